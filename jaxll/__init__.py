@@ -14,11 +14,11 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
-from jaxll._montecarlo.functionals import Integral, Running
-from jaxll._montecarlo.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
-from jaxll._montecarlo.sobol import Sobol
+from jaxll._paths.functionals import Integral, Running
+from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
+from jaxll._random.sobol import Sobol
 from jaxll._schemes.euler import Euler
 from jaxll._schemes.ll import LL
 from jaxll._schemes.matrix_free import MatrixFreeLL

@@ -21,8 +21,10 @@ LAYERS = {
     "_linalg": 1,
     "_model": 2,
     "_schemes": 3,
-    "_montecarlo": 4,
-    "_inference": 4,
+    "_random": 4,
+    "_paths": 5,
+    "_montecarlo": 6,
+    "_inference": 5,
 }
 
 

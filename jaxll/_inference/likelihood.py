@@ -10,11 +10,11 @@ from jaxll._inference.data import Data, Table, repeated_time
 from jaxll._inference.statespace import Model, StateSpace
 from jaxll._linalg.basics import Scalar
 from jaxll._linalg.pade import Pade
+from jaxll._model.faults import Fault, explain, nan_if
 from jaxll._model.inputs import PyTree, as_count, check_instance, compiled
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.faults import Fault, explain, nan_if
 from jaxll._schemes.moment import MomentLL
 from jaxll._staging.dependence import is_traced
 

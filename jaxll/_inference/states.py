@@ -15,12 +15,12 @@ from jaxll._inference.kalman import Belief, smoothed
 from jaxll._inference.likelihood import DEFAULT_SCHEME, make_model, report_fault, summed
 from jaxll._inference.statespace import Filtered, Model, StateSpace, linearised
 from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt
+from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.faults import nan_if
 
 
 class Moments(eqx.Module):

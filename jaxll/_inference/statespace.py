@@ -13,13 +13,13 @@ from jaxll._inference.data import Table
 from jaxll._inference.kalman import Belief, Surprise, condition
 from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
+from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
-from jaxll._model.lamperti import bind
+from jaxll._model.lamperti import LampertiSystem, bind
 from jaxll._model.observation import Observation, Sensor, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition, transform_faults
-from jaxll._schemes.faults import Fault, first_fault
+from jaxll._schemes.base import Scheme, Transition
 from jaxll._staging.recurrence import states_before
 
 
@@ -68,7 +68,7 @@ class StateSpace:
             self._prior = linearised(system.inward, Belief(users, covariance))
             is_proper = is_covariance(covariance) & jnp.isfinite(users).all()
             self._add_faults(Fault.PRIOR.where(~is_proper))
-            self._add_faults(transform_faults(system, table.ts[0], self._prior.mean))
+            self._add_faults(system.faults_at_start(table.ts[0], self._prior.mean))
 
     def _check_shapes(self, model: Model) -> None:
         system, p = self.system, self.table.ys.shape[1]
@@ -115,7 +115,7 @@ class StateSpace:
         mixes = ((J != 0) & present[:, None] & ~present[None, :]).any()
         J = jnp.where(present[:, None] & present[None, :], J, identity_like(J))
         log_jacobian = jnp.log(abs(J[0, 0])) if len(J) == 1 else jnp.linalg.slogdet(J)[1]
-        faults = first_fault(transform_faults(system, t, y), Fault.DATA.where(mixes))
+        faults = first_fault(system.faults_at_start(t, y), Fault.DATA.where(mixes))
         return y, log_jacobian, faults
 
     def log_densities(self) -> tuple[Array, Array]:
@@ -206,7 +206,7 @@ class StateSpace:
         twice = self.present & jnp.roll(self.present, 1, axis=0) & (noise == 0).all(axis=2)
         is_repeated = twice.any(axis=1) & (table.gaps == 0) & ~self.is_start
         faults = first_fault(faults, Fault.NO_DENSITY.where(is_repeated))
-        if self.system.is_transformed and not self.is_exact:
+        if isinstance(self.system, LampertiSystem) and not self.is_exact:
             is_unfaithful = jax.vmap(self.system.is_unfaithful)(table.ts, record.filtered.mean)
             faults = first_fault(faults, Fault.TRANSFORM.where(is_unfaithful))
         return self._with_all_faults(*jax.vmap(_row_total)(record.surprise, faults))

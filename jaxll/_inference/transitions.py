@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower
+from jaxll._model.faults import first_fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
-from jaxll._schemes.faults import first_fault
 from jaxll._staging.unroll import unrolled
 
 _ROWS_IN_A_CHUNK = 2048

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._linalg.factor import psd_factor
+from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
@@ -108,7 +109,19 @@ class LampertiSystem(System):
     def scale(self, t: Scalar) -> Columns:
         return self._scale_at(t, self._reference)
 
+    def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
+        is_inside = jnp.isfinite(x).all() & jnp.isfinite(self.drift(t, x)).all()
+        unfaithful = Fault.TRANSFORM.where(self.is_unfaithful(t, x))
+        return first_fault(Fault.DOMAIN.where(~is_inside), unfaithful)
+
+    def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
+        is_finite = jnp.isfinite(x).all() & jnp.isfinite(self.outward(x)).all()
+        unfaithful = Fault.TRANSFORM.where(self.is_unfaithful(t, x))
+        return first_fault(Fault.STATE.where(~is_finite), unfaithful)
+
     def is_unfaithful(self, t: Scalar, x: Vector) -> Array:
+        """Whether the user's noise at x is not the one that `scale` gives."""
+
         def noise(y: Vector) -> Matrix:
             G = self._scale_at(t, self.outward(y))
             return G @ G.T

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
+from jaxll._model.faults import Fault, Faults
 from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
@@ -70,9 +71,13 @@ class System:
         """The change that reaches the same user's state, and ends in the range of `inward`."""
         return change
 
-    def is_unfaithful(self, t: Scalar, x: Vector) -> Array:
-        """Whether the user's noise at x is not the one that `scale` gives."""
-        return jnp.zeros((), bool)
+    def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
+        """Why no step can start from x, which is the image of a finite state."""
+        return 0
+
+    def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
+        """What is wrong with a state that steps have reached."""
+        return Fault.STATE.where(~jnp.isfinite(x).all())
 
     def to_vector(self, state: PyTree) -> Vector:
         return self.inward(self.layout.flatten("x0", state))

@@ -1,1 +1,1 @@
-"""Noise, grids, the driver over paths and time, and the estimators."""
+"""`simulate`, `expectation` and `estimate`, with their statistics and results."""

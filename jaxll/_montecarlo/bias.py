@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-RUNGS = 4
+LEVELS = 4
 
 # The observed ratio of successive differences may miss the scheme's own by this factor.
 _RATIO_SLACK = 1.35
@@ -28,9 +28,9 @@ class Bias(NamedTuple):
 
 
 def measure_bias(means: np.ndarray, order: int, negligible: np.ndarray) -> Bias:
-    """`means` has shape (rungs, components, replicates), the coarsest rung first.
+    """`means` has shape (levels, components, replicates), the coarsest level first.
 
-    Where the differences between rungs fall by ρ = 2^order each time, Richardson's rule removes
+    Where the differences between levels fall by ρ = 2^order each time, Richardson's rule removes
     the leading error, and the same reasoning bounds what is left. Elsewhere the differences
     still to come are summed as a geometric series, at the slowest ratio that the data support.
     """

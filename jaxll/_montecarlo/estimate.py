@@ -13,15 +13,16 @@ from jaxtyping import Array, ArrayLike
 
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.bias import RUNGS
+from jaxll._montecarlo.bias import LEVELS
 from jaxll._montecarlo.failures import warn_of_failures
-from jaxll._montecarlo.job import make_job
-from jaxll._montecarlo.ladder import Ladder, OutOfBudget
-from jaxll._montecarlo.planner import Planner
-from jaxll._montecarlo.progress import new_bar
+from jaxll._montecarlo.levels import Levels, OutOfBudget
+from jaxll._montecarlo.refinement import Refinement
 from jaxll._montecarlo.results import around, describe, student_quantile
 from jaxll._montecarlo.sampling import check_fn
-from jaxll._montecarlo.sobol import SCRAMBLINGS, Sobol
+from jaxll._paths.grid import Times
+from jaxll._paths.job import make_job
+from jaxll._paths.progress import new_bar
+from jaxll._random.sobol import SCRAMBLINGS, Sobol
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.moment import MomentLL
 from jaxll._staging.dependence import is_traced
@@ -105,21 +106,34 @@ def estimate(
         raise TypeError("Give `tol`, an absolute tolerance, or `rtol`, a relative one.")
     tol, rtol = _positive("tol", tol, 0.0), _positive("rtol", rtol, 0.0)
     budget = _positive("max_seconds", max_seconds, inf), _positive("max_work", max_work, inf)
-    steps = 1 << max(RUNGS - 1, (as_count("min_steps", min_steps) - 1).bit_length())
+    steps = 1 << max(LEVELS - 1, (as_count("min_steps", min_steps) - 1).bit_length())
     check_fn(fn, track)
-    times = (t0, t1, 1, None, None)
-    job = make_job(sde, x0, times, 1, key, scheme, Sobol(), track, chunk, devices, False)
+    job = make_job(
+        sde,
+        x0,
+        Times(t0, t1, steps=1),
+        paths=1,
+        key=key,
+        scheme=scheme,
+        noise=Sobol(),
+        track=track,
+        chunk=chunk,
+        devices=devices,
+        progress=False,
+    )
 
-    ladder = Ladder(fn, job, args, *budget)
-    planner = Planner(ladder, scheme.weak_order, tol, rtol, float(np.finfo(job.grid.t0.dtype).eps))
+    levels = Levels(fn, job, args, *budget)
+    refinement = Refinement(
+        levels, scheme.weak_order, tol, rtol, float(np.finfo(job.grid.t0.dtype).eps)
+    )
     bar = new_bar(unit="path-steps") if progress else None
     if bar is not None:
-        ladder.on_work = bar.update
+        levels.on_work = bar.update
     reason = None
     try:
-        # Steps that are too coarse may overflow, and the planner then takes finer ones.
+        # Steps that are too coarse may overflow, and the refinement then takes finer ones.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            planner.run(steps)
+            refinement.run(steps)
     except OutOfBudget as stop:
         reason = str(stop)
     except KeyboardInterrupt:
@@ -128,12 +142,12 @@ def estimate(
         if bar is not None:
             bar.close()
 
-    answer = planner.answer
-    value, stderr, bias = map(ladder.unflatten, answer[:3])
-    result = Estimate(value, stderr, bias, answer.steps, answer.paths, ladder.work, reason is None)
+    answer = refinement.answer
+    value, stderr, bias = map(levels.unflatten, answer[:3])
+    result = Estimate(value, stderr, bias, answer.steps, answer.paths, levels.work, reason is None)
     if reason is not None:
-        if planner.failures is not None and np.isnan(answer.value).any():
-            warn_of_failures(planner.failures, answer.paths, "so `value` is NaN")
+        if refinement.failures is not None and np.isnan(answer.value).any():
+            warn_of_failures(refinement.failures, answer.paths, "so `value` is NaN")
         message = f"`estimate` stopped short of its tolerance: {reason}. It has {result}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

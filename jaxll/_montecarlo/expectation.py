@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.driver import Driver
 from jaxll._montecarlo.failures import Counts, warn_of_failures
 from jaxll._montecarlo.groups import Groups
-from jaxll._montecarlo.job import Job, make_job
-from jaxll._montecarlo.noise import Gaussian, Noise
 from jaxll._montecarlo.results import Expectation
-from jaxll._montecarlo.sampling import check_fn, over_tallies, tally_chunks
+from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
+from jaxll._paths.driver import Driver
+from jaxll._paths.grid import Times
+from jaxll._paths.job import Job, make_job
+from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.moment import MomentLL
 
@@ -50,8 +51,19 @@ def expectation(
         save_at: Sorted times at which to estimate. They become the first axis of the results.
     """
     check_fn(fn, track)
-    times = (t0, t1, steps, ts, save_at)
-    job = make_job(sde, x0, times, paths, key, scheme, noise, track, chunk, devices, progress)
+    job = make_job(
+        sde,
+        x0,
+        Times(t0, t1, steps, ts, save_at),
+        paths=paths,
+        key=key,
+        scheme=scheme,
+        noise=noise,
+        track=track,
+        chunk=chunk,
+        devices=devices,
+        progress=progress,
+    )
     result, failures = _expectation(args, fn, job)
     warn_of_failures(failures, job.paths, "so `value` is NaN")
     return result
@@ -60,8 +72,11 @@ def expectation(
 @compiled
 def _expectation(args: PyTree, fn: Callable[..., PyTree], job: Job) -> tuple[Expectation, Counts]:
     driver, groups = Driver(job, args), Groups(job.noise, job.paths)
-    tallies, failures = tally_chunks(driver, fn, 0, driver.chunks)
-    value, stderr = over_tallies(groups.mean, tallies), over_tallies(groups.stderr, tallies)
+    accumulators, failures = accumulate_chunks(driver, fn, 0, driver.chunks)
+    value, stderr = (
+        over_accumulators(groups.mean, accumulators),
+        over_accumulators(groups.stderr, accumulators),
+    )
     method = f"{job.grid.steps} steps of {eqx.tree_pformat(job.scheme, width=1000)}"
     seeds = jnp.stack(driver.root)[None]
     return Expectation(value, stderr, job.paths, failures[0], groups.count, method, seeds), failures

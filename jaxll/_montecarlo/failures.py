@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxll._schemes.faults import EXPLANATIONS, Fault
+from jaxll._model.faults import EXPLANATIONS, Fault
 from jaxll._staging.dependence import is_traced
 
 Counts = Int[Array, " 1+faults"]

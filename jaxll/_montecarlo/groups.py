@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._linalg.basics import safe_sqrt
-from jaxll._montecarlo.noise import Noise
-from jaxll._montecarlo.tally import Tally, square, tally
+from jaxll._montecarlo.accumulator import Accumulator, accumulate, square
+from jaxll._random.noise import Noise
 
 
-class Tallies(NamedTuple):
-    paths: Tally
+class Accumulators(NamedTuple):
+    paths: Accumulator
     """Over all paths, or with a last axis that has an entry for each replicate."""
-    pairs: Tally | None = None
+    pairs: Accumulator | None = None
 
 
 class Groups:
@@ -35,7 +35,7 @@ class Groups:
         extra = np.clip(rest - self._pairing * np.arange(self._replicates), 0, self._pairing)
         return float(rounds * self._pairing) + extra
 
-    def tally(self, values: Array, is_real: Array, weights: Array | None) -> Tallies:
+    def accumulate(self, values: Array, is_real: Array, weights: Array | None) -> Accumulators:
         if self._replicates > 1:
 
             def by_replicate(rows: Array) -> Array:
@@ -43,34 +43,34 @@ class Groups:
                 return jnp.swapaxes(rows, 1, 2).reshape(-1, self._replicates, *rows.shape[3:])
 
             columns = jax.tree.map(by_replicate, (values, is_real, weights))
-            return Tallies(jax.vmap(tally, 1, -1)(*columns))
+            return Accumulators(jax.vmap(accumulate, 1, -1)(*columns))
         pairs = None
         if self._pairing == 2:
             joint = None if weights is None else weights[::2] * weights[1::2]
-            pairs = tally((values[::2] + values[1::2]) / 2, is_real[1::2], joint)
-        return Tallies(tally(values, is_real, weights), pairs)
+            pairs = accumulate((values[::2] + values[1::2]) / 2, is_real[1::2], joint)
+        return Accumulators(accumulate(values, is_real, weights), pairs)
 
-    def mean(self, tallies: Tallies) -> Array:
+    def mean(self, accumulators: Accumulators) -> Array:
         if self._replicates == 1:
-            return tallies.paths.mean
-        means = tallies.paths.mean
+            return accumulators.paths.mean
+        means = accumulators.paths.mean
         return means[..., 0] + self._over_replicates(means - means[..., :1], power=1)
 
     def _over_replicates(self, terms: Array, power: int) -> Array:
         shares = (self._replicate_sizes() / self._paths) ** power
         return terms @ shares.astype(jnp.real(terms).dtype)
 
-    def stderr(self, tallies: Tallies) -> Array:
+    def stderr(self, accumulators: Accumulators) -> Array:
         """NaN where there is only one group."""
         paths = float(self._paths)
         if self._replicates > 1:
-            deviations = tallies.paths.mean - self.mean(tallies)[..., None]
+            deviations = accumulators.paths.mean - self.mean(accumulators)[..., None]
             variance = self._over_replicates(square(deviations), power=2)
             variance *= self.count / max(self.count - 1, 1)
-        elif tallies.pairs is None:
-            variance = tallies.paths.unbiased_variance / paths
+        elif accumulators.pairs is None:
+            variance = accumulators.paths.unbiased_variance / paths
         else:
-            variance = tallies.pairs.unbiased_variance * (4 * self.count / paths**2)
+            variance = accumulators.pairs.unbiased_variance * (4 * self.count / paths**2)
             if self._paths % 2:
-                variance += tallies.paths.unbiased_variance * paths**-2
+                variance += accumulators.paths.unbiased_variance * paths**-2
         return safe_sqrt(variance) if self.count > 1 else jnp.full_like(variance, jnp.nan)

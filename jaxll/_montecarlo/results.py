@@ -12,8 +12,8 @@ from scipy.special import stdtrit
 
 from jaxll._linalg.basics import safe_sqrt
 from jaxll._model.inputs import PyTree, check_instance
+from jaxll._montecarlo.accumulator import square
 from jaxll._montecarlo.failures import add_counts
-from jaxll._montecarlo.tally import square
 from jaxll._staging.dependence import is_traced
 
 

@@ -1,4 +1,4 @@
-"""Tallies of a function over a range of chunks."""
+"""Accumulators of a function over a range of chunks."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -8,32 +8,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxll._model.faults import Fault, nan_if
 from jaxll._model.inputs import PyTree, call_traced, check_signature
-from jaxll._montecarlo.devices import on_each_device
-from jaxll._montecarlo.driver import Driver
+from jaxll._montecarlo.accumulator import Accumulator, merged
 from jaxll._montecarlo.failures import Counts, add_counts, count_failures
-from jaxll._montecarlo.groups import Groups, Tallies
-from jaxll._montecarlo.progress import report_progress
-from jaxll._montecarlo.tally import Tally, merged
-from jaxll._montecarlo.walkers import PathFaults
-from jaxll._schemes.faults import Fault, nan_if
+from jaxll._montecarlo.groups import Accumulators, Groups
+from jaxll._paths.devices import on_each_device
+from jaxll._paths.driver import Driver
+from jaxll._paths.ensemble import PathFaults
+from jaxll._paths.progress import report_progress
 from jaxll._staging.loop import repeat
 
 Totals = tuple[PyTree, Counts]
-"""`Tallies` in the structure of the function's result, and the counts of failed paths."""
+"""`Accumulators` in the structure of the function's result, and the counts of failed paths."""
 
 
 def check_fn(fn: Any, track: PyTree) -> None:
     check_signature("fn", fn, *(("x", "args") if track is None else ("x", "tracked", "args")))
 
 
-def over_tallies(fn: Callable[[Tallies], Any], tree: PyTree) -> PyTree:
-    return jax.tree.map(fn, tree, is_leaf=lambda node: isinstance(node, Tallies))
+def over_accumulators(fn: Callable[[Accumulators], Any], tree: PyTree) -> PyTree:
+    return jax.tree.map(fn, tree, is_leaf=lambda node: isinstance(node, Accumulators))
 
 
 def _combined(old: Totals, new: Totals) -> Totals:
-    tallies = jax.tree.map(merged, old[0], new[0], is_leaf=lambda node: isinstance(node, Tally))
-    return tallies, add_counts(old[1], new[1])
+    accumulators = jax.tree.map(
+        merged, old[0], new[0], is_leaf=lambda node: isinstance(node, Accumulator)
+    )
+    return accumulators, add_counts(old[1], new[1])
 
 
 def _evaluate(
@@ -51,25 +53,27 @@ def _evaluate(
     return values, faults | Fault.VALUE.where(~has_failed & ~jnp.stack(finite).all())
 
 
-def tally_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, count: Any) -> Totals:
+def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, count: Any) -> Totals:
     """The totals over `count` chunks from `first`, shared out among the job's devices."""
     job = driver.job
     groups, each = Groups(job.noise, job.paths), -(-count // job.device_count)
 
     @jax.jit
-    def run_chunk(chunk: Array) -> Totals:
+    def run_chunk(number: Array) -> Totals:
         # A device with no chunk left repeats the last, and counts none of it.
-        lanes = driver.lanes(jnp.minimum(chunk, first + count - 1))
-        is_real = lanes.is_real() & (chunk < first + count)
+        chunk = driver.chunk(jnp.minimum(number, first + count - 1))
+        is_real = chunk.is_real() & (number < first + count)
 
         def record(states: PyTree, tracked: PyTree, faults: PathFaults, weights: Any) -> Any:
             values, faults = jax.vmap(partial(_evaluate, driver, fn))(states, tracked, faults)
-            return jax.tree.map(lambda leaf: groups.tally(leaf, is_real, weights), values), faults
+            return jax.tree.map(
+                lambda leaf: groups.accumulate(leaf, is_real, weights), values
+            ), faults
 
-        tallies, faults = driver.run(lanes, record, every_time=False)
+        accumulators, faults = driver.run(chunk, record)
         if job.progress:
             report_progress(is_real.sum(), job.paths)
-        return tallies, count_failures(jnp.where(is_real, faults, 0))
+        return accumulators, count_failures(jnp.where(is_real, faults, 0))
 
     def run_device(device: Array) -> Totals:
         start = jnp.asarray(first + device * each, jnp.int32)

@@ -10,18 +10,19 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxll._model.faults import Fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.devices import on_each_device
-from jaxll._montecarlo.driver import Driver
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
-from jaxll._montecarlo.job import Job, make_job
-from jaxll._montecarlo.noise import Gaussian, Noise
-from jaxll._montecarlo.progress import report_progress
-from jaxll._montecarlo.walkers import PathFaults
+from jaxll._paths.devices import on_each_device
+from jaxll._paths.driver import Driver
+from jaxll._paths.ensemble import PathFaults
+from jaxll._paths.grid import Times
+from jaxll._paths.job import Job, make_job
+from jaxll._paths.progress import report_progress
+from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.faults import Fault, nan_if
 from jaxll._schemes.moment import MomentLL
 from jaxll._staging.dependence import is_traced
 
@@ -93,8 +94,19 @@ def simulate(
             result only by rounding. By default it suits the platform and the size of the state.
         progress: Show a tqdm bar. This compiles a host callback in.
     """
-    times = (t0, t1, steps, ts, save_at)
-    job = make_job(sde, x0, times, paths, key, scheme, noise, track, chunk, devices, progress)
+    job = make_job(
+        sde,
+        x0,
+        Times(t0, t1, steps, ts, save_at, saves_every_time=True),
+        paths=paths,
+        key=key,
+        scheme=scheme,
+        noise=noise,
+        track=track,
+        chunk=chunk,
+        devices=devices,
+        progress=progress,
+    )
     result, failures = _simulate(args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
     return result
@@ -112,11 +124,11 @@ def _simulate(args: PyTree, job: Job) -> tuple[Paths, Counts]:
         is_wrong = faults & ~Fault.STATE.value != 0
         return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults
 
-    def run_chunk(chunk: Array) -> Any:
-        lanes = driver.lanes(jnp.minimum(chunk, driver.chunks - 1))
-        saved, faults = driver.run(lanes, record, every_time=True)
+    def run_chunk(number: Array) -> Any:
+        chunk = driver.chunk(jnp.minimum(number, driver.chunks - 1))
+        saved, faults = driver.run(chunk, record)
         if job.progress:
-            report_progress(jnp.where(chunk < driver.chunks, lanes.real, 0), job.paths)
+            report_progress(jnp.where(number < driver.chunks, chunk.real, 0), job.paths)
         return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults
 
     def run_device(device: Array) -> Any:
@@ -127,14 +139,14 @@ def _simulate(args: PyTree, job: Job) -> tuple[Paths, Counts]:
         on_each_device(job.mesh, run_device, gather=False),
     )
     if driver.arrivals is not None:
-        clock = (driver.arrivals.surveyed_rates, job.grid.stops(every_time=True).offset)
+        clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
         xs, tracked = _unless_differentiated((xs, tracked), clock)
     return Paths(job.grid.saved_times(), xs, faults == 0, tracked), count_failures(faults)
 
 
 def _check_output_fits(driver: Driver) -> None:
     job, system = driver.job, driver.system
-    times = job.grid.steps + 1 if job.grid.save_at is None else len(job.grid.save_at)
+    times = int(job.grid.steps) + 1 if job.grid.save_at is None else len(job.grid.save_at)
     # Dropping the padding of the last chunk takes a second copy.
     needed = 2 * job.paths * (times * system.d * system.dtype.itemsize + 4)
     sharers = job.device_count if job.device.platform != "cpu" else jax.process_count()

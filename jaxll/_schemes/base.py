@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike
 from jaxll._linalg.basics import Matrix, Scalar, Vector
 from jaxll._linalg.factor import LARGEST_UNPIVOTED, psd_factor
 from jaxll._linalg.krylov import Krylov
+from jaxll._model.faults import Fault, Faults, explain, first_fault, nan_if
 from jaxll._model.inputs import PyTree, as_state, check_instance, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._schemes.faults import Fault, Faults, explain, first_fault, nan_if
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.unroll import LONGEST_AXIS
 
@@ -124,22 +124,12 @@ def _moments(
     t, h = jnp.asarray(t, x.dtype), jnp.asarray(h, x.dtype)
     law = scheme.transition(system, t, x, h)
     mean, covariance = system.outward_moments(x + law.shift, law.covariance)
-    faults = first_fault(transform_faults(system, t, x), law.faults)
+    faults = first_fault(system.faults_at_start(t, x), law.faults)
     failed = (faults != 0) | (h < 0)
     return (
         system.layout.unflatten(nan_if(failed, mean)),
         system.layout.unflatten_covariance(nan_if(failed, covariance)),
         faults,
-    )
-
-
-def transform_faults(system: System, t: Scalar, x: Vector) -> Faults:
-    """What is wrong with a Lamperti transform at x, which is the image of a finite state."""
-    if not system.is_transformed:
-        return 0
-    is_inside = jnp.isfinite(x).all() & jnp.isfinite(system.drift(t, x)).all()
-    return first_fault(
-        Fault.DOMAIN.where(~is_inside), Fault.TRANSFORM.where(system.is_unfaithful(t, x))
     )
 
 

@@ -4,10 +4,10 @@ from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar, Vector, identity_like, safe_sqrt
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
+from jaxll._model.faults import Faults
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
-from jaxll._schemes.faults import Faults
 
 
 class Euler(Scheme):

@@ -11,10 +11,10 @@ from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.krylov_flow import BlockFlow, block_flow
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
+from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, check_krylov, check_order
-from jaxll._schemes.faults import KRYLOV_TOLERANCE, Fault, Faults
 
 
 class LL(Scheme):

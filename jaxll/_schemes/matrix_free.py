@@ -13,11 +13,11 @@ from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, norm, safe_sqr
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.krylov import Krylov, Operator, exponential_action
 from jaxll._linalg.krylov_flow import KrylovGramian, forced_response, krylov_gramian
+from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, check_krylov, check_order, line_through
-from jaxll._schemes.faults import KRYLOV_TOLERANCE, Fault, Faults
 
 _MOST_SEPARATE_COLUMNS = 8
 

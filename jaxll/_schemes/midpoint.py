@@ -4,10 +4,10 @@ from jaxtyping import Array
 
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential_minus_identity
+from jaxll._model.faults import Faults
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
-from jaxll._schemes.faults import Faults
 
 
 class MidpointLL(Scheme):

@@ -8,10 +8,10 @@ from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import Flow, LinearSystem, doubled, integrate, integrate_with_half
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.solve import solve
+from jaxll._model.faults import Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, line_through
-from jaxll._schemes.faults import Faults
 from jaxll._staging.reciprocals import reciprocal, reciprocal_root
 
 

@@ -9,9 +9,9 @@ from jaxtyping import Array
 from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential_minus_identity
 from jaxll._linalg.solve import solve_with_error
+from jaxll._model.faults import Fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, check_order
-from jaxll._schemes.faults import Fault
 
 _LARGEST_STATE = 48
 

@@ -8,7 +8,7 @@ from settings import estimator
 from benchmarks import coverage
 from jaxll import SDE, Euler, Running, estimate, problems
 from jaxll._montecarlo.bias import measure_bias
-from jaxll._montecarlo.ladder import Ladder
+from jaxll._montecarlo.levels import Levels
 
 KEY = jax.random.key(0)
 SINE = problems.sine()
@@ -67,14 +67,14 @@ def test_it_returns_what_it_has_when_stopped(monkeypatch):
     assert not result.converged and result.work <= 2e6 and "NOT converged" in str(result)
     assert abs(result.value - SINE.truth) < result.error() < 0.01
 
-    run = Ladder._run
+    run = Levels._run
 
-    def interrupted(ladder, *arguments):
-        if ladder.work > 1e6:
+    def interrupted(levels, *arguments):
+        if levels.work > 1e6:
             raise KeyboardInterrupt
-        return run(ladder, *arguments)
+        return run(levels, *arguments)
 
-    monkeypatch.setattr(Ladder, "_run", interrupted)
+    monkeypatch.setattr(Levels, "_run", interrupted)
     with pytest.warns(RuntimeWarning, match="interrupted"):
         result = estimator(SINE, 1e-5)(0)
     assert not result.converged and abs(result.value - SINE.truth) < result.error() < 0.01

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from settings import runner
 
 from jaxll import SDE, Antithetic, Euler, Gaussian, Jump, Sobol, expectation, problems, simulate
-from jaxll._montecarlo import sobol
+from jaxll._random import sobol
 
 KEY = jax.random.key(0)
 BROWNIAN = SDE(lambda t, x, args: 0 * x, 1.0)

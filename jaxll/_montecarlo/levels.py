@@ -16,10 +16,10 @@ from jaxtyping import Array
 from jaxll._linalg.basics import norm
 from jaxll._linalg.krylov import generic_direction
 from jaxll._model.inputs import PyTree, compiled
-from jaxll._montecarlo.driver import Driver
 from jaxll._montecarlo.failures import Counts
-from jaxll._montecarlo.job import Job, example_state
-from jaxll._montecarlo.sampling import over_tallies, tally_chunks
+from jaxll._montecarlo.sampling import accumulate_chunks, over_accumulators
+from jaxll._paths.driver import Driver
+from jaxll._paths.job import Job, example_state
 
 # A call cannot be interrupted, so each is kept to about this long.
 _SECONDS_IN_A_CALL = 0.25
@@ -48,14 +48,14 @@ def _sample(
     args: PyTree, fn: Callable[..., PyTree], job: Job, steps: Array, first: Array, count: Array
 ) -> tuple[PyTree, Counts, int]:
     driver = Driver(eqx.tree_at(lambda each: each.grid.steps, job, steps), args, unlimited=True)
-    tallies, failures = tally_chunks(driver, fn, first, count)
+    accumulators, failures = accumulate_chunks(driver, fn, first, count)
 
     def parts(each: Any) -> Array:
         if jnp.iscomplexobj(each.paths.centre):
             raise TypeError("`fn` gave complex values. For `estimate`, give their two parts apart.")
         return jnp.stack([each.paths.centre, each.paths.offset, each.paths.variance])
 
-    return over_tallies(parts, tallies), failures, driver.size
+    return over_accumulators(parts, accumulators), failures, driver.size
 
 
 @compiled
@@ -80,7 +80,7 @@ def _stiffness(args: PyTree, job: Job) -> tuple[Array, int, int]:
     return job.grid.span * jnp.exp(growths[_POWER_ITERATIONS // 2 :].mean()), system.d, driver.size
 
 
-class Ladder:
+class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
     def __init__(

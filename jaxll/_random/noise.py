@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._model.inputs import check_instance
-from jaxll._montecarlo.bits import SIGNS, Streams, Words
-from jaxll._montecarlo.lanes import Lanes
-from jaxll._montecarlo.normal import normal
+from jaxll._random.bits import SIGNS, Streams, Words
+from jaxll._random.chunk import Chunk
+from jaxll._random.normal import normal
 from jaxll._staging.together import together
 
 Draws = Callable[[Any], Array]
@@ -26,11 +26,15 @@ Decoding after the choice of row keeps XLA's CPU loops vectorised.
 """
 
 
+Block = tuple[Array, ...]
+"""Draws that are made ahead, for several steps at once."""
+
+
 class Source(NamedTuple):
     """Noise for a chunk of paths."""
 
-    block: Any
-    next_draws: Callable[[Array, Any], tuple[Draws, Any]]
+    block: Block
+    next_draws: Callable[[Array, Block], tuple[Draws, Block]]
     """`next_draws(k, block)` is step k's noise and the next block, for k = 0, 1, ... in turn."""
     draws_at: Callable[[Array], Draws]
     """The same noise without a block, where each path has its own k."""
@@ -38,7 +42,7 @@ class Source(NamedTuple):
     def map(self, change: Callable[[Draws, Array], Draws]) -> "Source":
         """The source whose step k gives `change(draws, k)`."""
 
-        def next_draws(k: Array, block: Any) -> tuple[Draws, Any]:
+        def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
             draws, block = self.next_draws(k, block)
             return change(draws, k), block
 
@@ -57,7 +61,7 @@ class Noise(eqx.Module):
         return 1
 
     @abc.abstractmethod
-    def source(self, lanes: Lanes, width: int, dtype: np.dtype, steps: Any) -> Source:
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
         """`width` draws a step. Draws below `steps` belong to the grid's steps, in order."""
 
 
@@ -74,14 +78,14 @@ class Independent(Noise):
     def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
         """Draw number `place` of each word."""
 
-    def source(self, lanes: Lanes, width: int, dtype: np.dtype, steps: Any) -> Source:
-        return self.from_streams(lanes.streams(), width, dtype)
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
+        return self.from_streams(chunk.streams(), width, dtype)
 
     def from_streams(self, streams: Streams, width: int, dtype: np.dtype) -> Source:
         def words(k: Array) -> Streams:
             return streams.rows(k // (2 * self.steps_per_word), width)
 
-        def fresh_block(k: Array) -> tuple[Array, ...]:
+        def fresh_block(k: Array) -> Block:
             return tuple(map(self.prepare, together(words(k))))
 
         def is_first_word(k: Array) -> Array:
@@ -93,7 +97,7 @@ class Independent(Noise):
                 prepared, lax.broadcast_to_rank(place, prepared.ndim) if k.ndim else place, dtype
             )
 
-        def next_draws(k: Array, block: tuple[Array, ...]) -> tuple[Draws, tuple[Array, ...]]:
+        def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
             is_due = k % (2 * self.steps_per_word) == 0
             first, second = lax.cond(is_due, partial(fresh_block, k), lambda: block)
             return (
@@ -172,13 +176,13 @@ class Antithetic(Noise):
     def replicates(self) -> int:
         return self.noise.replicates
 
-    def source(self, lanes: Lanes, width: int, dtype: np.dtype, steps: Any) -> Source:
-        signs = jnp.where(lanes.places() % 2 == 0, 1, -1).astype(dtype)
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
+        signs = jnp.where(chunk.places() % 2 == 0, 1, -1).astype(dtype)
 
         def mirrored(draws: Draws, k: Array) -> Draws:
             return lambda rows: (xi := draws(rows)) * lax.broadcast_to_rank(signs, xi.ndim)
 
-        return self.noise.source(lanes._replace(shared_bits=1), width, dtype, steps).map(mirrored)
+        return self.noise.source(chunk._replace(shared_bits=1), width, dtype, steps).map(mirrored)
 
 
 def with_signs(source: Source, streams: Streams, count: int, dtype: np.dtype) -> Source:

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxll._montecarlo.bits import Streams, Words
+from jaxll._random.bits import Streams, Words
 from jaxll._staging.together import together
 
 
-class Lanes(NamedTuple):
-    """Chunk number `chunk`, of `size` consecutive paths, of which the first `real` are real.
+class Chunk(NamedTuple):
+    """Chunk `number`, of `size` consecutive paths, of which the first `real` are real.
 
     The rest repeat the first, so that they cannot overflow alone and spoil a gradient.
     """
 
     root: Streams
-    chunk: Array
+    number: Array
     size: int
     real: Array
     shared_bits: int = 0
@@ -30,7 +30,7 @@ class Lanes(NamedTuple):
 
     def numbers(self, places: Words, dropped_bits: int = 0) -> tuple[Words, Words]:
         """The high and low words of the paths' 64-bit numbers."""
-        chunk, size = self.chunk.astype(jnp.uint32), jnp.uint32(self.size)
+        chunk, size = self.number.astype(jnp.uint32), jnp.uint32(self.size)
         low = chunk * size + places
         high = _high_word(chunk, self.size) + (low < chunk * size).astype(jnp.uint32)
         bits = self.shared_bits + dropped_bits

@@ -17,13 +17,13 @@ from jaxll._model.inputs import (
     check_signature,
 )
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.arrivals import check_jump_count
-from jaxll._montecarlo.bits import as_key
-from jaxll._montecarlo.devices import as_mesh
-from jaxll._montecarlo.functionals import check_track
-from jaxll._montecarlo.grid import Grid, make_grid
-from jaxll._montecarlo.noise import Noise
-from jaxll._montecarlo.progress import begin_progress
+from jaxll._paths.arrivals import check_jump_count
+from jaxll._paths.devices import as_mesh
+from jaxll._paths.functionals import check_track
+from jaxll._paths.grid import Grid, Times, make_grid
+from jaxll._paths.progress import begin_progress
+from jaxll._random.bits import as_key
+from jaxll._random.noise import Noise
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
 
@@ -66,7 +66,8 @@ def example_state(x0: PyTree, key: Array) -> PyTree:
 def make_job(
     sde: SDE,
     x0: PyTree,
-    times: tuple[Any, Any, Any, Any, Any],
+    times: Times,
+    *,
     paths: Any,
     key: Any,
     scheme: Scheme,
@@ -76,7 +77,6 @@ def make_job(
     devices: Any,
     progress: bool,
 ) -> Job:
-    """`times` holds t0, t1, steps, ts and save_at."""
     check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
     check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
     check_instance("noise", noise, Noise, "jaxll.Gaussian()")
@@ -90,7 +90,7 @@ def make_job(
     if progress:
         begin_progress(paths)
     shapes = eqx.filter_eval_shape(draw_initial_state, x0, key) if callable(x0) else x0
-    grid = make_grid(*times, working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(shapes))))
+    grid = make_grid(times, working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(shapes))))
     if sde.jumps and not is_traced(grid.span):
         check_jump_count(sde.jumps, float(grid.span))
     return Job(

@@ -6,8 +6,8 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxll import SDE, Euler, Gaussian, ThreePoint, TwoPoint, simulate
-from jaxll._montecarlo.bits import Streams
-from jaxll._montecarlo.normal import normal
+from jaxll._random.bits import Streams
+from jaxll._random.normal import normal
 
 
 def test_the_generator_is_threefry():

@@ -12,8 +12,8 @@ from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import PyTree
 from jaxll._model.memory import capacity
 from jaxll._model.system import System
-from jaxll._montecarlo.functionals import over_functionals
-from jaxll._montecarlo.noise import Draws
+from jaxll._paths.functionals import over_functionals
+from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
 from jaxll._staging.unroll import unrolled
 

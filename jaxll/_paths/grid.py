@@ -1,7 +1,7 @@
 """The times of a run. They are held as offsets from the start, so that a late start loses
 no precision, and an even grid is never stored."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ _END_TOLERANCE = 2.0**-22
 
 
 class Stop(eqx.Module):
-    """A saved time: its offset, the last grid point up to it, and whether it lies beyond."""
+    """A time that steps must land on, the last grid point up to it, and whether it lies beyond."""
 
     offset: Array
     index: Int[Array, "..."]
@@ -30,12 +30,18 @@ class Grid(eqx.Module):
     t0: Scalar
     t1: Scalar
     span: Scalar
-    steps: Any
+    steps: int | Array
     """An integer; for `estimate`, a traced one, so that one program serves every count."""
     ts: Float[Array, " steps+1"] | None
     offsets: Float[Array, " steps+1"] | None
     save_at: Float[Array, " n"] | None
     save_offsets: Float[Array, " n"] | None
+    saves_every_time: bool = eqx.field(static=True)
+    """Without `save_at`, whether the stops are all the grid's times, or only its last."""
+
+    @property
+    def has_own_stops(self) -> bool:
+        return self.save_at is not None
 
     def offset(self, index: Array) -> Array:
         if self.offsets is not None:
@@ -55,11 +61,11 @@ class Grid(eqx.Module):
             return self.ts
         return jnp.append(self.t0 + self.offset(jnp.arange(self.steps)), self.t1)
 
-    def stops(self, every_time: bool) -> Stop:
+    def stops(self) -> Stop:
         """The saved times: `save_at`, or else every grid time, or else the last."""
         if self.save_offsets is not None:
             return self._placed(self.save_offsets)
-        index = jnp.arange(self.steps + 1) if every_time else jnp.reshape(self.steps, 1)
+        index = jnp.arange(self.steps + 1) if self.saves_every_time else jnp.reshape(self.steps, 1)
         index = index.astype(jnp.int32)
         return Stop(self.offset(index), index, jnp.zeros(index.shape, bool))
 
@@ -97,8 +103,20 @@ def _is_within(times: Any, t0: Any, t1: Any, xp: Any) -> Any:
     return (times >= t0 - slack) & (times <= t1 + slack)
 
 
-def make_grid(t0: Any, t1: Any, steps: Any, ts: Any, save_at: Any, dtype: np.dtype) -> Grid:
+class Times(NamedTuple):
+    """The times as the user gave them."""
+
+    t0: Any
+    t1: Any
+    steps: Any
+    ts: Any = None
+    save_at: Any = None
+    saves_every_time: bool = False
+
+
+def make_grid(times: Times, dtype: np.dtype) -> Grid:
     """Check the times that have values, and subtract the start before any rounding."""
+    t0, t1, steps, ts, save_at, saves_every_time = times
     if ts is None:
         if t1 is None or steps is None:
             raise TypeError("Give `t1` and `steps` for an even grid, or `ts` for an uneven one.")
@@ -137,6 +155,7 @@ def make_grid(t0: Any, t1: Any, steps: Any, ts: Any, save_at: Any, dtype: np.dty
         offsets=cast(ts, t0),
         save_at=cast(save_at),
         save_offsets=cast(save_at, t0),
+        saves_every_time=saves_every_time,
     )
 
 

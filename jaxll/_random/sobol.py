@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float32
 
-from jaxll._montecarlo.bits import SCRAMBLING, Streams, Words
-from jaxll._montecarlo.lanes import Lanes
-from jaxll._montecarlo.noise import Draws, Gaussian, Noise, Source
-from jaxll._montecarlo.normal import normal
+from jaxll._random.bits import SCRAMBLING, Streams, Words
+from jaxll._random.chunk import Chunk
+from jaxll._random.noise import Block, Draws, Gaussian, Noise, Source
+from jaxll._random.normal import normal
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS
@@ -33,12 +33,12 @@ class Sobol(Noise):
     def replicates(self) -> int:
         return SCRAMBLINGS
 
-    def source(self, lanes: Lanes, width: int, dtype: np.dtype, steps: Any) -> Source:
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
         most = min(_MOST_SEGMENTS, 2 ** max(0, (_DIMENSIONS // width).bit_length() - 1))
         room = min(most, steps) if isinstance(steps, int) else most
         length = -(-steps // most)
         segments = -(-steps // length)
-        ordinary = Gaussian().source(lanes, width, np.dtype(np.float32), steps)
+        ordinary = Gaussian().source(chunk, width, np.dtype(np.float32), steps)
 
         def padding(k: Array) -> Float32[Array, "width paths"]:
             return ordinary.draws_at(k.astype(jnp.int32))(slice(None))
@@ -52,7 +52,7 @@ class Sobol(Noise):
             return lax.dynamic_update_index_in_dim(table, row, segment + 1, 0), total
 
         # A draw is its segment's share of the bridge, plus padding that sums to 0 over the segment.
-        table = _bridge(lanes, width, segments, room)
+        table = _bridge(chunk, width, segments, room)
         if not isinstance(length, int) or length > 1:
             table, _ = lax.fori_loop(0, segments * (length > 1), less_padding, (table, table[0]))
 
@@ -60,7 +60,7 @@ class Sobol(Noise):
             is_bridged = jnp.reshape(k < steps, (1, -1))
             return jnp.where(is_bridged, bridged + jnp.where(length > 1, padded, 0), padded)
 
-        def next_draws(k: Array, block: None) -> tuple[Draws, None]:
+        def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
             segment = jnp.minimum(k // length, room - 1)
             row = partial(lax.dynamic_index_in_dim, table, keepdims=False)
             bridged = row(segment + 1) - row(segment)
@@ -69,16 +69,16 @@ class Sobol(Noise):
             return (lambda rows: draws[rows].astype(dtype)), block
 
         def draws_at(k: Array) -> Draws:
-            segment = jnp.broadcast_to(jnp.minimum(k // length, room - 1), (1, 1, lanes.size))
+            segment = jnp.broadcast_to(jnp.minimum(k // length, room - 1), (1, 1, chunk.size))
             row = partial(jnp.take_along_axis, table, axis=0, mode="clip")
             draws = combined(row(segment + 1)[0] - row(segment)[0], padding(k), k)
             return lambda rows: draws[rows].astype(dtype)
 
-        return Source(None, next_draws, draws_at)
+        return Source((), next_draws, draws_at)
 
 
 def _bridge(
-    lanes: Lanes, width: int, segments: Any, room: int
+    chunk: Chunk, width: int, segments: Any, room: int
 ) -> Float32[Array, "room+1 width paths"]:
     """Brownian motion at the times 0, 1, ..., `segments`: its end first, then each midpoint."""
     segments = jnp.asarray(segments, jnp.int32)
@@ -99,13 +99,13 @@ def _bridge(
     def turn(node: Array, stages: tuple[Any, ...]) -> tuple[Any, ...]:
         inputs, draws, motion = stages
         return (
-            _inputs(lanes, node, width),
-            _normals(lanes, *inputs),
+            _inputs(chunk, node, width),
+            _normals(chunk, *inputs),
             placed(node - 2, motion, draws),
         )
 
-    inputs = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _inputs(lanes, segments, width)))
-    motion = jnp.zeros((room + 1, width, lanes.size), jnp.float32)
+    inputs = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _inputs(chunk, segments, width)))
+    motion = jnp.zeros((room + 1, width, chunk.size), jnp.float32)
     nodes = 1 << (32 - lax.clz(segments - 1))
     return lax.fori_loop(jnp.int32(0), nodes + 2, turn, (inputs, motion[0], motion))[2]
 
@@ -142,21 +142,21 @@ def _scrambled(words: Words, offset: Words, multiplier: Words) -> Words:
     return words
 
 
-def _inputs(lanes: Lanes, node: Array, width: int) -> tuple[Words, Streams]:
+def _inputs(chunk: Chunk, node: Array, width: int) -> tuple[Words, Streams]:
     """A node's coordinates, one for each component: the plain points, and the scramblings."""
     dimensions = node.astype(jnp.uint32) * width + jnp.arange(width, dtype=jnp.uint32)
-    stride = SCRAMBLINGS << lanes.shared_bits
-    places = jnp.arange(lanes.size, dtype=jnp.uint32)
-    points = reversed_points(lanes.numbers(places[::stride], _REPLICATE_BITS)[1], dimensions)
-    replicates = places[None, :stride] >> lanes.shared_bits
-    return points, lanes.root.child(SCRAMBLING, 0).child(dimensions[:, None], replicates)
+    stride = SCRAMBLINGS << chunk.shared_bits
+    places = jnp.arange(chunk.size, dtype=jnp.uint32)
+    points = reversed_points(chunk.numbers(places[::stride], _REPLICATE_BITS)[1], dimensions)
+    replicates = places[None, :stride] >> chunk.shared_bits
+    return points, chunk.root.child(SCRAMBLING, 0).child(dimensions[:, None], replicates)
 
 
-def _normals(lanes: Lanes, points: Words, seeds: Streams) -> Float32[Array, "width paths"]:
+def _normals(chunk: Chunk, points: Words, seeds: Streams) -> Float32[Array, "width paths"]:
     words = _reversed(_scrambled(points[:, :, None], seeds.high[:, None], seeds.low[:, None]))
     first, width = words[:, :1, 0], len(words)
-    words = jnp.where(lanes.is_real()[None], words.reshape(width, lanes.size), first)
+    words = jnp.where(chunk.is_real()[None], words.reshape(width, chunk.size), first)
     if width > _DIMENSIONS:
-        random = lanes.streams().child(0, SCRAMBLING).rows(0, width).high
+        random = chunk.streams().child(0, SCRAMBLING).rows(0, width).high
         words = jnp.where(np.arange(width)[:, None] < _DIMENSIONS, words, random)
     return normal(words)

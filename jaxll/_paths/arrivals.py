@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxll._linalg.basics import Scalar
+from jaxll._model.faults import EXPLANATIONS, MOST_JUMPS, Fault
 from jaxll._model.jump import Jump
 from jaxll._model.system import System
-from jaxll._montecarlo.bits import ARRIVALS, Streams, Words
-from jaxll._montecarlo.grid import Grid
-from jaxll._schemes.faults import EXPLANATIONS, MOST_JUMPS, Fault
+from jaxll._paths.grid import Grid
+from jaxll._random.bits import ARRIVALS, Streams, Words
 from jaxll._staging.dependence import uses_argument
 
 _HEADROOM = 1.25

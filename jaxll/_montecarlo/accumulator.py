@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxll._linalg.basics import add_compensated, safe_sqrt
 
 
-class Tally(NamedTuple):
+class Accumulator(NamedTuple):
     """A sample's size, its mean as `centre + offset` for twice the precision, and its variance."""
 
     size: Array
@@ -47,8 +47,10 @@ def square(x: Array) -> Array:
     return jnp.real(x * jnp.conj(x))
 
 
-def tally(values: Array, is_counted: Bool[Array, " n"], weights: Array | None = None) -> Tally:
-    """The tally of the counted rows. Equal values give a variance of exactly 0."""
+def accumulate(
+    values: Array, is_counted: Bool[Array, " n"], weights: Array | None = None
+) -> Accumulator:
+    """The accumulator of the counted rows. Equal values give a variance of exactly 0."""
     by_row, dtype = (-1, *[1] * (values.ndim - 1)), jnp.real(values).dtype
     size = is_counted.sum(dtype=dtype)
 
@@ -63,16 +65,16 @@ def tally(values: Array, is_counted: Bool[Array, " n"], weights: Array | None = 
         u = (weights - 1).astype(dtype).reshape(by_row)
         scores = (average(u), average(u * values), average(u * square(values)))
     variance = average(square(deviations - offset[None]))
-    return Tally(jnp.broadcast_to(size, variance.shape), values[0], offset, variance, scores)
+    return Accumulator(jnp.broadcast_to(size, variance.shape), values[0], offset, variance, scores)
 
 
-def merged(old: Tally, new: Tally) -> Tally:
-    """The tally of both samples, by Chan's update."""
+def merged(old: Accumulator, new: Accumulator) -> Accumulator:
+    """The accumulator of both samples, by Chan's update."""
     size = old.size + new.size
     share = new.size / jnp.maximum(size, 1)
     gap = (new.centre - old.centre) + (new.offset - old.offset)
     spread = new.variance - old.variance + square(safe_sqrt(1 - share) * gap)
-    return Tally(
+    return Accumulator(
         size,
         *add_compensated(old.centre, old.offset, share * gap),
         old.variance + share * spread,

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
-from jaxll._montecarlo.bits import Streams, Words
+from jaxll._random.bits import Streams, Words
 
 _STRATUM_BITS = 4
 _SPLIT, _FOLD, _LAYOUT, _FIRST_MEMBER = range(4)

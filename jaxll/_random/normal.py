@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float32
 from scipy.special import erfinv
 
-from jaxll._montecarlo.bits import Words
+from jaxll._random.bits import Words
 
 _DEGREE = 14
 _SHIFT = 2.0

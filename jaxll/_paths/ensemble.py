@@ -1,34 +1,42 @@
 """What a chunk of paths carries through time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxll._linalg.basics import add_compensated
-from jaxll._montecarlo.stepper import Parts
-from jaxll._schemes.faults import first_fault
+from jaxll._model.faults import first_fault
+from jaxll._model.inputs import PyTree
+from jaxll._paths.arrivals import Candidate
+from jaxll._paths.stepper import Parts
+from jaxll._random.noise import Block
 from jaxll._staging.together import together
 
 PathFaults = Int[Array, " paths"]
 
 
-class Walkers(NamedTuple):
+class Jumping(NamedTuple):
+    """Each path's next candidate, and the log density of its jumps so far."""
+
+    candidate: Candidate
+    log_density: Float[Array, " paths"]
+
+
+class Ensemble(NamedTuple):
     parts: Parts
     lost: Parts | None
     """What rounding has kept out of the states, where that is worth carrying."""
     faults: PathFaults
-    taken: Array
+    taken: Int[Array, "..."]
     """The number of steps so far: shared, or for each path where there are jumps."""
-    tracked: Any = None
+    tracked: PyTree
     """What each path functional carries."""
-    block: Any = None
+    block: Block = ()
     """The current block of noise, where the paths step in unison."""
-    candidate: Any = None
-    log_density: Any = None
-    """With jumps: each path's next candidate, and the log density of its jumps so far."""
+    jumping: Jumping | None = None
 
-    def moved(self, changes: Parts, faults: PathFaults | None) -> "Walkers":
+    def moved(self, changes: Parts, faults: PathFaults | None) -> "Ensemble":
         if self.lost is None:
             parts, lost = tuple(map(jnp.add, self.parts, changes)), None
         else:

@@ -1,0 +1,116 @@
+"""One chunk of paths, from its initial states to its records."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxll._model.faults import Fault, first_fault
+from jaxll._model.inputs import PyTree
+from jaxll._model.lamperti import bind
+from jaxll._paths.arrivals import Arrivals, likelihood_ratio
+from jaxll._paths.ensemble import Ensemble, PathFaults
+from jaxll._paths.job import Job, draw_initial_state, example_state
+from jaxll._paths.jump_adapted import JumpAdapted
+from jaxll._paths.march import Step, in_unison, march
+from jaxll._paths.stepper import Stepper
+from jaxll._random.bits import INITIAL_STATE, Streams, root_stream
+from jaxll._random.chunk import Chunk
+from jaxll._random.noise import Source, with_signs
+
+Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFaults]]
+"""`record(states, tracked, faults, weights)` gives what to keep at a saved time, and new faults.
+
+With jumps each path has a weight of 1, which carries the derivatives of its probability.
+"""
+
+# Beyond this, the rounding of many small float32 increments would add up to a bias.
+_MOST_UNCOMPENSATED_STEPS = 1024
+_LARGEST_PILOT = 2**16
+
+
+class Driver:
+    """Runs a job in `chunks` chunks of `size` paths. If `unlimited`, every chunk is full."""
+
+    def __init__(self, job: Job, args: PyTree, *, unlimited: bool = False) -> None:
+        self.job, self._unlimited = job, unlimited
+        self.system = bind(job.sde, example_state(job.x0, job.key), args)
+        self.stepper = Stepper(job.scheme, self.system, job.track)
+        self.arrivals = Arrivals(self.system, job.grid) if job.sde.jumps else None
+        self.root = root_stream(job.key)
+
+        largest = job.chunk or self.stepper.largest_chunk(job.device)
+        if unlimited:
+            size = 1 << (min(largest, job.chunk or _LARGEST_PILOT).bit_length() - 1)
+        else:
+            rounds = -(-job.paths // (largest * job.device_count))
+            size = -(-job.paths // (rounds * job.device_count))
+        # No pair, and no round of scramblings, is split between chunks.
+        multiple = job.noise.pairing * job.noise.replicates
+        self.size = -(-size // multiple) * multiple
+        if self.size % 256 == 0 and not unlimited and job.chunk is None:
+            # Arrays a power of two apart would compete for the same lines of a cache.
+            self.size += max(multiple, 8)
+        self.chunks = -(-job.paths // self.size)
+        job.scheme.check_memory(self.system, self.size, job.device)
+
+    def chunk(self, number: Array) -> Chunk:
+        in_last = self.size if self._unlimited else self.job.paths - (self.chunks - 1) * self.size
+        count = jnp.where(number == self.chunks - 1, in_last, self.size).astype(jnp.int32)
+        return Chunk(self.root, number, self.size, count)
+
+    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults]:
+        """The records at the saved times, and each path's faults."""
+        grid, streams = self.job.grid, chunk.streams()
+        source = self.job.noise.source(chunk, self.stepper.width, self.system.dtype, grid.steps)
+        source = with_signs(source, streams, self.stepper.signs, self.system.dtype)
+        ensemble = self._start(streams)
+        if self.arrivals is None:
+            cross = in_unison(partial(self._step, source))
+            ensemble = ensemble._replace(block=source.block)
+        else:
+            adapted = JumpAdapted(self.stepper, self.arrivals, streams, source)
+            cross, ensemble = adapted.cross, adapted.begin(ensemble)
+        ensemble, records = march(grid, cross, partial(self._observe, record), ensemble)
+        return records, ensemble.faults
+
+    def _step(self, source: Source, step: Step, ensemble: Ensemble) -> Ensemble:
+        t, h = self.job.grid.t0 + step.begin, step.width
+        draws, block = source.next_draws(ensemble.taken, ensemble.block)
+        ensemble = ensemble.moved(*self.stepper.increments(t, ensemble.parts, h, draws, {}))
+        tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts)
+        return ensemble._replace(taken=ensemble.taken + 1, block=block, tracked=tracked)
+
+    def _observe(self, record: Record, ensemble: Ensemble) -> tuple[Ensemble, Any]:
+        # A state that is not finite stays so, and needs no check between saved times.
+        system, x = self.system, self.stepper.join(ensemble.parts)
+        found = jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(x)
+        faults, jumping = first_fault(ensemble.faults, found), ensemble.jumping
+        weights = None if jumping is None else likelihood_ratio(jumping.log_density)
+        tracked = self.stepper.read_tracked(ensemble.tracked)
+        kept, faults = record(jax.vmap(system.to_state)(x), tracked, faults, weights)
+        return ensemble._replace(faults=faults), kept
+
+    def _start(self, streams: Streams) -> Ensemble:
+        x0, grid, system = self.job.x0, self.job.grid, self.system
+        if callable(x0):
+            states = jax.vmap(partial(draw_initial_state, x0))(streams.keys(0, INITIAL_STATE))
+            x = jax.vmap(system.to_vector)(states)
+        else:
+            x = jnp.broadcast_to(system.to_vector(x0), (self.size, system.d))
+        parts = self.stepper.split(x)
+        if isinstance(grid.steps, int) and grid.steps == 1:
+            # XLA would move the broadcast through the step bit by bit, and log an error.
+            parts = lax.optimization_barrier(parts)
+        is_long = not isinstance(grid.steps, int) or grid.steps > _MOST_UNCOMPENSATED_STEPS
+        compensate = system.dtype == jnp.float32 and is_long
+        lost = tuple(map(jnp.zeros_like, parts)) if compensate else None
+        faults = jnp.broadcast_to(Fault.TIMES.where(~grid.is_valid()), (self.size,))
+        faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
+        return Ensemble(
+            parts, lost, faults, jnp.int32(0), self.stepper.begin_tracked(grid.t0, parts)
+        )

@@ -1,0 +1,130 @@
+"""The jump-adapted grid: each path steps to its own next jump or grid time, whichever is first."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxll._paths.arrivals import Arrivals
+from jaxll._paths.ensemble import Ensemble, Jumping
+from jaxll._paths.march import Leg, checkpoints_for
+from jaxll._paths.marks import draw_mark, draw_stratified_marks
+from jaxll._paths.stepper import Stepper
+from jaxll._random.bits import COMPENSATION, MARKS, Streams
+from jaxll._random.noise import Source
+from jaxll._staging.loop import repeat
+
+# Reverse mode takes linear time for up to this many jumps between two saved times.
+_PLANNED_JUMPS = 1024
+
+
+class _Progress(NamedTuple):
+    ensemble: Ensemble
+    jumping: Jumping
+    now: Array
+    done: Array
+    """How many of the leg's own steps each path has finished."""
+
+
+class JumpAdapted:
+    """Takes a chunk of paths along a leg, whose steps each path's jumps cut short."""
+
+    def __init__(
+        self, stepper: Stepper, arrivals: Arrivals, streams: Streams, source: Source
+    ) -> None:
+        self._stepper, self._arrivals = stepper, arrivals
+        self._streams, self._source = streams, source
+
+    def begin(self, ensemble: Ensemble) -> Ensemble:
+        candidate = self._arrivals.first(self._streams)
+        return ensemble._replace(
+            faults=ensemble.faults | self._arrivals.faults,
+            taken=jnp.zeros_like(candidate.number),
+            jumping=Jumping(candidate, jnp.zeros_like(candidate.clock)),
+        )
+
+    def cross(self, leg: Leg, ensemble: Ensemble) -> Ensemble:
+        jumping = ensemble.jumping
+        assert jumping is not None
+        last = self._arrivals.first_after(self._streams, jumping.candidate, leg.end.offset)
+        now = jnp.broadcast_to(leg.start.offset, last.shape)
+        ensemble, jumping, _, _ = repeat(
+            lambda _, progress: self._advance(leg, last, progress),
+            leg.steps + (last - jumping.candidate.number).max(),
+            _Progress(ensemble._replace(jumping=None), jumping, now, jnp.zeros_like(last)),
+            checkpoints_for(leg.most_steps + _PLANNED_JUMPS),
+        )
+        expected = self._arrivals.expected_count(leg.start.offset, leg.end.offset)
+        return ensemble._replace(jumping=Jumping(jumping.candidate, jumping.log_density - expected))
+
+    def _advance(self, leg: Leg, last: Array, progress: _Progress) -> _Progress:
+        ensemble, jumping, now, done = progress
+        grid, start, length = leg.grid, leg.start.offset, leg.end.offset - leg.start.offset
+        step = leg.step(done)
+
+        # A jump keeps its relative place in the leg when the saved times are differentiated.
+        arrival = self._arrivals.offset(jumping.candidate)
+        place = lax.stop_gradient(jnp.where(length > 0, (arrival - start) / length, 0))
+        arrival = start + jnp.minimum(place, 1) * length
+        is_due = (arrival <= step.end) | (done >= leg.steps - 1)
+        is_candidate = (jumping.candidate.number < last) & is_due
+        is_moving = is_candidate | (done < leg.steps)
+        target = jnp.where(is_candidate, arrival, step.end)
+
+        # A path that waits for the others is evaluated at a time where the model is defined.
+        t = grid.t0 + jnp.where(is_moving, now, start)
+        h = jnp.where(is_moving & (target > now), target - now, 0)
+        # A step from a grid point takes that cell's draws, which Sobol and antithetic paths align.
+        is_aligned = (now == grid.offset(step.cell)) & (step.cell < grid.steps)
+        draws = self._source.draws_at(jnp.where(is_aligned, step.cell, grid.steps + ensemble.taken))
+        changes, faults = self._stepper.increments(
+            t, ensemble.parts, h, draws, self._compensating_marks(ensemble.taken)
+        )
+        ensemble = ensemble.moved(*_only(is_moving, (changes, faults)))
+        ensemble = ensemble._replace(taken=ensemble.taken + is_moving.astype(jnp.int32))
+        ensemble = self._tracked(ensemble, t + h, h, is_moving)
+        ensemble, jumping = self._jump(
+            ensemble, jumping, jnp.where(is_candidate, t + h, t), is_candidate, length
+        )
+        done += (is_moving & ~is_candidate).astype(jnp.int32)
+        return _Progress(ensemble, jumping, target, done)
+
+    def _jump(
+        self, ensemble: Ensemble, jumping: Jumping, t: Array, is_candidate: Array, length: Array
+    ) -> tuple[Ensemble, Jumping]:
+        system, candidate = self._stepper.system, jumping.candidate
+        fires, rate, faults = self._arrivals.thin(self._streams, candidate, t)
+        fires &= is_candidate[:, None]
+        mark_streams = self._streams.child(candidate.number, MARKS)
+        changes = tuple(map(jnp.zeros_like, ensemble.parts))
+        for source in range(fires.shape[1]):
+            marks = jax.vmap(partial(draw_mark, system, source))(mark_streams)
+            effects = self._stepper.effects(source, t, ensemble.parts, marks)
+            changes = jax.tree.map(jnp.add, changes, _only(fires[:, source], effects))
+        density = jnp.where(fires.any(axis=1), rate * length, 1)
+        ensemble = ensemble.moved(changes, _only(is_candidate, faults))
+        return self._tracked(ensemble, t, jnp.zeros_like(t), fires.any(axis=1)), Jumping(
+            self._arrivals.following(self._streams, candidate, is_candidate),
+            jumping.log_density + jnp.log(density),
+        )
+
+    def _tracked(self, ensemble: Ensemble, t: Array, h: Array, where: Array) -> Ensemble:
+        advanced = self._stepper.advance_tracked(ensemble.tracked, t, h, ensemble.parts)
+        chosen = jax.tree.map(partial(jax.vmap(jnp.where), where), advanced, ensemble.tracked)
+        return ensemble._replace(tracked=chosen)
+
+    def _compensating_marks(self, taken: Array) -> dict[int, Any]:
+        system, streams = self._stepper.system, self._streams.child(taken, COMPENSATION)
+        return {
+            i: jax.vmap(partial(draw_stratified_marks, system, i))(streams.child(i, 0))
+            for i, jump in enumerate(system.sde.jumps)
+            if jump.compensated and jump.mark is not None
+        }
+
+
+def _only(where: Array, tree: Any) -> Any:
+    """Zero for the other paths."""
+    return jax.tree.map(lambda leaf: jax.vmap(jnp.where, (0, 0, None))(where, leaf, 0), tree)

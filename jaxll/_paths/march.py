@@ -1,0 +1,93 @@
+"""The one loop over time: a scan over the stops, and the steps of the leg before each."""
+
+from collections.abc import Callable
+from math import isqrt
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxll._paths.ensemble import Ensemble
+from jaxll._paths.grid import Grid, Stop
+from jaxll._staging.loop import repeat
+
+_MOST_STATES_KEPT = 128
+
+
+class Step(NamedTuple):
+    """A step of a leg: its ends as offsets, its length, and the cell of the grid that holds it."""
+
+    begin: Array
+    end: Array
+    width: Array
+    cell: Array
+
+
+class Leg(NamedTuple):
+    """The way from one stop to the next, in `steps` steps, which are at most `most_steps`."""
+
+    grid: Grid
+    start: Stop
+    end: Stop
+    steps: int | Array
+    most_steps: int | Array
+
+    def step(self, done: Array) -> Step:
+        """The step after `done` others. A stop inside a cell splits that cell."""
+        grid, cell = self.grid, self.start.index + done
+        if not grid.has_own_stops:
+            return Step(grid.offset(cell), grid.offset(cell + 1), grid.width(cell), cell)
+        begin = jnp.where(done == 0, self.start.offset, grid.offset(cell))
+        end = jnp.where(done >= self.steps - 1, self.end.offset, grid.offset(cell + 1))
+        return Step(begin, end, end - begin, cell)
+
+
+Cross = Callable[[Leg, Ensemble], Ensemble]
+Observe = Callable[[Ensemble], tuple[Ensemble, Any]]
+
+
+def checkpoints_for(steps: int | Array) -> tuple[int, ...]:
+    """Reverse mode keeps every state of a short run, and about 2√steps of a long one."""
+    if not isinstance(steps, int):
+        return ()
+    return (steps,) if steps <= _MOST_STATES_KEPT else (isqrt(steps - 1) + 1,) * 2
+
+
+def over_legs(grid: Grid, visit: Callable[[Leg, Any], tuple[Any, Any]], carry: Any) -> Any:
+    """Scan `visit(leg, carry)` over the legs. If only the end is saved, no axis is added."""
+    stops = grid.stops()
+    origin = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stops)
+    if not grid.has_own_stops and not grid.saves_every_time:
+        end = jax.tree.map(lambda leaf: leaf[0], stops)
+        return visit(Leg(grid, origin, end, grid.steps, grid.steps), carry)
+
+    def to_stop(progress: tuple[Any, Stop], end: Stop) -> tuple[Any, Any]:
+        current, start = progress
+        steps = end.index - start.index + end.is_between.astype(jnp.int32)
+        leg = Leg(grid, start, end, steps, grid.steps if grid.has_own_stops else 1)
+        current, record = visit(leg, current)
+        return (current, end), record
+
+    (carry, _), records = lax.scan(to_stop, (carry, origin), stops)
+    return carry, records
+
+
+def march(grid: Grid, cross: Cross, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
+    """Take the paths through every stop, and observe them at each."""
+    return over_legs(grid, lambda leg, current: observe(cross(leg, current)), ensemble)
+
+
+def in_unison(advance: Callable[[Step, Ensemble], Ensemble]) -> Cross:
+    """Without jumps, every path takes the leg's own steps."""
+
+    def cross(leg: Leg, ensemble: Ensemble) -> Ensemble:
+        return repeat(
+            lambda done, current: advance(leg.step(done), current),
+            leg.steps,
+            ensemble,
+            checkpoints_for(leg.most_steps),
+        )
+
+    return cross

@@ -1,0 +1,1 @@
+"""Random bits, normal draws and the noise that drives a step."""

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._model.inputs import check_instance
-from jaxll._random.bits import SIGNS, Streams, Words
+from jaxll._random.bits import SIGNS, Streams
 from jaxll._random.chunk import Chunk
-from jaxll._random.normal import normal
+from jaxll._random.normal import normal_pair
 from jaxll._staging.together import together
 
 Draws = Callable[[Any], Array]
@@ -70,9 +70,9 @@ class Independent(Noise):
 
     steps_per_word: ClassVar[int]
 
-    def prepare(self, words: Words) -> Array:
+    def prepare(self, words: Streams) -> Block:
         """The work that is done once for a block."""
-        return words
+        return tuple(words)
 
     @abc.abstractmethod
     def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
@@ -86,7 +86,7 @@ class Independent(Noise):
             return streams.rows(k // (2 * self.steps_per_word), width)
 
         def fresh_block(k: Array) -> Block:
-            return tuple(map(self.prepare, together(words(k))))
+            return together(self.prepare(together(words(k))))
 
         def is_first_word(k: Array) -> Array:
             return k // self.steps_per_word % 2 == 0
@@ -105,8 +105,7 @@ class Independent(Noise):
             ), (first, second)
 
         def draws_at(k: Array) -> Draws:
-            chosen = jnp.where(is_first_word(k).reshape(1, -1), *words(k))
-            prepared = self.prepare(chosen)
+            prepared = jnp.where(is_first_word(k).reshape(1, -1), *self.prepare(together(words(k))))
             return lambda rows: decoded(prepared[rows], k)
 
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(fresh_block, jnp.int32(0)))
@@ -114,12 +113,12 @@ class Independent(Noise):
 
 
 class Gaussian(Independent):
-    """Standard normal draws, each from 32 random bits. They are the same in every dtype."""
+    """Standard normal draws, two from each 64 random bits. They are the same in every dtype."""
 
     steps_per_word: ClassVar[int] = 1
 
-    def prepare(self, words: Words) -> Array:
-        return normal(words)
+    def prepare(self, words: Streams) -> Block:
+        return normal_pair(*words)
 
     def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
         return prepared.astype(dtype)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxll._staging.polynomials import polynomial
+
 Pair = tuple[Array, Array]
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755")
@@ -41,10 +43,8 @@ def sine_and_cosine(x: Array) -> Pair:
     square = angle * angle
 
     def taylor_tail(first_power: int) -> Array:
-        total = jnp.zeros_like(x)
-        for j in reversed(range(1, terms)):
-            total = (total + (-1) ** j / factorial(2 * j + first_power)) * square
-        return total
+        tail = [(-1) ** j / factorial(2 * j + first_power) for j in range(1, terms)]
+        return square * polynomial(tail, square)
 
     sine, cosine = angle + angle * taylor_tail(1), 1 + taylor_tail(0)
     quadrant = quarter_turns - 4 * jnp.floor(quarter_turns * 0.25)

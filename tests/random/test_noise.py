@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from jaxll import SDE, Euler, Gaussian, ThreePoint, TwoPoint, simulate
 from jaxll._random.bits import Streams
-from jaxll._random.normal import normal
+from jaxll._random.normal import normal, normal_pair
 
 
 def test_the_generator_is_threefry():
@@ -23,6 +23,17 @@ def test_normal_quantiles_into_the_far_tails():
     draws = jax.jit(normal)(words)
     np.testing.assert_allclose(draws, special.ndtri((words + 0.5) / 2**32), rtol=0, atol=3e-6)
     np.testing.assert_array_equal(jax.jit(normal)(~words), -draws)
+
+
+def test_a_pair_is_box_and_mullers_into_the_far_tails():
+    first = (np.geomspace(1, 2**32 - 2**24, 40000) - 1).astype(np.uint32)
+    second = np.random.default_rng(0).integers(2**32, size=40000, dtype=np.uint32)
+    radius = np.sqrt(-2 * np.log((first // 2 + 0.5) / 2**31))
+    angle = second.astype(np.int32) / 2**32 * np.pi
+    exact = radius * np.sin(angle), np.where(first % 2, -radius, radius) * np.cos(angle)
+    np.testing.assert_allclose(jax.jit(normal_pair)(first, second), exact, rtol=0, atol=2e-6)
+    alone = jax.jit(normal_pair)(first[0], second[0])
+    np.testing.assert_allclose(alone, np.array(exact)[:, 0], atol=2e-6)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Matrix, Vector, identity_like
+from jaxll._staging.library import solve_by_library
 from jaxll._staging.reciprocals import reciprocal
 
 LARGEST_WRITTEN_OUT = 8
@@ -17,7 +18,7 @@ def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int 
     """
     d = matrix.shape[0]
     if d > written_out:
-        return jnp.linalg.solve(matrix, right)
+        return solve_by_library(matrix, right)
 
     rows, sides = list(matrix), list(right)
     reciprocals = []

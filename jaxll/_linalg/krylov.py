@@ -11,9 +11,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact
 
-from jaxll._linalg.basics import Scalar, Vector, full_precision, norm, working_dtype
-from jaxll._linalg.expm import EXACT_TO_ROUNDING, expm
+from jaxll._linalg.basics import Scalar, Vector, full_precision, norm, safe_sqrt, working_dtype
+from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential
 from jaxll._linalg.pade import Pade, whole_number
+from jaxll._linalg.panels import by_panels_or, first_column
 from jaxll._staging.dependence import is_traced
 
 Operator = Callable[[Vector], Vector]
@@ -36,6 +37,11 @@ class Krylov(eqx.Module):
             raise TypeError(f"`pade` must be an instance such as Pade(6, 6), got {pade!r}.")
         self.dim = whole_number("dim", dim, 1)
         self.pade = pade
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the small exponential is right to rounding, so that any such method may serve."""
+        return bool(self.pade == EXACT_TO_ROUNDING)
 
 
 class Subspace(NamedTuple):
@@ -69,6 +75,11 @@ def generic_direction(like: Vector, number: Array) -> Vector:
     return bits.astype(jnp.int32).astype(like.dtype) * (2.0**-30 * like.size**-0.5)
 
 
+def _length(v: Vector) -> Scalar:
+    """Cheaper than `norm`, and safe for the image of a unit vector."""
+    return safe_sqrt(jnp.real(v.conj() @ v))
+
+
 def arnoldi(operator: Operator, v: Vector, iterations: int) -> Subspace:
     """The Krylov space of v, by Gram–Schmidt applied twice.
 
@@ -85,19 +96,21 @@ def arnoldi(operator: Operator, v: Vector, iterations: int) -> Subspace:
     def extend(carry: tuple[Array, Vector, Scalar], j: Array) -> tuple[Any, Array]:
         basis, newest, scale = carry
         image = operator(newest)
-        scale = jnp.maximum(scale, lax.stop_gradient(norm(image)))
         column = basis.conj() @ image
         residual = image - column @ basis
+        scale = jnp.maximum(scale, lax.stop_gradient(_length(image)))
         rounding = 16 * eps * jnp.where(scale > 0, scale, 1)
-        has_broken_down = lax.stop_gradient(norm(residual)) <= rounding
+        has_broken_down = lax.stop_gradient(_length(residual)) <= rounding
         residual += jnp.where(has_broken_down, rounding, 0) * generic_direction(v, j)
         correction = basis.conj() @ residual
         residual = residual - correction @ basis
-        size = norm(residual)
-        newest = residual / jnp.where(size > 0, size, 1)
+        size = _length(residual)
+        newest = residual * (1 / jnp.where(size > 0, size, 1))
         # Writing after the last read lets XLA update the basis in place.
         basis = lax.dynamic_update_index_in_dim(basis, newest, j + 1, 0)
-        return (basis, newest, scale), (column + correction).at[j + 1].set(size)
+        return (basis, newest, scale), jnp.where(
+            jnp.arange(k + 1) == j + 1, size, column + correction
+        )
 
     first = v / length
     start = (jnp.pad(first[None], ((0, k), (0, 0))), first, jnp.zeros_like(length))
@@ -108,7 +121,13 @@ def arnoldi(operator: Operator, v: Vector, iterations: int) -> Subspace:
 def exponential_action(operator: Operator, v: Vector, krylov: Krylov) -> tuple[Vector, Scalar]:
     """exp(operator) v, and the integral of the residual, which estimates its error."""
     space = arnoldi(operator, v, krylov.dim)
-    coordinates = expm(space.hessenberg, krylov.pade)[:, 0]
+    H = space.hessenberg
+
+    def by_squaring() -> Vector:
+        return exponential(H, krylov.pade)[:, 0]
+
+    is_plain = krylov.is_exact and not jnp.iscomplexobj(H)
+    coordinates = by_panels_or(H, first_column, by_squaring) if is_plain else by_squaring()
     error = jnp.where(space.is_zero, 0, space.length * abs(coordinates[-1]))
     return space.expand(coordinates), lax.stop_gradient(error)
 

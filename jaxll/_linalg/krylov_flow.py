@@ -1,11 +1,13 @@
 """The integrals of a linear system over one unit of time, by Krylov methods."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, norm, safe_sqrt
+from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like, norm, safe_sqrt
+from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import LinearSystem, integrate_with_half
 from jaxll._linalg.krylov import (
     Krylov,
@@ -15,6 +17,7 @@ from jaxll._linalg.krylov import (
     exponential_action,
     vanishing_size,
 )
+from jaxll._linalg.panels import IMPULSES, by_panels_or, noise_response
 
 
 def _nonzero(size: Scalar) -> Scalar:
@@ -49,10 +52,41 @@ class KrylovGramian(NamedTuple):
 
 
 def krylov_gramian(Z: Operator, v: Vector, krylov: Krylov) -> KrylovGramian:
+    return _gramian_in(arnoldi(Z, v, krylov.dim), krylov)
+
+
+def krylov_noise(
+    Z: Operator, v: Vector, krylov: Krylov, draws: Array
+) -> tuple[Vector, Vector, Scalar]:
+    """Draws with the two covariances of `krylov_gramian`, and its relative error."""
     space = arnoldi(Z, v, krylov.dim)
+
+    def by_factoring() -> tuple[Vector, Vector, Scalar]:
+        gramian, needed = _gramian_in(space, krylov), draws[: len(space.hessenberg) - 1]
+        half, whole = (factor_in_basis(S) @ needed for S in gramian[1:])
+        return half, whole, gramian.relative_error
+
+    if krylov.is_exact:
+        by_panels = partial(noise_response, draws=draws[:IMPULSES])
+        half, whole, error = by_panels_or(space.hessenberg, by_panels, by_factoring, multiple=2)
+    else:
+        half, whole, error = by_factoring()
+    return space.expand(half), space.expand(whole), jnp.where(space.is_zero, 0, error)
+
+
+def draws_for_noise(krylov: Krylov, d: int) -> int:
+    return max(min(krylov.dim, d), IMPULSES if krylov.is_exact else 0)
+
+
+def factor_in_basis(gramian: Matrix) -> Columns:
+    """A factor in the coordinates of the basis, with a zero row for the leak."""
+    return jnp.pad(psd_factor(gramian[:-1, :-1]), ((0, 1), (0, 0)))
+
+
+def _gramian_in(space: Subspace, krylov: Krylov) -> KrylovGramian:
     first = identity_like(space.hessenberg)[:, :1]
     system = LinearSystem(space.hessenberg, 0 * first, 0 * first, first)
-    half, whole = integrate_with_half(krylov.pade, system, jnp.ones((), v.dtype))
+    half, whole = integrate_with_half(krylov.pade, system, jnp.ones((), first.dtype))
     return KrylovGramian(space, half.gramians[0], whole.gramians[0])
 
 

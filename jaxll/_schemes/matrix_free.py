@@ -9,10 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, norm, safe_sqrt
-from jaxll._linalg.factor import psd_factor
+from jaxll._linalg.basics import Matrix, Scalar, Vector, norm, safe_sqrt
 from jaxll._linalg.krylov import Krylov, Operator, exponential_action
-from jaxll._linalg.krylov_flow import KrylovGramian, forced_response, krylov_gramian
+from jaxll._linalg.krylov_flow import (
+    draws_for_noise,
+    factor_in_basis,
+    forced_response,
+    krylov_gramian,
+    krylov_noise,
+)
 from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.layout import times_draws
@@ -49,7 +54,7 @@ class MatrixFreeLL(Scheme):
         self.exponential = check_krylov(exponential)
 
     def _coordinates(self, system: System) -> int:
-        return min(self.exponential.dim, system.d)
+        return draws_for_noise(self.exponential, system.d)
 
     def draws(self, system: System) -> int:
         return system.m if _is_sampled(system) else system.m * self._coordinates(system)
@@ -62,7 +67,9 @@ class MatrixFreeLL(Scheme):
         return 0
 
     def footprint(self, system: System) -> int:
-        return -(-system.d * self._coordinates(system) // 4)
+        # A long basis cannot stay in cache, so there a chunk is better shared among threads.
+        k = min(self.exponential.dim, system.d)
+        return max(k**2, system.d * k // 4)
 
     def increment(
         self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
@@ -71,20 +78,18 @@ class MatrixFreeLL(Scheme):
         curvatures = None
         if _is_sampled(system):
             v = times_draws(safe_sqrt(h) * system.scale(noise_time), xi[: system.m])
-            gramian = krylov_gramian(Z, v, self.exponential)
-            half, noise = (_sample(gramian, S, xi[system.m :]) for S in gramian[1:])
-            error = gramian.relative_error
+            half, noise, error = krylov_noise(Z, v, self.exponential, xi[system.m :])
             curvatures = [
                 system.curvature(t, x, eta[:, None], eta[:, None]) for eta in (half, noise)
             ]
         else:
 
             def add_column(total: Vector, inputs: tuple[Vector, Array]) -> tuple[Vector, Scalar]:
-                gramian = krylov_gramian(Z, inputs[0], self.exponential)
-                return total + _sample(gramian, gramian.whole, inputs[1]), gramian.relative_error
+                _, noise, error = krylov_noise(Z, inputs[0], self.exponential, inputs[1])
+                return total + noise, error
 
             columns = safe_sqrt(h) * system.diffusion(noise_time).T
-            noise, error = lax.scan(add_column, 0 * x, (columns, xi.reshape(system.m, -1)))
+            noise, error = lax.scan(add_column, 0 * x, (columns, xi.reshape(-1, system.m).T))
         shift, faults = self._shift(system, t, x, h, curvatures, norm(noise), error)
         return shift + noise, faults
 
@@ -94,7 +99,7 @@ class MatrixFreeLL(Scheme):
 
         def add_column(totals: list[Matrix], column: Vector) -> tuple[list[Matrix], Scalar]:
             gramian = krylov_gramian(Z, column, self.exponential)
-            roots = [gramian.space.expand(_factor(S)) for S in gramian[1:]]
+            roots = [gramian.space.expand(factor_in_basis(S)) for S in gramian[1:]]
             return [a + L @ L.T for a, L in zip(totals, roots, strict=True)], gramian.relative_error
 
         columns = safe_sqrt(h) * system.diffusion(self._noise_time(t, h)).T
@@ -140,12 +145,3 @@ def _linearised(system: System, t: Scalar, x: Vector, h: Scalar) -> Operator:
     """v ↦ hAv."""
     product: Any = jax.linearize(partial(system.drift, t), x)[1]
     return lambda v: h * product(v)
-
-
-def _factor(gramian: Matrix) -> Columns:
-    """A factor in the coordinates of the basis, with a zero row for the leak."""
-    return jnp.pad(psd_factor(gramian[:-1, :-1]), ((0, 1), (0, 0)))
-
-
-def _sample(gramian: KrylovGramian, covariance: Matrix, draws: Array) -> Vector:
-    return gramian.space.expand(_factor(covariance) @ draws)

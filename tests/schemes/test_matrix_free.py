@@ -6,6 +6,7 @@ import weak_error
 from scipy import fft, stats
 
 from jaxll import LL, SDE, Krylov, MatrixFreeLL, Pade, ThreePoint, expectation, problems, simulate
+from jaxll._linalg.krylov_flow import draws_for_noise, krylov_noise
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -25,6 +26,29 @@ def test_a_simulated_step_has_its_moments(modes, settings):
     # A faint noise keeps the variance of the sampled curvature out of the comparison.
     sde = SDE(problem.sde.drift, 0.1 * problem.sde.diffusion)
     oracles.assert_step_has_its_moments(MatrixFreeLL(), sde, problem.x0, 0.1, 4000, **settings)
+
+
+@pytest.mark.parametrize("stiffness", [0.1, 30.0, 120.0, 1e5])
+def test_a_draw_has_the_gramian_of_quadrature_by_panels_and_beyond_them(stiffness):
+    rng, krylov = np.random.default_rng(0), Krylov()
+    Z = rng.normal(size=(5, 5)) - np.diag(np.geomspace(0.01, stiffness, 5))
+    v, model = rng.normal(size=5), oracles.linear_model(Z, m=1)
+
+    def draw(xi):
+        return krylov_noise(lambda u: Z @ u, jnp.asarray(v), krylov, xi)[:2]
+
+    roots = jax.jit(jax.vmap(draw))(np.eye(draws_for_noise(krylov, 5)))
+    for root, span in zip(roots, (0.5, 1.0), strict=True):
+        exact = oracles.moments_by_quadrature({**model, "G": v[:, None]}, 0.0, v, span)[1]
+        scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
+        np.testing.assert_allclose(root.T @ root / scale, exact / scale, atol=1e-4)
+
+
+def test_a_slow_mode_feels_one_sign():
+    """The sum of many would give a step's noise a fourth moment of 9, and weak order 1."""
+    settings = {"t1": 1.0, "steps": 1, "paths": 2000, "key": KEY, "scheme": MatrixFreeLL()}
+    xs = simulate(SDE(lambda t, x, args: -1e-3 * x, 1.0), np.zeros(9), **settings).xs[:, 1]
+    assert abs(np.mean(xs**4) - 3) < 4 * stats.sem(np.ravel(xs**4))
 
 
 def test_heat_has_its_variance_in_every_mode_at_stiffness_100():

@@ -3,7 +3,6 @@
 from functools import cache, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,8 +10,9 @@ from jaxtyping import Array, Float32
 
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
-from jaxll._random.noise import Block, Draws, Gaussian, Noise, Source
-from jaxll._random.normal import normal
+from jaxll._random.noise import Draws, Noise, Source
+from jaxll._random.normal import Normals, normal, normal_pair
+from jaxll._staging.together import stored, together
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS
@@ -24,7 +24,7 @@ class Sobol(Noise):
     """Quasi-random Gaussian draws, which cut the variance of a smooth expectation manyfold.
 
     The first Sobol coordinates give each component's total noise, and later ones bisect the
-    path into at most 64 segments, in at most 256 coordinates. Ordinary draws fill in the rest.
+    path into at most 64 segments, in at most 256 coordinates. Ordinary draws bisect the rest.
     Path i belongs to scrambling i mod 32, and the standard error comes from the spread of
     those 32 independent means. Use a power of two for `paths`.
     """
@@ -38,43 +38,59 @@ class Sobol(Noise):
         room = min(most, steps) if isinstance(steps, int) else most
         length = -(-steps // most)
         segments = -(-steps // length)
-        ordinary = Gaussian().source(chunk, width, np.dtype(np.float32), steps)
+        table, streams = _bridge(chunk, width, segments, room), chunk.streams()
 
-        def padding(k: Array) -> Float32[Array, "width paths"]:
-            return ordinary.draws_at(k.astype(jnp.int32))(slice(None))
-
-        root = jnp.sqrt(jnp.asarray(length, jnp.float32))
-
-        def less_padding(segment: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, total = carry
-            total = lax.fori_loop(0, length, lambda i, s: s + padding(segment * length + i), total)
-            row = (table[segment + 1] - total / root) / root
-            return lax.dynamic_update_index_in_dim(table, row, segment + 1, 0), total
-
-        # A draw is its segment's share of the bridge, plus padding that sums to 0 over the segment.
-        table = _bridge(chunk, width, segments, room)
-        if not isinstance(length, int) or length > 1:
-            table, _ = lax.fori_loop(0, segments * (length > 1), less_padding, (table, table[0]))
-
-        def combined(bridged: Array, padded: Array, k: Array) -> Array:
-            is_bridged = jnp.reshape(k < steps, (1, -1))
-            return jnp.where(is_bridged, bridged + jnp.where(length > 1, padded, 0), padded)
-
-        def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
-            segment = jnp.minimum(k // length, room - 1)
-            row = partial(lax.dynamic_index_in_dim, table, keepdims=False)
-            bridged = row(segment + 1) - row(segment)
-            is_padded = (length > 1) | (k >= steps)
-            draws = lax.cond(is_padded, lambda: combined(bridged, padding(k), k), lambda: bridged)
-            return (lambda rows: draws[rows].astype(dtype)), block
+        def row_of(segment: Array) -> Normals:
+            if not segment.ndim:
+                return lax.dynamic_index_in_dim(table, segment, keepdims=False)
+            return jnp.take_along_axis(table, segment[None, None], axis=0, mode="clip")[0]
 
         def draws_at(k: Array) -> Draws:
-            segment = jnp.broadcast_to(jnp.minimum(k // length, room - 1), (1, 1, chunk.size))
-            row = partial(jnp.take_along_axis, table, axis=0, mode="clip")
-            draws = combined(row(segment + 1)[0] - row(segment)[0], padding(k), k)
+            segment = jnp.minimum(k // length, room - 1)
+            total = (row_of(segment + 1) - row_of(segment)) * jnp.sqrt(jnp.float32(length))
+            draws = _bisected(total, streams, segment, most, k % length, length)
+
+            def with_extra() -> Normals:
+                extra = _ordinary(streams.child(1, SCRAMBLING), k, width)
+                return jnp.where(jnp.reshape(k < steps, (1, -1)), draws, extra)
+
+            draws = lax.cond(jnp.any(k >= steps), with_extra, lambda: draws)
             return lambda rows: draws[rows].astype(dtype)
 
-        return Source((), next_draws, draws_at)
+        return Source((), lambda k, block: (draws_at(k), block), draws_at)
+
+
+def _ordinary(streams: Streams, counter: Any, width: int) -> Float32[Array, "width paths"]:
+    pair = together(normal_pair(*together(streams.rows(counter, -(-width // 2)))))
+    return jnp.concatenate(pair)[:width] if width > 1 else pair[0]
+
+
+def _bisected(
+    total: Normals, streams: Streams, segment: Array, segments: int, place: Array, length: Any
+) -> Normals:
+    """Draw number `place` of `length` that sum to `total`, by bisecting with ordinary draws.
+
+    Twice the length bisects the same path once more, so step counts that double stay coupled.
+    """
+
+    def halve(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, size, place, node = carry
+        left = size // 2
+        is_right = place >= left
+        share = left.astype(jnp.float32) / size.astype(jnp.float32)
+        spread = jnp.sqrt(share * (size - left).astype(jnp.float32))
+        kept, spread = jnp.where(is_right, 1 - share, share), jnp.where(is_right, -spread, spread)
+        draws = _ordinary(streams, node * segments + segment, len(total))
+        return (
+            kept.reshape(1, -1) * total + spread.reshape(1, -1) * draws,
+            jnp.where(is_right, size - left, left),
+            jnp.where(is_right, place - left, place),
+            2 * node + is_right.astype(jnp.int32),
+        )
+
+    depth = (length - 1).bit_length() if isinstance(length, int) else 32 - lax.clz(length - 1)
+    start = (total, jnp.full_like(place, length), place, jnp.ones_like(place))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(depth), halve, start)[0]
 
 
 def _bridge(
@@ -90,24 +106,21 @@ def _bridge(
         share = (middle - a).astype(jnp.float32) / jnp.maximum(b - a, 1).astype(jnp.float32)
         variance = jnp.where(node > 0, share * (b - middle), segments).astype(jnp.float32)
         value = (1 - share) * motion[a] + share * motion[b] + jnp.sqrt(variance) * draws
-        value = jnp.where(node < 0, 0, value)
         return lax.dynamic_update_index_in_dim(
             motion, value, jnp.where(node > 0, middle, segments), 0
         )
 
-    # Each stage reads the last turn's output. Fused, XLA would not vectorise them.
-    def turn(node: Array, stages: tuple[Any, ...]) -> tuple[Any, ...]:
-        inputs, draws, motion = stages
-        return (
-            _inputs(chunk, node, width),
-            _normals(chunk, *inputs),
-            placed(node - 2, motion, draws),
-        )
-
-    inputs = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _inputs(chunk, segments, width)))
-    motion = jnp.zeros((room + 1, width, chunk.size), jnp.float32)
     nodes = 1 << (32 - lax.clz(segments - 1))
-    return lax.fori_loop(jnp.int32(0), nodes + 2, turn, (inputs, motion[0], motion))[2]
+
+    def add_node(node: Array, motion: Array) -> Array:
+        # Fused, XLA would not vectorise these stages.
+        stage = partial(stored, opaque_truth=node < nodes)
+        inputs = stage(lambda: _inputs(chunk, node, width))
+        words = stage(lambda: _words(chunk, *inputs))
+        return placed(node, motion, stage(lambda: _normals(chunk, words)))
+
+    motion = jnp.zeros((room + 1, width, chunk.size), jnp.float32)
+    return lax.fori_loop(jnp.int32(0), nodes, add_node, motion)
 
 
 @cache
@@ -152,8 +165,11 @@ def _inputs(chunk: Chunk, node: Array, width: int) -> tuple[Words, Streams]:
     return points, chunk.root.child(SCRAMBLING, 0).child(dimensions[:, None], replicates)
 
 
-def _normals(chunk: Chunk, points: Words, seeds: Streams) -> Float32[Array, "width paths"]:
-    words = _reversed(_scrambled(points[:, :, None], seeds.high[:, None], seeds.low[:, None]))
+def _words(chunk: Chunk, points: Words, seeds: Streams) -> Words:
+    return _reversed(_scrambled(points[:, :, None], seeds.high[:, None], seeds.low[:, None]))
+
+
+def _normals(chunk: Chunk, words: Words) -> Float32[Array, "width paths"]:
     first, width = words[:, :1, 0], len(words)
     words = jnp.where(chunk.is_real()[None], words.reshape(width, chunk.size), first)
     if width > _DIMENSIONS:

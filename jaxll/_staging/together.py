@@ -6,7 +6,7 @@ So each array is stacked on zeros and summed again, which changes no value.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -26,6 +26,11 @@ def together(tree: Tree) -> Tree:
     """`tree`, unchanged, with its leaves of equal shape computed in one pass."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, together_p.bind(*leaves)) if len(leaves) > 1 else tree
+
+
+def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
+    """`fn()`, in loops of its own. XLA cannot fuse through a branch that it cannot foresee."""
+    return lax.cond(opaque_truth, fn, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(fn)))
 
 
 def _as_reductions(*arrays: Array) -> list[Array]:

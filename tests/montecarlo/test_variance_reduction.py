@@ -44,6 +44,11 @@ def test_sobol_increments_are_independent_normals(steps, d):
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
 
 
+def test_step_counts_that_double_follow_one_brownian_path():
+    coarse, fine = (run(simulate, paths=32, steps=n, noise=Sobol()).xs for n in (128, 512))
+    np.testing.assert_allclose(fine[:, ::4], coarse, atol=1e-5)
+
+
 def test_sobol_cuts_the_variance_a_hundredfold():
     sine = problems.sine()
     plain, quasi = (runner(sine, 32, 2**17, noise=noise)() for noise in (Gaussian(), Sobol()))

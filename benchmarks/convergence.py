@@ -40,6 +40,9 @@ SCHEMES = {
     "LL(2), Pade(1,1)": (LL(2, unscaled(1, 1)), 2),
     "LL(2), Pade(0,1)": (LL(2, unscaled(0, 1)), 1),
     "MomentLL": (jaxll.MomentLL(), 2),
+    "Heun": (jaxll.Heun(), 2),
+    "SharedLL": (jaxll.SharedLL(), 2),
+    "SharedLL, wrong A": (jaxll.SharedLL(-4.0), 2),
     "ShojiOzaki(1)": (ShojiOzaki(1), 1),
     "ShojiOzaki(2)": (ShojiOzaki(2), 2),
     "MidpointLL": (MidpointLL(), 2),
@@ -82,6 +85,8 @@ def studies() -> list[Study]:
         "LL(2)",
         "LL(2), Pade(1,1)",
         "MomentLL",
+        "Heun",
+        "SharedLL, wrong A",
         "ShojiOzaki(2)",
         "MidpointLL",
     ):

@@ -1,7 +1,9 @@
-"""Equations chosen to break the default scheme, with its error and that of the paper's."""
+"""Equations chosen to break `MomentLL`, with its error, that of `SharedLL`, and the paper's."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import jax
@@ -64,6 +66,16 @@ def nonlinear_fast() -> Problem:
     return _slow_mean(lambda y: -y - y**3, jnp.square, [0], 1.0, truth)
 
 
+def turned(problem: Problem) -> Problem:
+    """The same problem on axes turned by 45°, so that no component is slow or fast."""
+    turn = np.array([[1.0, -1.0], [1.0, 1.0]]) / 2**0.5
+    sde = jaxll.SDE(
+        lambda t, x, args: turn @ problem.sde.drift(t, turn.T @ x, args),
+        turn * problem.sde.diffusion[None],
+    )
+    return replace(problem, sde=sde, x0=turn @ problem.x0, fn=lambda x, args: (turn.T @ x)[0])
+
+
 CASES = {
     "y²": lambda: relaxing(jnp.square),
     "y², oscillating": oscillating,
@@ -71,6 +83,7 @@ CASES = {
     "y⁴": lambda: relaxing(lambda y: y**4),
     "cos 3y": lambda: relaxing(lambda y: jnp.cos(3 * y)),
     "cos 3y from y = 10": lambda: relaxing(lambda y: jnp.cos(3 * y), 10.0),
+    "cos 3y, turned": lambda: turned(relaxing(lambda y: jnp.cos(3 * y))),
     "y², cubic fast drift": nonlinear_fast,
 }
 
@@ -81,7 +94,8 @@ def main() -> None:
     table = Table({"coupling": 22, "true": 9, "scheme": 10, "steps": 7, "error": 11, "stderr": 10})
     for name, build in CASES.items():
         problem = build()
-        for scheme, steps in ((jaxll.LL(), 16), *((jaxll.MomentLL(), n) for n in (16, 64, 512))):
+        others = product((jaxll.MomentLL(), jaxll.SharedLL()), (16, 512))
+        for scheme, steps in ((jaxll.LL(), 16), *others):
             result = runner(problem, steps, 2**13, scheme=scheme)()
             table.add(
                 name,

@@ -20,10 +20,12 @@ from jaxll._paths.functionals import Integral, Running
 from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
 from jaxll._random.sobol import Sobol
 from jaxll._schemes.euler import Euler
+from jaxll._schemes.heun import Heun
 from jaxll._schemes.ll import LL
 from jaxll._schemes.matrix_free import MatrixFreeLL
 from jaxll._schemes.midpoint import MidpointLL
 from jaxll._schemes.moment import MomentLL
+from jaxll._schemes.shared import SharedLL
 from jaxll._schemes.shoji_ozaki import ShojiOzaki
 
 __version__ = "0.1.0"
@@ -36,6 +38,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "Gaussian",
+    "Heun",
     "Integral",
     "Jump",
     "Krylov",
@@ -49,6 +52,7 @@ __all__ = [
     "Paths",
     "Running",
     "SDE",
+    "SharedLL",
     "ShojiOzaki",
     "Sobol",
     "States",

@@ -12,6 +12,9 @@ import jaxll
 from jaxll import problems
 
 SCHEMES = {
+    "auto": None,
+    "heun": jaxll.Heun(),
+    "shared": jaxll.SharedLL(),
     "moment": jaxll.MomentLL(),
     "ll": jaxll.LL(),
     "ll1": jaxll.LL(order=1),
@@ -29,9 +32,9 @@ NOISES = {
     "antithetic": jaxll.Antithetic(),
     "sobol": jaxll.Sobol(),
 }
-DEFAULT_PROBLEMS = ("sine", "double-well", "benes", "pendulum")
+DEFAULT_PROBLEMS = ("sine", "double-well", "benes", "pendulum", "network")
 
-_ROW = "{:<15} {:<9} {:>5} {:>9} {:>12} {:>9} {:>12} {:>9} {:>8}"
+_ROW = "{:<15} {:<9} {:>5} {:>9} {:>12} {:>9} {:>12} {:>9} {:>8}  {}"
 
 
 def _count(text: str) -> int:
@@ -54,17 +57,21 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--scheme", type=str.lower, choices=SCHEMES, default=next(iter(SCHEMES)))
     parser.add_argument("--noise", type=str.lower, choices=NOISES, default="gaussian")
     parser.add_argument("--steps", type=_count, help="default: a count that suits the problem")
-    parser.add_argument("--paths", type=_count, help="default: 1e6, or 1e3 for a large system")
+    parser.add_argument("--paths", type=_count, help="default: 1e6, and fewer for a large system")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true", help="default: float64")
     return parser
+
+
+def _paths_when_large(options: argparse.Namespace) -> int:
+    return 10**5 if options.scheme in ("auto", "heun", "shared", "euler") else 10**3
 
 
 def _report(name: str, options: argparse.Namespace) -> bool:
     """Print a problem's rows, and say whether all its paths survived."""
     problem = problems.get(name)
     steps = options.steps or problem.steps
-    paths = options.paths or (10**6 if np.size(problem.x0) <= 4 else 10**3)
+    paths = options.paths or (10**6 if np.size(problem.x0) <= 4 else _paths_when_large(options))
     started = time.perf_counter()
     result = jaxll.expectation(
         problem.fn,
@@ -79,6 +86,7 @@ def _report(name: str, options: argparse.Namespace) -> bool:
     )
     values, errors = np.ravel(result.value), np.ravel(result.stderr)
     seconds = f"{time.perf_counter() - started:.1f}"
+    scheme = result.scheme + (f" × {result.substeps}" if result.substeps > 1 else "")
     for i, label in enumerate(problem.labels):
         truth, distance = "unknown", ""
         if problem.truth is not None:
@@ -86,7 +94,8 @@ def _report(name: str, options: argparse.Namespace) -> bool:
             truth, distance = f"{exact:.6f}", f"{(values[i] - exact) / errors[i]:+.1f}"
         estimate = f"{values[i]:.6f}", f"{errors[i]:.6f}"
         print(
-            _ROW.format(name, label, steps, paths, *estimate, truth, distance, seconds), flush=True
+            _ROW.format(name, label, steps, paths, *estimate, truth, distance, seconds, scheme),
+            flush=True,
         )
     return int(result.failed) == 0
 
@@ -96,7 +105,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print(f"scheme {options.scheme}, {options.noise} noise")
     print(
         _ROW.format(
-            "problem", "E", "steps", "paths", "estimate", "stderr", "true", "off by", "seconds"
+            "problem",
+            "E",
+            "steps",
+            "paths",
+            "estimate",
+            "stderr",
+            "true",
+            "off by",
+            "seconds",
+            "scheme",
         )
     )
     with jax.enable_x64(not options.float32):

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import fft
 
 from jaxll._model.jump import Jump
 from jaxll._model.sde import SDE
@@ -208,6 +209,32 @@ def lorenz96(d: int = 8) -> Problem:
     return Problem(SDE(drift, 1.0), np.full(d, 8.0), _mean_square, ("mean x^2",), None, t1=0.5)
 
 
+@cache
+def chain(d: int = 24) -> Problem:
+    """A ring of double wells, dxᵢ = (xᵢ − xᵢ³ + xᵢ₋₁ − 2xᵢ + xᵢ₊₁) dt + 0.8 dWᵢ, from 0.5."""
+
+    def drift(t: Array, x: Array, args: Any) -> Array:
+        return x - x**3 + (jnp.roll(x, 1) - 2 * x + jnp.roll(x, -1))
+
+    return Problem(SDE(drift, 0.8), np.full(d, 0.5), _mean_square, ("mean x^2",), None, steps=16)
+
+
+@cache
+def network(d: int = 32) -> Problem:
+    """A network dx = W tanh(Wᵀx) dt + dW, whose orthogonal W joins every unit to every other.
+
+    In the coordinates Wᵀx it is d copies of `benes`, which gives the true value.
+    """
+    single, weights = benes(), fft.dct(np.eye(d), type=4, norm="ortho")
+
+    def drift(t: Array, x: Array, args: Any) -> Array:
+        W = jnp.asarray(weights, x.dtype)
+        return W @ jnp.tanh(W.T @ x)
+
+    x0 = weights @ np.full(d, single.x0)
+    return Problem(SDE(drift, 1.0), x0, _mean_square, ("mean x^2",), single.truth)
+
+
 _BUILDERS: tuple[Callable[..., Problem], ...] = (
     sine,
     double_well,
@@ -222,6 +249,8 @@ _BUILDERS: tuple[Callable[..., Problem], ...] = (
     allen_cahn,
     lorenz,
     lorenz96,
+    chain,
+    network,
 )
 _BY_NAME = {builder.__name__.replace("_", "-"): builder for builder in _BUILDERS}
 

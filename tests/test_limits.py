@@ -11,10 +11,12 @@ resource.setrlimit(resource.RLIMIT_DATA, (6 * 2**30,) * 2)
 import jax, numpy as np, jaxll
 
 decay, run = lambda t, x, args: -x, dict(t1=1.0, key=jax.random.key(0))
+mixing = lambda t, x, args: x.mean() - x
 jump = jaxll.Jump(1e12, lambda t, x, mark, args: x)
 for sde, x0, size in (
     (jaxll.SDE(decay, 1.0), 0.0, dict(steps=1000, paths=2e6)),
-    (jaxll.SDE(decay, 1.0), np.zeros(20_000), dict(steps=1, paths=1)),
+    (jaxll.SDE(decay, 1.0), np.zeros(20_000), dict(steps=1, paths=1, scheme=jaxll.MomentLL())),
+    (jaxll.SDE(mixing, 1.0), np.zeros(20_000), dict(steps=1, paths=1, scheme=jaxll.SharedLL())),
     (jaxll.SDE(decay, 1.0, jump), 0.0, dict(steps=1000, paths=1e5)),
 ):
     try:
@@ -29,6 +31,7 @@ def test_each_limit_is_refused_before_anything_is_allocated():
     done = subprocess.run(
         [sys.executable, "-c", PROGRAM], capture_output=True, text=True, timeout=120
     )
-    output, dense, jumps = done.stdout.splitlines()
+    output, dense, shared, jumps = done.stdout.splitlines()
     assert "`expectation`" in output and "`save_at`" in output
+    assert "diagonal" in shared
     assert "MatrixFreeLL" in dense and "would not finish" in jumps

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Matrix, Vector, diagonal
+from jaxll._staging.loop import checkpoints_for, repeat
 from jaxll._staging.reciprocals import reciprocal_root
 
 LARGEST_UNPIVOTED = 4
@@ -68,7 +69,7 @@ def _with_pivoting(covariance: Matrix, largest_first: bool) -> Matrix:
     variances, rounding = _variances_and_rounding(covariance)
     scale, threshold = (1.0, 1.0) if largest_first else (variances, _PIVOT_THRESHOLD)
 
-    def add_column(carry: tuple[Matrix, Vector], j: Array) -> tuple[tuple[Matrix, Vector], None]:
+    def add_column(j: Array, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
         transposed, remaining = carry
         is_open = remaining > rounding
         share = jnp.where(is_open, lax.stop_gradient(remaining / scale), 0)
@@ -83,9 +84,9 @@ def _with_pivoting(covariance: Matrix, largest_first: bool) -> Matrix:
             jnp.where(remaining > -jnp.inf, entries, 0), entries[chosen], is_negligible
         )
         remaining = (remaining - column**2).at[chosen].set(-jnp.inf)
-        return (transposed.at[j].set(column), remaining), None
+        return transposed.at[j].set(column), remaining
 
     start = (jnp.zeros_like(covariance), variances)
-    (transposed, _), _ = lax.scan(add_column, start, jnp.arange(d))
+    transposed, _ = repeat(add_column, d, start, checkpoints_for(d))
     # Comparisons hide a NaN, which must reach the result so that its path is marked.
     return jnp.where(jnp.isfinite(covariance).all(), transposed.T, jnp.nan)

@@ -24,10 +24,16 @@ class Fault(enum.IntFlag):
     DATA = enum.auto()
     PRIOR = enum.auto()
     NO_DENSITY = enum.auto()
+    MODES = enum.auto()
+    NO_SCHEME = enum.auto()
+    STIFF = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
+
+FAILING = ~Fault.STIFF.value
+"""The bits that make a path fail. The other only puts it in doubt."""
 
 EXPLANATIONS = {
     Fault.TIMES: "the times are out of order, not finite, or saved outside the span",
@@ -73,12 +79,24 @@ EXPLANATIONS = {
         "every observed component, or give an `Observation` with error. A very wide prior can "
         "also cause this by rounding: narrow it, or use float64"
     ),
+    Fault.MODES: (
+        "the diagonal of SharedLL spans too many orders of magnitude for a G with few columns. "
+        "Raise `steps`, or give `linear` as a matrix"
+    ),
+    Fault.NO_SCHEME: (
+        "no cheap step is accurate here, and the state is too large for MomentLL. Raise `steps`, "
+        "or give `scheme`: SharedLL with a diagonal, or MatrixFreeLL()"
+    ),
+    Fault.STIFF: (
+        "the drift was stiffer than anywhere that the pilot run went, and the step that jaxll "
+        "chose was unstable. Raise `steps`, or pass scheme=MomentLL()"
+    ),
 }
 
 
 def first_fault(earlier: Faults, later: Faults) -> Array:
     """Only the first fault is a cause. Later ones follow from it."""
-    return jnp.where(earlier == 0, later, earlier).astype(jnp.int32)
+    return jnp.where(earlier & FAILING == 0, earlier | later, earlier).astype(jnp.int32)
 
 
 def explain(faults: Faults) -> str:

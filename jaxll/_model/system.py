@@ -13,7 +13,12 @@ from jaxll._model.faults import Fault, Faults
 from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
-from jaxll._staging.dependence import polynomial_degree, uses_argument
+from jaxll._staging.dependence import (
+    acts_separately,
+    polynomial_degree,
+    rearrangements_in,
+    uses_argument,
+)
 
 
 def half_second_derivative(
@@ -44,7 +49,9 @@ class System:
         self._time = jax.ShapeDtypeStruct((), self.dtype)
         self._vector = jax.ShapeDtypeStruct((self.d,), self.dtype)
         self.degree = polynomial_degree(lambda x, t: self.drift(t, x), self._vector, self._time)
-        self.m: int = jax.eval_shape(self.scale, self._time).shape[-1]
+        scale = jax.eval_shape(self.scale, self._time)
+        self.m: int = scale.shape[-1]
+        self.has_diagonal_noise = scale.ndim == 1
         self.diffusion_moves = callable(sde.diffusion) and uses_argument(self.scale, self._time)
 
     @cached_property
@@ -52,8 +59,30 @@ class System:
         return self.degree <= 1 and not uses_argument(self.jacobian, self._time, self._vector)
 
     @cached_property
+    def time_degree(self) -> float:
+        return polynomial_degree(self.drift, self._time, self._vector)
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether the Jacobian is surely diagonal."""
+        return self.d == 1 or acts_separately(
+            lambda x, t: self.drift(t, x), self._vector, self._time
+        )
+
+    @property
+    def sampled_sources(self) -> list[int]:
+        """The jumps whose compensation each step estimates from marks of its own."""
+        jumps = enumerate(self.sde.jumps)
+        return [i for i, jump in jumps if jump.compensated and jump.mark is not None]
+
+    @cached_property
+    def rearrangements(self) -> set[str]:
+        """The ways in which the drift takes arrays apart or joins them."""
+        return rearrangements_in(lambda x, t: self.drift(t, x), self._vector, self._time)
+
+    @cached_property
     def is_autonomous(self) -> bool:
-        return not self.diffusion_moves and not uses_argument(self.drift, self._time, self._vector)
+        return not self.diffusion_moves and self.time_degree == 0
 
     def inward(self, users: Vector) -> Vector:
         """From the user's coordinates."""
@@ -146,11 +175,14 @@ class System:
     def diffusion(self, t: Scalar) -> Columns:
         return as_columns(self.scale(t))
 
-    def diffusion_slope(self, t: Scalar) -> Columns | None:
-        """G′(t), or None where G is constant."""
+    def scale_slope(self, t: Scalar) -> Vector | Columns | None:
+        """G′(t) in the form of `scale`, or None where G is constant."""
         if not self.diffusion_moves:
             return None
-        return jax.jvp(self.diffusion, (t,), (jnp.ones_like(t),))[1]
+        return jax.jvp(self.scale, (t,), (jnp.ones_like(t),))[1]
+
+    def diffusion_slope(self, t: Scalar) -> Columns | None:
+        return jax.tree.map(as_columns, self.scale_slope(t))
 
     def jacobian(self, t: Scalar, x: Vector) -> Matrix:
         return jax.jacfwd(partial(self.drift, t))(x)

@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.bias import LEVELS
+from jaxll._montecarlo.contest import PILOT_STEPS, Contest
 from jaxll._montecarlo.failures import warn_of_failures
-from jaxll._montecarlo.levels import Levels, OutOfBudget
+from jaxll._montecarlo.levels import Budget, OutOfBudget
 from jaxll._montecarlo.refinement import Refinement
 from jaxll._montecarlo.results import around, describe, student_quantile
 from jaxll._montecarlo.sampling import check_fn
@@ -24,7 +25,6 @@ from jaxll._paths.job import make_job
 from jaxll._paths.progress import new_bar
 from jaxll._random.sobol import SCRAMBLINGS, Sobol
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.moment import MomentLL
 from jaxll._staging.dependence import is_traced
 
 
@@ -40,6 +40,7 @@ class Estimate:
         paths: The most paths used at any one number of steps.
         work: The path-steps spent in all.
         converged: Whether `error()` is within the tolerance, for every component.
+        scheme: The name of the scheme, whether given or chosen.
     """
 
     value: PyTree
@@ -49,6 +50,7 @@ class Estimate:
     paths: int
     work: int
     converged: bool
+    scheme: str | None = None
 
     def error(self, level: float = 0.95) -> PyTree:
         """A bound on the total error, at this confidence: the bias plus the sampling margin."""
@@ -61,7 +63,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         state = "" if self.converged else "NOT converged; "
-        detail = f"{state}95%, bias included; {self.steps:,} steps, {self.paths:,} paths"
+        steps = f"{self.steps:,} steps" + (f" of {self.scheme}" if self.scheme else "")
+        detail = f"{state}95%, bias included; {steps}, {self.paths:,} paths"
         return f"{describe(self.value, self.error())}  ({detail})"
 
 
@@ -76,7 +79,7 @@ def estimate(
     rtol: float | None = None,
     t0: ArrayLike = 0.0,
     args: PyTree = None,
-    scheme: Scheme = MomentLL(),
+    scheme: Scheme | None = None,
     track: PyTree = None,
     max_seconds: float | None = 600.0,
     max_work: float | None = None,
@@ -95,6 +98,7 @@ def estimate(
     Args:
         tol: The absolute tolerance.
         rtol: A tolerance relative to the value. Given both, the larger applies.
+        scheme: `None` takes the scheme that needs the least time for the steps that it must take.
         max_seconds: A budget of time, compilation included.
         max_work: A budget of path-steps, which unlike time gives a reproducible result.
         min_steps: The least step count to accept. Raise it if the model has brief features
@@ -105,13 +109,13 @@ def estimate(
     if tol is None and rtol is None:
         raise TypeError("Give `tol`, an absolute tolerance, or `rtol`, a relative one.")
     tol, rtol = _positive("tol", tol, 0.0), _positive("rtol", rtol, 0.0)
-    budget = _positive("max_seconds", max_seconds, inf), _positive("max_work", max_work, inf)
+    limits = _positive("max_seconds", max_seconds, inf), _positive("max_work", max_work, inf)
     steps = 1 << max(LEVELS - 1, (as_count("min_steps", min_steps) - 1).bit_length())
     check_fn(fn, track)
     job = make_job(
         sde,
         x0,
-        Times(t0, t1, steps=1),
+        Times(t0, t1, PILOT_STEPS),
         paths=1,
         key=key,
         scheme=scheme,
@@ -122,18 +126,17 @@ def estimate(
         progress=False,
     )
 
-    levels = Levels(fn, job, args, *budget)
-    refinement = Refinement(
-        levels, scheme.weak_order, tol, rtol, float(np.finfo(job.grid.t0.dtype).eps)
-    )
+    budget = Budget(*limits, job.mesh)
+    contest = Contest(fn, job, args, budget, steps)
+    refinement = Refinement(contest, tol, rtol, float(np.finfo(job.grid.t0.dtype).eps))
     bar = new_bar(unit="path-steps") if progress else None
     if bar is not None:
-        levels.on_work = bar.update
+        budget.on_work = bar.update
     reason = None
     try:
         # Steps that are too coarse may overflow, and the refinement then takes finer ones.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            refinement.run(steps)
+            refinement.run()
     except OutOfBudget as stop:
         reason = str(stop)
     except KeyboardInterrupt:
@@ -143,8 +146,10 @@ def estimate(
             bar.close()
 
     answer = refinement.answer
-    value, stderr, bias = map(levels.unflatten, answer[:3])
-    result = Estimate(value, stderr, bias, answer.steps, answer.paths, levels.work, reason is None)
+    value, stderr, bias = map(contest.levels.unflatten, answer[:3])
+    result = Estimate(
+        value, stderr, bias, answer.steps, answer.paths, budget.work, reason is None, answer.scheme
+    )
     if reason is not None:
         if refinement.failures is not None and np.isnan(answer.value).any():
             warn_of_failures(refinement.failures, answer.paths, "so `value` is NaN")

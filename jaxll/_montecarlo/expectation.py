@@ -1,9 +1,9 @@
 """Monte Carlo expectations, in memory that grows with neither paths nor steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -11,14 +11,15 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import Counts, warn_of_failures
 from jaxll._montecarlo.groups import Groups
+from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
+from jaxll._paths.choosing import run_chosen
 from jaxll._paths.driver import Driver
 from jaxll._paths.grid import Times
 from jaxll._paths.job import Job, make_job
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.moment import MomentLL
 
 
 def expectation(
@@ -33,7 +34,7 @@ def expectation(
     t0: ArrayLike = 0.0,
     ts: Any = None,
     args: PyTree = None,
-    scheme: Scheme = MomentLL(),
+    scheme: Scheme | None = None,
     noise: Noise = Gaussian(),
     save_at: Any = None,
     track: PyTree = None,
@@ -64,19 +65,26 @@ def expectation(
         devices=devices,
         progress=progress,
     )
-    result, failures = _expectation(args, fn, job)
+    (sample, failures), choice = run_chosen(partial(_expectation, args, fn), args, job)
     warn_of_failures(failures, job.paths, "so `value` is NaN")
-    return result
+    value, stderr, seeds = sample
+    return Expectation(
+        value,
+        stderr,
+        job.paths,
+        failures[0],
+        Groups(job.noise, job.paths).count,
+        method_of(job.grid.steps, scheme),
+        seeds,
+        **names(scheme, choice, failures),
+    )
 
 
 @compiled
-def _expectation(args: PyTree, fn: Callable[..., PyTree], job: Job) -> tuple[Expectation, Counts]:
+def _expectation(
+    args: PyTree, fn: Callable[..., PyTree], job: Job
+) -> tuple[tuple[PyTree, PyTree, Array], Counts]:
     driver, groups = Driver(job, args), Groups(job.noise, job.paths)
     accumulators, failures = accumulate_chunks(driver, fn, 0, driver.chunks)
-    value, stderr = (
-        over_accumulators(groups.mean, accumulators),
-        over_accumulators(groups.stderr, accumulators),
-    )
-    method = f"{job.grid.steps} steps of {eqx.tree_pformat(job.scheme, width=1000)}"
-    seeds = jnp.stack(driver.root)[None]
-    return Expectation(value, stderr, job.paths, failures[0], groups.count, method, seeds), failures
+    value, stderr = (over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr))
+    return (value, stderr, jnp.stack(driver.root)[None]), failures

@@ -7,13 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxll._model.faults import EXPLANATIONS, Fault
+from jaxll._model.faults import EXPLANATIONS, FAILING, Fault
 from jaxll._staging.dependence import is_traced
 
 Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""
 
-_MASKS = np.array([-1, *(fault.value for fault in Fault)], np.int32)
+_MASKS = np.array([FAILING, *(fault.value for fault in Fault)], np.int32)
 _OF_THE_MODEL = Fault.JUMP_COUNT | Fault.TRANSFORM | Fault.DOMAIN
 _LARGEST_COUNT = np.iinfo(np.int32).max
 
@@ -24,6 +24,10 @@ def count_failures(faults: Int[Array, " paths"]) -> Counts:
 
     # Counting by cause would cost as much as dozens of steps, and is seldom needed.
     return lax.cond(faults.max() > 0, counted, lambda: jnp.zeros(len(_MASKS), jnp.int32))
+
+
+def count_of(fault: Fault, counts: Counts) -> Array:
+    return counts[1 + list(Fault).index(fault)]
 
 
 def add_counts(a: Counts, b: Counts) -> Counts:
@@ -44,6 +48,9 @@ def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) 
         for fault, count in zip(Fault, by_fault, strict=True)
         if count
     ]
+    if causes and not failed:
+        message = f"The result may be wrong on some of the {paths} paths. {' '.join(causes)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     if failed:
         message = f"{failed} of {paths} paths failed, {consequence}. {' '.join(causes)}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)

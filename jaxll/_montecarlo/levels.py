@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxll._linalg.basics import norm
@@ -68,7 +69,7 @@ def _stiffness(args: PyTree, job: Job) -> tuple[Array, int, int]:
     system = driver.system
     if system.has_constant_jacobian:
         return jnp.zeros(()), system.d, driver.size
-    x = system.to_vector(example_state(job.x0, job.key))
+    x = system.to_vector(example_state(job.x0))
     _, product = jax.linearize(partial(system.drift, job.grid.t0), x)
 
     def iterate(v: Array, _: None) -> tuple[Array, Array]:
@@ -80,27 +81,52 @@ def _stiffness(args: PyTree, job: Job) -> tuple[Array, int, int]:
     return job.grid.span * jnp.exp(growths[_POWER_ITERATIONS // 2 :].mean()), system.d, driver.size
 
 
+class Budget:
+    """The time and the path-steps that an estimate may spend, over all its schemes."""
+
+    def __init__(self, max_seconds: float, max_work: float, mesh: Mesh | None) -> None:
+        self._deadline, self._max_work, self._mesh = time.monotonic() + max_seconds, max_work, mesh
+        self.on_work: Callable[[int], Any] = lambda work: None
+        self.work = 0
+
+    def check_work(self, work: int) -> None:
+        if self.work and self.work + work > self._max_work:
+            raise OutOfBudget("`max_work` was reached")
+
+    def check_time(self) -> None:
+        if self.work and self.agreed(time.monotonic() - self._deadline) > 0:
+            raise OutOfBudget("`max_seconds` was reached")
+
+    def spend(self, work: int) -> None:
+        self.work += work
+        self.on_work(work)
+
+    def agreed(self, value: float) -> float:
+        """Processes that share a job must make the same calls, whatever their clocks say."""
+        if self._mesh is None or not self._mesh.is_multi_process:
+            return value
+        from jax.experimental import multihost_utils
+
+        return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+
+
 class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
-    def __init__(
-        self, fn: Callable[..., PyTree], job: Job, args: PyTree, max_seconds: float, max_work: float
-    ) -> None:
-        self._deadline, self._max_work = time.monotonic() + max_seconds, max_work
+    def __init__(self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget) -> None:
         stiffness, d, chunk = _stiffness(args, job)
         wanted = _STEPS_IN_A_RELAXATION * float(stiffness)
         self.resolving_steps = 1 << int(wanted).bit_length() if wanted * d**2 < _CHECK_LIMIT else 0
         """A step count that resolves the fastest rate, or 0 where that would cost too much."""
         if self.resolving_steps > _LONG_RUN and job.chunk is None:
             job = replace(job, chunk=max(chunk // 4, 1))
-        self._job = job
+        assert job.scheme is not None
+        self.scheme, self.budget, self._job = job.scheme, budget, job
         self._samples: dict[tuple[int, int], Sample] = {}
         self._seconds_a_step = np.inf
-        self.on_work: Callable[[int], Any] = lambda work: None
-        self.work = 0
         self._program = partial(_sample, args, fn, job)
-        one = np.ones((), np.int32)
-        self._shapes, _, self.chunk = eqx.filter_eval_shape(self._program, one, one, one)
+        # A run of no chunks gives the shapes.
+        self._shapes, _, self.chunk = self._program(*(np.asarray(n, np.int32) for n in (1, 0, 0)))
 
     def unflatten(self, components: Any) -> PyTree:
         """A value for each component, in the structure of `fn`'s result."""
@@ -125,14 +151,11 @@ class Levels:
 
     def _run(self, steps: int, first: int, count: int) -> Sample:
         devices, half = self._job.device_count, count // 2
-        if self.work and self.work + steps * count * self.chunk > self._max_work:
-            raise OutOfBudget("`max_work` was reached")
-        # Processes that share a job must make the same calls, whatever their clocks say.
-        seconds = steps * count * self._agreed(self._seconds_a_step)
+        self.budget.check_work(steps * count * self.chunk)
+        seconds = steps * count * self.budget.agreed(self._seconds_a_step)
         if count > devices and seconds > _SECONDS_IN_A_CALL:
             return _pooled([self._run(steps, first, half), self._run(steps, first + half, half)])
-        if self.work and self._agreed(time.monotonic() - self._deadline) > 0:
-            raise OutOfBudget("`max_seconds` was reached")
+        self.budget.check_time()
 
         started = time.monotonic()
         parts, failures, _ = self._program(
@@ -144,17 +167,8 @@ class Levels:
         ]
         centres, offsets, variances = np.concatenate(rows, axis=1)
         self._seconds_a_step = (time.monotonic() - started) / (steps * count)
-        self.work += steps * count * self.chunk
-        self.on_work(steps * count * self.chunk)
+        self.budget.spend(steps * count * self.chunk)
         return Sample(centres + offsets, variances, np.asarray(failures, np.int64))
-
-    def _agreed(self, value: float) -> float:
-        mesh = self._job.mesh
-        if mesh is None or not mesh.is_multi_process:
-            return value
-        from jax.experimental import multihost_utils
-
-        return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
 def _pooled(equal_samples: list[Sample]) -> Sample:

@@ -14,6 +14,8 @@ from jaxll._linalg.basics import safe_sqrt
 from jaxll._model.inputs import PyTree, check_instance
 from jaxll._montecarlo.accumulator import square
 from jaxll._montecarlo.failures import add_counts
+from jaxll._montecarlo.naming import NamesScheme, method_of
+from jaxll._schemes.choice import SCHEMES
 from jaxll._staging.dependence import is_traced
 
 
@@ -52,7 +54,7 @@ def describe(value: PyTree, stderr: PyTree) -> str:
     )
 
 
-class Expectation(eqx.Module):
+class Expectation(NamesScheme):
     """What `expectation` returns. It prints as value ± stderr.
 
     Attributes:
@@ -61,6 +63,7 @@ class Expectation(eqx.Module):
         paths: The number of paths.
         failed: How many of them failed.
         groups: The number of independent paths, pairs or scramblings behind `stderr`.
+        scheme: The name of the scheme, with `substeps` and `doubtful` as in `Paths`.
     """
 
     value: PyTree
@@ -105,12 +108,27 @@ class Expectation(eqx.Module):
             groups,
             self._method,
             jnp.concatenate([self._seeds, other._seeds], axis=-2),
+            **self._merged_names(other),
         ).merge(*others[1:])
+
+    def _merged_names(self, other: "Expectation") -> dict[str, Any]:
+        records = [run._record for run in (self, other) if run._record is not None]
+        if not records:
+            return {"_scheme": self._scheme or other._scheme}
+        doubtful = jnp.asarray(add_counts(self.doubtful, other.doubtful), jnp.int32)
+        return {"_record": jnp.asarray(records[0]).at[..., 2].set(doubtful)}
+
+    def _methods(self) -> set[str]:
+        """The method asked for, and the one that was chosen for it."""
+        if self._record is None or is_traced(self._record) or self._record.ndim > 1:
+            return {self._method}
+        steps, chosen = int(self._method.split()[0]), SCHEMES[int(self._record[0])]
+        return {self._method, method_of(steps * self.substeps, chosen)}
 
     def _check_mergeable(self, other: "Expectation") -> None:
         check_instance("other", other, Expectation, "the result of `expectation`")
         shapes = [jax.tree.map(jnp.shape, run.value) for run in (self, other)]
-        if self._method != other._method or shapes[0] != shapes[1]:
+        if self._methods().isdisjoint(other._methods()) or shapes[0] != shapes[1]:
             raise ValueError(
                 f"These runs estimate different things: shape {shapes[0]} by {self._method}, "
                 f"and {shapes[1]} by {other._method}. Merge runs that differ only in key and paths."
@@ -126,4 +144,6 @@ class Expectation(eqx.Module):
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
             return eqx.tree_pformat(self)
         failed = f", {np.sum(self.failed):,} failed" if np.any(self.failed) else ""
-        return f"{describe(self.value, self.stderr)}  ({self.paths:,} paths{failed})"
+        return (
+            f"{describe(self.value, self.stderr)}  ({self.paths:,} paths{failed}{self._chosen()})"
+        )

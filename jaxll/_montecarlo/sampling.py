@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._model.faults import Fault, nan_if
+from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._montecarlo.accumulator import Accumulator, merged
 from jaxll._montecarlo.failures import Counts, add_counts, count_failures
@@ -41,7 +41,7 @@ def _combined(old: Totals, new: Totals) -> Totals:
 def _evaluate(
     driver: Driver, fn: Callable[..., PyTree], state: PyTree, tracked: PyTree, faults: Array
 ) -> tuple[PyTree, Array]:
-    system, has_failed = driver.system, faults & ~Fault.VALUE.value != 0
+    system, has_failed = driver.system, faults & FAILING & ~Fault.VALUE.value != 0
     inputs = (state,) if driver.job.track is None else (state, tracked)
     values = jax.tree.map(
         lambda leaf: nan_if(has_failed, jnp.asarray(leaf, jnp.result_type(leaf, system.dtype))),

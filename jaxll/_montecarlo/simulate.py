@@ -10,11 +10,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxll._model.faults import Fault, nan_if
+from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
+from jaxll._montecarlo.naming import NamesScheme, names
+from jaxll._paths.choosing import run_chosen
 from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
@@ -23,11 +25,10 @@ from jaxll._paths.job import Job, make_job
 from jaxll._paths.progress import report_progress
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.moment import MomentLL
 from jaxll._staging.dependence import is_traced
 
 
-class Paths(eqx.Module):
+class Paths(NamesScheme):
     """What `simulate` returns.
 
     Attributes:
@@ -35,6 +36,8 @@ class Paths(eqx.Module):
         xs: The states, shape (paths, n, *state).
         ok: False for each path that failed. Its states are not finite from then on.
         tracked: The values of `track` at the saved times, each of shape (paths, n, ...).
+        scheme: The name of the scheme. If jaxll chose it, `substeps` of its steps make one of
+            the grid's, and `doubtful` counts the paths on which it proved unstable.
     """
 
     ts: Float[Array, " n"]
@@ -47,7 +50,8 @@ class Paths(eqx.Module):
             return eqx.tree_pformat(self)
         return (
             f"Paths({len(self.ok):,} paths, {int((~self.ok).sum()):,} failed, at {len(self.ts):,} "
-            f"times from {self.ts[0]:g} to {self.ts[-1]:g}; xs: {eqx.tree_pformat(self.xs)})"
+            f"times from {self.ts[0]:g} to {self.ts[-1]:g}; xs: {eqx.tree_pformat(self.xs)}"
+            f"{self._chosen()})"
         )
 
 
@@ -62,7 +66,7 @@ def simulate(
     t0: ArrayLike = 0.0,
     ts: Any = None,
     args: PyTree = None,
-    scheme: Scheme = MomentLL(),
+    scheme: Scheme | None = None,
     noise: Noise = Gaussian(),
     save_at: Any = None,
     track: PyTree = None,
@@ -84,7 +88,8 @@ def simulate(
         t0: The start of an even grid.
         ts: The times of an uneven grid, in place of `t0`, `t1` and `steps`.
         args: Parameters, passed to the model's functions.
-        scheme: How a step is taken.
+        scheme: How a step is taken. `None` takes the cheapest step that is about as accurate as
+            `MomentLL`, by a small pilot run that depends on neither the key nor `paths`.
         noise: What drives a step.
         save_at: Sorted times to keep; by default every grid time, the first included.
             A time inside a step splits that step.
@@ -107,13 +112,13 @@ def simulate(
         devices=devices,
         progress=progress,
     )
-    result, failures = _simulate(args, job)
+    (parts, failures), choice = run_chosen(partial(_simulate, args), args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
-    return result
+    return Paths(*parts, **names(scheme, choice, failures))
 
 
 @compiled
-def _simulate(args: PyTree, job: Job) -> tuple[Paths, Counts]:
+def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTree], Counts]:
     driver = Driver(job, args)
 
     _check_output_fits(driver)
@@ -121,7 +126,7 @@ def _simulate(args: PyTree, job: Job) -> tuple[Paths, Counts]:
 
     def record(states: PyTree, tracked: PyTree, faults: PathFaults, _: Any) -> Any:
         # An overflow is left as it is; any other fault may leave a plausible wrong number.
-        is_wrong = faults & ~Fault.STATE.value != 0
+        is_wrong = faults & FAILING & ~Fault.STATE.value != 0
         return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults
 
     def run_chunk(number: Array) -> Any:
@@ -141,7 +146,7 @@ def _simulate(args: PyTree, job: Job) -> tuple[Paths, Counts]:
     if driver.arrivals is not None:
         clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
         xs, tracked = _unless_differentiated((xs, tracked), clock)
-    return Paths(job.grid.saved_times(), xs, faults == 0, tracked), count_failures(faults)
+    return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), count_failures(faults)
 
 
 def _check_output_fits(driver: Driver) -> None:

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._model.lamperti import bind
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
-from jaxll._paths.ensemble import Ensemble, PathFaults
+from jaxll._paths.ensemble import Ensemble, PathFaults, in_substeps
 from jaxll._paths.job import Job, draw_initial_state, example_state
 from jaxll._paths.jump_adapted import JumpAdapted
 from jaxll._paths.march import Step, in_unison, march
 from jaxll._paths.stepper import Stepper
+from jaxll._paths.table import StepTable
 from jaxll._random.bits import INITIAL_STATE, Streams, root_stream
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Source, with_signs
+from jaxll._schemes.shared import SharedLL
 
 Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFaults]]
 """`record(states, tracked, faults, weights)` gives what to keep at a saved time, and new faults.
@@ -29,8 +32,10 @@ With jumps each path has a weight of 1, which carries the derivatives of its pro
 """
 
 # Beyond this, the rounding of many small float32 increments would add up to a bias.
-_MOST_UNCOMPENSATED_STEPS = 1024
-_LARGEST_PILOT = 2**16
+MOST_UNCOMPENSATED_STEPS = 1024
+# `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
+_UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**13, 2**8
+_UNLIMITED_PATHS = 2**16
 
 
 class Driver:
@@ -38,14 +43,29 @@ class Driver:
 
     def __init__(self, job: Job, args: PyTree, *, unlimited: bool = False) -> None:
         self.job, self._unlimited = job, unlimited
-        self.system = bind(job.sde, example_state(job.x0, job.key), args)
-        self.stepper = Stepper(job.scheme, self.system, job.track)
+        start = example_state(job.x0)
+        self.system = system = bind(job.sde, start, args)
+        assert job.scheme is not None
+        job.scheme.check_memory(system, 1, job.device)
+        scheme = job.scheme.about(system, job.grid.t0, system.to_vector(start))
+        self._substeps = 1 if job.division is None else job.division.substeps
+        limits = None if job.division is None else job.division.limits
+        self.stepper = Stepper(scheme, system, job.track, limits)
+        self._table = None
+        if isinstance(scheme, SharedLL) and not job.sde.jumps:
+            make = partial(scheme.step_of, system)
+            self._table = StepTable(make, job.grid, self._substeps, system.diffusion_moves)
         self.arrivals = Arrivals(self.system, job.grid) if job.sde.jumps else None
         self.root = root_stream(job.key)
 
         largest = job.chunk or self.stepper.largest_chunk(job.device)
         if unlimited:
-            size = 1 << (min(largest, job.chunk or _LARGEST_PILOT).bit_length() - 1)
+            is_cpu = job.device.platform == "cpu"
+            on_cpu = min(
+                max(_UNLIMITED_CPU_NUMBERS // system.d, _FEWEST_UNLIMITED), _UNLIMITED_CPU_PATHS
+            )
+            most = job.chunk or (on_cpu if is_cpu else _UNLIMITED_PATHS)
+            size = 1 << (min(largest, most).bit_length() - 1)
         else:
             rounds = -(-job.paths // (largest * job.device_count))
             size = -(-job.paths // (rounds * job.device_count))
@@ -66,24 +86,34 @@ class Driver:
     def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults]:
         """The records at the saved times, and each path's faults."""
         grid, streams = self.job.grid, chunk.streams()
-        source = self.job.noise.source(chunk, self.stepper.width, self.system.dtype, grid.steps)
+        source = self.job.noise.source(
+            chunk, self.stepper.width, self.system.dtype, grid.steps * self._substeps
+        )
         source = with_signs(source, streams, self.stepper.signs, self.system.dtype)
         ensemble = self._start(streams)
         if self.arrivals is None:
             cross = in_unison(partial(self._step, source))
             ensemble = ensemble._replace(block=source.block)
         else:
-            adapted = JumpAdapted(self.stepper, self.arrivals, streams, source)
+            adapted = JumpAdapted(self.stepper, self.arrivals, streams, source, self._substeps)
             cross, ensemble = adapted.cross, adapted.begin(ensemble)
         ensemble, records = march(grid, cross, partial(self._observe, record), ensemble)
-        return records, ensemble.faults
+        if ensemble.doubts is None:
+            return records, ensemble.faults
+        doubts = jax.vmap(jnp.any, self.stepper.path_axis)(ensemble.doubts)
+        return records, first_fault(ensemble.faults, Fault.STIFF.where(doubts))
 
     def _step(self, source: Source, step: Step, ensemble: Ensemble) -> Ensemble:
+        def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
+            draws, block = source.next_draws(current.taken, current.block)
+            shared = None if self._table is None else self._table.at(current.taken, t, h)
+            moved = current.moved(self.stepper.increments(t, current.parts, h, draws, {}, shared))
+            return moved._replace(taken=current.taken + 1, block=block)
+
         t, h = self.job.grid.t0 + step.begin, step.width
-        draws, block = source.next_draws(ensemble.taken, ensemble.block)
-        ensemble = ensemble.moved(*self.stepper.increments(t, ensemble.parts, h, draws, {}))
+        ensemble = in_substeps(substep, self._substeps, t, h, ensemble)
         tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts)
-        return ensemble._replace(taken=ensemble.taken + 1, block=block, tracked=tracked)
+        return ensemble._replace(tracked=tracked)
 
     def _observe(self, record: Record, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         # A state that is not finite stays so, and needs no check between saved times.
@@ -106,11 +136,13 @@ class Driver:
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.
             parts = lax.optimization_barrier(parts)
-        is_long = not isinstance(grid.steps, int) or grid.steps > _MOST_UNCOMPENSATED_STEPS
+        is_long = not isinstance(grid.steps, int) or grid.steps > MOST_UNCOMPENSATED_STEPS
+        is_long |= self.job.division is not None and self.job.division.may_be_long
         compensate = system.dtype == jnp.float32 and is_long
         lost = tuple(map(jnp.zeros_like, parts)) if compensate else None
         faults = jnp.broadcast_to(Fault.TIMES.where(~grid.is_valid()), (self.size,))
+        if self.job.is_refused is not None:
+            faults = first_fault(faults, Fault.NO_SCHEME.where(self.job.is_refused))
         faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
-        return Ensemble(
-            parts, lost, faults, jnp.int32(0), self.stepper.begin_tracked(grid.t0, parts)
-        )
+        tracked = self.stepper.begin_tracked(grid.t0, parts)
+        return Ensemble(parts, lost, faults, jnp.int32(0), tracked, self.stepper.no_doubts(parts))

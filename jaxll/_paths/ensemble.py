@@ -1,6 +1,7 @@
 """What a chunk of paths carries through time."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -9,11 +10,15 @@ from jaxll._linalg.basics import add_compensated
 from jaxll._model.faults import first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
-from jaxll._paths.stepper import Parts
+from jaxll._paths.stepper import Move, Parts
 from jaxll._random.noise import Block
+from jaxll._staging.loop import repeat
 from jaxll._staging.together import together
 
 PathFaults = Int[Array, " paths"]
+
+# Reverse mode takes linear time up to the product, which few runs pass.
+_SUBSTEP_CHECKPOINTS = (8, 8)
 
 
 class Jumping(NamedTuple):
@@ -32,15 +37,38 @@ class Ensemble(NamedTuple):
     """The number of steps so far: shared, or for each path where there are jumps."""
     tracked: PyTree
     """What each path functional carries."""
+    doubts: Array | None
+    """Where a watched step has overshot, as in `Move`."""
     block: Block = ()
     """The current block of noise, where the paths step in unison."""
     jumping: Jumping | None = None
 
-    def moved(self, changes: Parts, faults: PathFaults | None) -> "Ensemble":
+    def moved(self, move: Move) -> "Ensemble":
         if self.lost is None:
-            parts, lost = tuple(map(jnp.add, self.parts, changes)), None
+            parts, lost = tuple(map(jnp.add, self.parts, move.changes)), None
         else:
-            parts, lost = zip(*map(add_compensated, self.parts, self.lost, changes), strict=True)
-        parts, lost, faults = together((parts, lost, faults))
-        faults = self.faults if faults is None else first_fault(self.faults, faults)
-        return self._replace(parts=parts, lost=lost, faults=faults)
+            sums = map(add_compensated, self.parts, self.lost, move.changes)
+            parts, lost = zip(*sums, strict=True)
+        fields: dict[str, Any] = {"parts": parts, "lost": lost}
+        if move.faults is not None:
+            fields["faults"] = first_fault(self.faults, move.faults)
+        if move.doubts is not None:
+            fields["doubts"] = self.doubts | move.doubts
+        return self._replace(**together(fields))
+
+
+def in_substeps(
+    advance: Callable[[Array, Array, Array, Ensemble], Ensemble],
+    count: int | Array,
+    t: Array,
+    h: Array,
+    ensemble: Ensemble,
+) -> Ensemble:
+    """Go from t to t + h in `count` equal parts, each by `advance(j, t, h, ensemble)`."""
+    part = h / count
+    return repeat(
+        lambda j, current: advance(j, t + j.astype(t.dtype) * part, part, current),
+        count,
+        ensemble._replace(tracked=None),
+        _SUBSTEP_CHECKPOINTS,
+    )._replace(tracked=ensemble.tracked)

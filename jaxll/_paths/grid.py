@@ -36,6 +36,8 @@ class Grid(eqx.Module):
     offsets: Float[Array, " steps+1"] | None
     save_at: Float[Array, " n"] | None
     save_offsets: Float[Array, " n"] | None
+    is_known: bool = eqx.field(static=True)
+    """Whether the times had values at the door, so that nothing differentiates them."""
     saves_every_time: bool = eqx.field(static=True)
     """Without `save_at`, whether the stops are all the grid's times, or only its last."""
 
@@ -155,6 +157,7 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
         offsets=cast(ts, t0),
         save_at=cast(save_at),
         save_offsets=cast(save_at, t0),
+        is_known=not is_traced(times),
         saves_every_time=saves_every_time,
     )
 

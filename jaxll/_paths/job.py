@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxll._linalg.basics import working_dtype
+from jaxll._linalg.basics import Vector, working_dtype
 from jaxll._model.inputs import (
     PyTree,
     as_count,
@@ -26,6 +26,17 @@ from jaxll._random.bits import as_key
 from jaxll._random.noise import Noise
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.eager import eagerly
+
+
+class Division(eqx.Module):
+    """How a chosen scheme divides each of the user's steps, and what it is watched for."""
+
+    substeps: Array
+    limits: Vector
+    """The corrections beyond which a step may be in doubt."""
+    may_be_long: bool = eqx.field(static=True)
+    """Whether there may be so many substeps that their rounding adds up."""
 
 
 class Job(eqx.Module):
@@ -33,13 +44,17 @@ class Job(eqx.Module):
     x0: PyTree
     grid: Grid
     key: Array
-    scheme: Scheme
+    scheme: Scheme | None
+    """None until one is chosen."""
     noise: Noise
     track: PyTree
     paths: int = eqx.field(static=True)
     chunk: int | None = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    division: Division | None = None
+    is_refused: Array | None = None
+    """Under a trace, whether no scheme will do, so that every path must fail."""
 
     @property
     def device_count(self) -> int:
@@ -58,9 +73,9 @@ def draw_initial_state(x0: Any, key: Array) -> PyTree:
     return as_state("x0", call_traced("x0", x0, key))
 
 
-def example_state(x0: PyTree, key: Array) -> PyTree:
-    """The initial state, or one draw of it."""
-    return draw_initial_state(x0, key) if callable(x0) else x0
+def example_state(x0: PyTree) -> PyTree:
+    """The initial state, or one draw of it that does not depend on the user's key."""
+    return draw_initial_state(x0, jax.random.key(0)) if callable(x0) else x0
 
 
 def make_job(
@@ -70,7 +85,7 @@ def make_job(
     *,
     paths: Any,
     key: Any,
-    scheme: Scheme,
+    scheme: Scheme | None,
     noise: Noise,
     track: PyTree,
     chunk: Any,
@@ -78,7 +93,8 @@ def make_job(
     progress: bool,
 ) -> Job:
     check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
-    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
+    if scheme is not None:
+        check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
     check_instance("noise", noise, Noise, "jaxll.Gaussian()")
     check_track(track)
     key, paths = as_key(key), as_count("paths", paths)
@@ -86,11 +102,12 @@ def make_job(
     if callable(x0):
         check_signature("x0", x0, "key")
     else:
-        x0 = as_state("x0", x0)
+        x0 = eagerly(as_state, "x0", x0)
     if progress:
         begin_progress(paths)
     shapes = eqx.filter_eval_shape(draw_initial_state, x0, key) if callable(x0) else x0
-    grid = make_grid(times, working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(shapes))))
+    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(shapes)))
+    grid = eagerly(make_grid, times, dtype)
     if sde.jumps and not is_traced(grid.span):
         check_jump_count(sde.jumps, float(grid.span))
     return Job(

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._paths.arrivals import Arrivals
-from jaxll._paths.ensemble import Ensemble, Jumping
-from jaxll._paths.march import Leg, checkpoints_for
+from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
+from jaxll._paths.march import Leg
 from jaxll._paths.marks import draw_mark, draw_stratified_marks
-from jaxll._paths.stepper import Stepper
+from jaxll._paths.stepper import Move, Stepper
 from jaxll._random.bits import COMPENSATION, MARKS, Streams
 from jaxll._random.noise import Source
-from jaxll._staging.loop import repeat
+from jaxll._staging.loop import checkpoints_for, repeat
 
 # Reverse mode takes linear time for up to this many jumps between two saved times.
 _PLANNED_JUMPS = 1024
@@ -33,10 +33,15 @@ class JumpAdapted:
     """Takes a chunk of paths along a leg, whose steps each path's jumps cut short."""
 
     def __init__(
-        self, stepper: Stepper, arrivals: Arrivals, streams: Streams, source: Source
+        self,
+        stepper: Stepper,
+        arrivals: Arrivals,
+        streams: Streams,
+        source: Source,
+        substeps: int | Array,
     ) -> None:
         self._stepper, self._arrivals = stepper, arrivals
-        self._streams, self._source = streams, source
+        self._streams, self._source, self._substeps = streams, source, substeps
 
     def begin(self, ensemble: Ensemble) -> Ensemble:
         candidate = self._arrivals.first(self._streams)
@@ -79,11 +84,15 @@ class JumpAdapted:
         h = jnp.where(is_moving & (target > now), target - now, 0)
         # A step from a grid point takes that cell's draws, which Sobol and antithetic paths align.
         is_aligned = (now == grid.offset(step.cell)) & (step.cell < grid.steps)
-        draws = self._source.draws_at(jnp.where(is_aligned, step.cell, grid.steps + ensemble.taken))
-        changes, faults = self._stepper.increments(
-            t, ensemble.parts, h, draws, self._compensating_marks(ensemble.taken)
-        )
-        ensemble = ensemble.moved(*_only(is_moving, (changes, faults)))
+        number = jnp.where(is_aligned, step.cell, grid.steps + ensemble.taken)
+        marks = self._compensating_marks(ensemble.taken)
+
+        def substep(j: Array, t: Array, h: Array, current: Ensemble) -> Ensemble:
+            draws = self._source.draws_at(number * self._substeps + j)
+            move = self._stepper.increments(t, current.parts, h, draws, marks)
+            return current.moved(self._stepper.only(is_moving, move))
+
+        ensemble = in_substeps(substep, self._substeps, t, h, ensemble)
         ensemble = ensemble._replace(taken=ensemble.taken + is_moving.astype(jnp.int32))
         ensemble = self._tracked(ensemble, t + h, h, is_moving)
         ensemble, jumping = self._jump(
@@ -103,9 +112,9 @@ class JumpAdapted:
         for source in range(fires.shape[1]):
             marks = jax.vmap(partial(draw_mark, system, source))(mark_streams)
             effects = self._stepper.effects(source, t, ensemble.parts, marks)
-            changes = jax.tree.map(jnp.add, changes, _only(fires[:, source], effects))
+            changes = jax.tree.map(jnp.add, changes, self._stepper.only(fires[:, source], effects))
         density = jnp.where(fires.any(axis=1), rate * length, 1)
-        ensemble = ensemble.moved(changes, _only(is_candidate, faults))
+        ensemble = ensemble.moved(Move(changes, jnp.where(is_candidate, faults, 0)))
         return self._tracked(ensemble, t, jnp.zeros_like(t), fires.any(axis=1)), Jumping(
             self._arrivals.following(self._streams, candidate, is_candidate),
             jumping.log_density + jnp.log(density),
@@ -120,11 +129,5 @@ class JumpAdapted:
         system, streams = self._stepper.system, self._streams.child(taken, COMPENSATION)
         return {
             i: jax.vmap(partial(draw_stratified_marks, system, i))(streams.child(i, 0))
-            for i, jump in enumerate(system.sde.jumps)
-            if jump.compensated and jump.mark is not None
+            for i in system.sampled_sources
         }
-
-
-def _only(where: Array, tree: Any) -> Any:
-    """Zero for the other paths."""
-    return jax.tree.map(lambda leaf: jax.vmap(jnp.where, (0, 0, None))(where, leaf, 0), tree)

@@ -1,7 +1,6 @@
 """The one loop over time: a scan over the stops, and the steps of the leg before each."""
 
 from collections.abc import Callable
-from math import isqrt
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,7 @@ from jaxtyping import Array
 
 from jaxll._paths.ensemble import Ensemble
 from jaxll._paths.grid import Grid, Stop
-from jaxll._staging.loop import repeat
-
-_MOST_STATES_KEPT = 128
+from jaxll._staging.loop import checkpoints_for, repeat
 
 
 class Step(NamedTuple):
@@ -41,18 +38,17 @@ class Leg(NamedTuple):
             return Step(grid.offset(cell), grid.offset(cell + 1), grid.width(cell), cell)
         begin = jnp.where(done == 0, self.start.offset, grid.offset(cell))
         end = jnp.where(done >= self.steps - 1, self.end.offset, grid.offset(cell + 1))
-        return Step(begin, end, end - begin, cell)
+        is_cut = ((done == 0) & self.start.is_between) | (
+            (done >= self.steps - 1) & self.end.is_between
+        )
+        # A whole cell has the grid's own width, and the derivatives of its two ends.
+        width = end - begin
+        whole = lax.stop_gradient(grid.width(cell)) + (width - lax.stop_gradient(width))
+        return Step(begin, end, jnp.where(is_cut, width, whole), cell)
 
 
 Cross = Callable[[Leg, Ensemble], Ensemble]
 Observe = Callable[[Ensemble], tuple[Ensemble, Any]]
-
-
-def checkpoints_for(steps: int | Array) -> tuple[int, ...]:
-    """Reverse mode keeps every state of a short run, and about 2√steps of a long one."""
-    if not isinstance(steps, int):
-        return ()
-    return (steps,) if steps <= _MOST_STATES_KEPT else (isqrt(steps - 1) + 1,) * 2
 
 
 def over_legs(grid: Grid, visit: Callable[[Leg, Any], tuple[Any, Any]], carry: Any) -> Any:

@@ -1,34 +1,58 @@
-"""A scheme's step over a chunk of paths, as scalars for a small state and arrays otherwise."""
+"""A scheme's step over a chunk of paths, in the arrangement that runs it fastest."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxll._linalg.basics import Scalar
+from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.memory import capacity
 from jaxll._model.system import System
 from jaxll._paths.functionals import over_functionals
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
+from jaxll._staging.batch_last import batch_last
 from jaxll._staging.unroll import unrolled
 
 Parts = tuple[Array, ...]
-"""A chunk's states: d arrays of shape (paths,) when unrolled, or one of shape (paths, d)."""
+"""A chunk's states: d arrays of shape (paths,) when unrolled, or else one array.
+
+That has shape (paths, d) where each path has matrices of its own, and otherwise (d, paths).
+"""
+
+DOUBT = jnp.int32
+
+
+class Move(NamedTuple):
+    changes: Parts
+    faults: Array | None = None
+    doubts: Array | None = None
+    """1 where a watched step overshot. It is shaped like one of the parts."""
+
 
 # On a CPU a chunk should stay in cache. An accelerator wants all that its memory will hold.
 _CPU_PATHS, _CPU_NUMBERS = 8192, 2**17
+# A light step needs more paths before XLA shares its loops among threads.
+_LIGHT_CPU_PATHS = 2**15
+# Fewer paths than this would not pay for reading a matrix that they share.
+_PATHS_FOR_A_PRODUCT = 256
 _ACCELERATOR_PATHS, _ACCELERATOR_BYTES_A_NUMBER = 2**20, 2**13
 
 
 class Stepper:
-    def __init__(self, scheme: Scheme, system: System, track: PyTree) -> None:
-        self.scheme, self.system, self._track = scheme, system, track
+    """With `limits`, steps are watched, as in `CorrectedStep.watched_increment`."""
+
+    def __init__(
+        self, scheme: Scheme, system: System, track: PyTree, limits: Vector | None = None
+    ) -> None:
+        self.scheme, self.system, self._track, self._limits = scheme, system, track, limits
         self.is_unrolled = scheme.is_unrolled(system)
+        self.path_axis = 0 if self.is_unrolled or scheme.has_own_matrices(system) else -1
         self.width, self.signs = scheme.draws(system), scheme.signs(system)
 
     def largest_chunk(self, device: Any) -> int:
@@ -37,48 +61,82 @@ class Stepper:
         if device.platform != "cpu":
             numbers = min(capacity(device), 2**37) // _ACCELERATOR_BYTES_A_NUMBER
             return int(max(1, min(_ACCELERATOR_PATHS, numbers // footprint)))
+        is_light = isinstance(self.scheme, CorrectedScheme) and not self.system.sde.jumps
+        most = _LIGHT_CPU_PATHS if is_light else _CPU_PATHS
         if self.is_unrolled:
-            return _CPU_PATHS
-        return max(1, min(_CPU_PATHS, _CPU_NUMBERS // footprint))
+            return min(most, max(_CPU_PATHS, _CPU_NUMBERS // self.system.d))
+        fewest = min(_PATHS_FOR_A_PRODUCT, self.scheme.shared_numbers(self.system) // footprint)
+        return max(1, fewest, min(most, _CPU_NUMBERS // footprint))
 
     def split(self, x: Float[Array, "*paths d"]) -> Parts:
-        return tuple(jnp.unstack(x, axis=-1)) if self.is_unrolled else (x,)
+        return tuple(jnp.unstack(x, axis=-1)) if self.is_unrolled else (self._arranged(x),)
 
     def join(self, parts: Parts) -> Float[Array, "*paths d"]:
-        return jnp.stack(parts, axis=-1) if self.is_unrolled else parts[0]
+        return jnp.stack(parts, axis=-1) if self.is_unrolled else self._arranged(parts[0])
+
+    def _arranged(self, x: Array) -> Array:
+        return x.T if self.path_axis else x
+
+    def only(self, where: Array, tree: PyTree) -> PyTree:
+        """Zero for the other paths."""
+        select = jax.vmap(jnp.where, (0, self.path_axis, None), self.path_axis)
+        return jax.tree.map(lambda leaf: select(where, leaf, 0), tree)
+
+    def no_doubts(self, parts: Parts) -> Array | None:
+        return None if self._limits is None else jnp.zeros_like(parts[0], DOUBT)
 
     def increments(
-        self, t: Array, parts: Parts, h: Array, draws: Draws, marks: dict[int, Any]
-    ) -> tuple[Parts, Array | None]:
-        """The changes, and the faults if the scheme has any.
+        self,
+        t: Array,
+        parts: Parts,
+        h: Array,
+        draws: Draws,
+        marks: dict[int, PyTree],
+        shared: CorrectedStep | None = None,
+    ) -> Move:
+        """One step of every path.
 
         `t` and `h` are shared scalars, or one for each path. `marks` holds, for each
         compensated source, the marks over which each path averages the effect.
         """
 
-        def one_path(t: Scalar, h: Scalar, parts: Parts, xi: Parts, marks: Any) -> Any:
+        def one_path(t: Scalar, h: Scalar, parts: Parts, xi: Parts, marks: PyTree) -> Move:
             system, x = self.system.compensated_by(marks), self.join(parts)
-            change, faults = self.scheme.increment(system, t, x, h, self.join(xi))
+            step: Any = self.scheme if shared is None else shared
+            if shared is None and isinstance(self.scheme, CorrectedScheme):
+                step = self.scheme.step_of(system, t, h)
+            doubts = None
+            if self._limits is None:
+                change, faults = step.increment(system, t, x, h, self.join(xi))
+            else:
+                change, faults, flags = step.watched_increment(
+                    system, t, x, h, self.join(xi), self._limits
+                )
+                # A reduction over a whole array would repeat the step in a loop of its own.
+                doubts = (flags.any() if self.is_unrolled else flags).astype(DOUBT)
             change = system.folded(x, change)
-            return self.split(change), None if isinstance(faults, int) else faults
+            return Move(self.split(change), None if isinstance(faults, int) else faults, doubts)
 
-        xi = tuple(map(draws, range(self.width))) if self.is_unrolled else (draws(slice(None)).T,)
-        return self._over_paths(one_path, (t, h), parts, xi, marks)
+        if self.is_unrolled:
+            xi = tuple(map(draws, range(self.width)))
+        else:
+            xi = (self._arranged(draws(slice(None)).T),)
+        return self._over_paths(one_path, (t, h), parts, xi, self._inward(marks))
 
-    def effects(self, source: int, t: Array, parts: Parts, marks: Any) -> Parts:
+    def effects(self, source: int, t: Array, parts: Parts, marks: PyTree) -> Parts:
         """The change that a jump from this source would make to each path."""
 
-        def one_path(t: Scalar, parts: Parts, mark: Any) -> Parts:
+        def one_path(t: Scalar, parts: Parts, mark: PyTree) -> Parts:
             return self.split(self.system.effect(source, t, self.join(parts), mark))
 
-        return self._over_paths(one_path, (t,), parts, marks)
+        return self._over_paths(one_path, (t,), parts, self._inward(marks))
 
     def begin_tracked(self, t: Scalar, parts: Parts) -> PyTree:
-        def one_path(parts: Parts) -> PyTree:
-            x, args = self.system.to_state(self.join(parts)), self.system.args
-            return over_functionals(lambda each: each.begin(t, x, args), self._track)
+        def one_path(x: Vector) -> PyTree:
+            state, args = self.system.to_state(x), self.system.args
+            return over_functionals(lambda each: each.begin(t, state, args), self._track)
 
-        return None if self._track is None else jax.vmap(one_path)(parts)
+        return None if self._track is None else jax.vmap(one_path)(self.join(parts))
 
     def advance_tracked(self, carries: PyTree, t: Array, h: Array, parts: Parts) -> PyTree:
         """The path functionals, after steps of length `h` that ended at `t`."""
@@ -89,14 +147,23 @@ class Stepper:
                 lambda each, carry: each.advance(carry, t, h, x, args), self._track, carries
             )
 
-        return None if self._track is None else self._over_paths(one_path, (t, h), carries, parts)
+        if self._track is None:
+            return None
+        advanced = self._over_paths(one_path, (t, h), self._inward(carries), parts)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, self.path_axis, 0), advanced)
 
     def read_tracked(self, carries: PyTree) -> PyTree:
         return over_functionals(
             lambda each, carry: jax.vmap(each.read)(carry), self._track, carries
         )
 
+    def _inward(self, tree: PyTree) -> PyTree:
+        """From paths first, to the arrangement of the states."""
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.path_axis), tree)
+
     def _over_paths(self, fn: Callable[..., Any], times: tuple[Array, ...], *rest: Any) -> Any:
         """`fn(*times, *rest)` for each path. The times may be shared scalars."""
         fn, rest = (fn, (*times, *rest)) if times[0].ndim else (partial(fn, *times), rest)
+        if self.path_axis:
+            return batch_last(fn)(*rest)
         return jax.vmap(unrolled(fn) if self.is_unrolled else fn)(*rest)

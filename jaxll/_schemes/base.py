@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxll._model.system import System
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.unroll import LONGEST_AXIS
 
-_ARRAYS_IN_A_STEP = 24
+ARRAYS_IN_A_STEP = 24
 
 
 class Transition(NamedTuple):
@@ -57,6 +57,18 @@ class Scheme(eqx.Module):
         """The same, where earlier steps have spread the state about x with this covariance."""
         return self.transition(system.averaged_over(spread), t, x, h)
 
+    def about(self, system: System, t: Scalar, x: Vector) -> Self:
+        """The scheme for a run that starts from x at time t."""
+        return self
+
+    def has_own_matrices(self, system: System) -> bool:
+        """Whether a step works on matrices that differ from path to path."""
+        return True
+
+    def shared_numbers(self, system: System) -> int:
+        """About how many numbers are in each array that the paths of a step share."""
+        return 0
+
     def is_unrolled(self, system: System) -> bool:
         return system.d <= self.largest_unrolled and system.m <= LONGEST_AXIS
 
@@ -80,7 +92,7 @@ class Scheme(eqx.Module):
         return system.d * max(system.d, system.m)
 
     def check_memory(self, system: System, paths: int, device: Any = None) -> None:
-        needed = _ARRAYS_IN_A_STEP * paths * self.footprint(system) * system.dtype.itemsize
+        needed = ARRAYS_IN_A_STEP * paths * self.footprint(system) * system.dtype.itemsize
         what = f"A step of {type(self).__name__} on a state of {system.d:,} components"
         check_fits(
             what, needed, "For a large system use MatrixFreeLL(), or a smaller `chunk`.", device

@@ -35,6 +35,9 @@ class Euler(Scheme):
     def footprint(self, system: System) -> int:
         return system.d + system.m
 
+    def has_own_matrices(self, system: System) -> bool:
+        return False
+
     @property
     def largest_unrolled(self) -> int:
         return LARGEST_WRITTEN_OUT

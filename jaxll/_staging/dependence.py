@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxll._staging.equations import ELEMENTWISE
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack
     sub tile transpose unstack""".split()  # noqa: SIM905
 )
+_PICKING = frozenset({"concatenate", "gather", "slice", "split", "stack", "unstack"})
 
 
 def _degree(equation: JaxprEqn, operands: list[float]) -> float:
@@ -66,6 +69,50 @@ def polynomial_degree(fn: Callable[..., Any], argument: Any, *others: Any) -> fl
 def uses_argument(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
     """Whether `fn`'s result may depend on its first array argument."""
     return polynomial_degree(fn, argument, *others) > 0
+
+
+def _keeps_places(equation: JaxprEqn) -> bool:
+    """Whether entry j of the result, in flat order, needs only entry j of each full operand."""
+    name, params = equation.primitive.name, equation.params
+    if name in ("concatenate", "split"):
+        return len(equation.invars) == len(equation.outvars) == 1
+    if name == "broadcast_in_dim":
+        return sorted(params["broadcast_dimensions"]) == list(params["broadcast_dimensions"])
+    return name in ELEMENTWISE or (name in ("reshape", "copy") and not params.get("dimensions"))
+
+
+def _acts_separately(jaxpr: Jaxpr, inputs: Sequence[bool], size: int) -> bool:
+    reached = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
+        if not any(flags):
+            continue
+        called = equation.params.get("call_jaxpr") or equation.params.get("jaxpr")
+        if called is not None and equation.primitive.name in ("jit", "custom_jvp_call"):
+            is_separate = _acts_separately(called.jaxpr, flags, size)
+        else:
+            is_separate = _keeps_places(equation)
+        if not is_separate or any(cast(Any, var.aval).size != size for var in equation.outvars):
+            return False
+        reached.update(equation.outvars)
+    return True
+
+
+def acts_separately(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
+    """Whether each entry of `fn`'s result surely needs only that entry of its first argument."""
+    jaxpr = jax.make_jaxpr(fn)(argument, *others).jaxpr
+    return _acts_separately(jaxpr, [True] + [False] * len(others), argument.size)
+
+
+def rearrangements_in(fn: Callable[..., Any], *arguments: Any) -> set[str]:
+    """The primitives with which `fn` slices, indexes or joins arrays."""
+
+    def within(jaxpr: Jaxpr) -> set[str]:
+        names = {each.primitive.name for each in jaxpr.eqns if not _keeps_places(each)}
+        inner = (within(sub) for each in jaxpr.eqns for sub in jaxprs_in_params(each.params))
+        return (names & _PICKING).union(*inner)
+
+    return within(jax.make_jaxpr(fn)(*arguments).jaxpr)
 
 
 def is_traced(tree: Any) -> bool:

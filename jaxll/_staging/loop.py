@@ -7,6 +7,7 @@ such loops, so it composes with every transformation, to any order.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import isqrt
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +21,8 @@ from jaxll._staging.together import together
 
 State = TypeVar("State")
 Body = Callable[[Array, Any], Any]
+
+_MOST_STATES_KEPT = 128
 
 # Operands: the count, the constants of the body, then the state.
 repeat_p = Primitive("repeat")
@@ -53,6 +56,13 @@ def repeat(
 
             return lax.scan(advance, (jnp.int32(0), state), length=count)[0][1]
     return _bind(body, count, state, checkpoints=checkpoints, fuse=fuse, tangents=0)
+
+
+def checkpoints_for(count: int | Array) -> tuple[int, ...]:
+    """Reverse mode keeps every state of a short loop, and about 2√count of a long one."""
+    if not isinstance(count, int):
+        return ()
+    return (count,) if count <= _MOST_STATES_KEPT else (isqrt(count - 1) + 1,) * 2
 
 
 def _bind(body: Body, count: int | Array, state: Any, **params: Any) -> Any:

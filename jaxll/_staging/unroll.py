@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import DebugInfo, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.equations import ELEMENTWISE, alone
 from jaxll._staging.graph import Graph, Operation
 from jaxll._staging.loop import repeat, repeat_p
 from jaxll._staging.rearrange import REARRANGEMENTS
@@ -28,13 +29,6 @@ Value = int | np.ndarray
 # Room for a padded copy of the state, but not for the hidden layers of a neural drift.
 LONGEST_AXIS = 12
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow reciprocal
-    reciprocal_root rem round rsqrt select_n sign
-    sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 _ADD, _MULTIPLY = Operation("add", lax.add), Operation("mul", lax.mul)
 _REDUCTIONS = {
     "reduce_and": Operation("and", lax.bitwise_and),
@@ -136,14 +130,9 @@ class _Unroller:
         return self._as_whole_arrays(equation, operands)
 
     def _as_whole_arrays(self, equation: JaxprEqn, operands: list[Value]) -> list[int]:
-        nodes = {
-            atom: self.whole(value)
-            for atom, value in zip(equation.invars, operands, strict=True)
-            if not isinstance(atom, Literal)
-        }
-        source = DebugInfo("unrolled", "unrolled", None, None)
-        alone = Jaxpr([], list(nodes), equation.outvars, [equation], equation.effects, source)
-        results = self.graph.node(partial(jax.core.eval_jaxpr, alone, []), nodes.values())
+        single, places = alone(equation)
+        nodes = [self.whole(operands[i]) for i in places]
+        results = self.graph.node(partial(jax.core.eval_jaxpr, single, []), nodes)
         if equation.effects:
             self.effects.append(results)
         return self._unpack(results, len(equation.outvars))
@@ -162,7 +151,7 @@ class _Unroller:
         result: Any = equation.outvars[0].aval if equation.outvars else None
         if name in ("sin", "cos") and result.dtype in (np.float32, np.float64):
             return _entrywise(lambda i: self._trigonometric(name, operands[0][i]), result.shape)
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             operation = Operation(name, primitive.bind, tuple(params.items()))
             return self._map(operation, operands, result.dtype)
         if name in _REDUCTIONS:

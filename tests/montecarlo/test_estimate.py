@@ -70,7 +70,7 @@ def test_it_returns_what_it_has_when_stopped(monkeypatch):
     run = Levels._run
 
     def interrupted(levels, *arguments):
-        if levels.work > 1e6:
+        if levels.budget.work > 1e6:
             raise KeyboardInterrupt
         return run(levels, *arguments)
 

@@ -102,7 +102,9 @@ def test_a_random_start_is_independent_of_the_noise():
 def test_an_overflow_is_marked_and_spoils_no_other_path():
     def run(limit):
         sde = SDE(lambda t, x, limit: jnp.where(x > limit, x**3 * 1e30, -x), 1.0)
-        return simulate(sde, 0.0, t1=1.0, steps=8, paths=200, key=KEY, args=limit)
+        return simulate(
+            sde, 0.0, t1=1.0, steps=8, paths=200, key=KEY, args=limit, scheme=MomentLL()
+        )
 
     calm = run(100.0)
     with pytest.warns(RuntimeWarning, match=r"of 200 paths failed.*overflowed.*Raise `steps`"):

@@ -102,6 +102,7 @@ SCHEMES = {
     "midpoint": jaxll.MidpointLL(),
     "matrix-free": jaxll.MatrixFreeLL(2, jaxll.Krylov(3)),
     "euler": Euler(),
+    "shared": jaxll.SharedLL(),
 }
 
 

@@ -8,9 +8,10 @@ from jaxll import LL, SDE, MomentLL, Sobol, problems
 
 
 @pytest.mark.parametrize(("name", "allowed"), [("quadratic-fast", 1e-3), ("slow-fast", 5e-3)])
-def test_the_default_is_right_on_stiff_noise_with_16_steps(name, allowed):
+@pytest.mark.parametrize("scheme", [MomentLL(), None], ids=["given", "default"])
+def test_it_is_right_on_stiff_noise_with_16_steps(name, allowed, scheme):
     problem = problems.get(name)
-    result = runner(problem, 16, 2**16, noise=Sobol())()
+    result = runner(problem, 16, 2**16, noise=Sobol(), scheme=scheme)()
     assert (abs(result.value - problem.truth) + 3 * result.stderr < allowed).all()
 
 
@@ -24,7 +25,7 @@ def test_the_papers_scheme_is_not():
 )
 def test_hard_couplings(name, allowed):
     problem = hard_cases.CASES[name]()
-    result = runner(problem, 64, 2**14)()
+    result = runner(problem, 64, 2**14, scheme=MomentLL())()
     assert abs(result.value - problem.truth) < allowed + 4 * result.stderr
 
 

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxll._staging.batch_last import batch_last
 from jaxll._staging.loop import repeat
 from jaxll._staging.trigonometry import sine_and_cosine
 from jaxll._staging.unroll import unrolled
@@ -45,6 +46,13 @@ def test_unrolling_changes_neither_value_nor_jacobian(name):
     actual, expected = jax.jit(lambda xs: (jax.vmap(unrolled(both, 8))(xs), jax.vmap(both)(xs)))(xs)
     for one, other in zip(actual, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_last_batch_axis_changes_no_value(name):
+    xs, fn = np.random.default_rng(1).normal(size=(3, 6)), FUNCTIONS[name]
+    actual, expected = jax.jit(lambda xs: (batch_last(fn)(xs), jax.vmap(fn, -1, -1)(xs)))(xs)
+    np.testing.assert_allclose(actual, expected, rtol=1e-12, atol=1e-13)
 
 
 def test_known_zeros_cost_nothing():

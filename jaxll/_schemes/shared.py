@@ -1,0 +1,163 @@
+"""The LL scheme with one linearisation for all paths."""
+
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.factor import LARGEST_UNPIVOTED
+from jaxll._linalg.pade import Pade
+from jaxll._linalg.shared_flow import MODES, dense_operators, diagonal_operators, modal_operators
+from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
+from jaxll._model.faults import Fault
+from jaxll._model.inputs import PyTree, check_instance, lists_as_arrays
+from jaxll._model.layout import as_columns
+from jaxll._model.memory import check_fits
+from jaxll._model.system import System
+from jaxll._schemes.base import ARRAYS_IN_A_STEP
+from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, ExactStep
+from jaxll._staging.dependence import is_traced
+
+_REMEDY = "Give `linear` as a diagonal, or use MatrixFreeLL(), or Heun() if it is not stiff."
+
+
+class SharedLL(CorrectedScheme):
+    """An LL scheme with one matrix A for all paths, and a correction for what A misses.
+
+        c = P₁ f(t, x) + Σ^½ ξ,        x ← x + c + (P₂/h) (f(t + h, x + c) − f(t, x) − A c).
+
+    It has weak order 2 for any A, and is exact when the drift is Ax + a + bt. It is accurate
+    where h(f_x − A) is small, however stiff A is. P₁, P₂ and Σ^½ are found once for each step
+    length, so a step is four matrix products, or O(d) work for a diagonal A.
+
+    With jumps, each path has step lengths of its own, and finds those matrices at every step.
+
+    Args:
+        linear: A, as a d×d array over the flattened state, or as a diagonal shaped like the state,
+            or as one number. `None` takes the drift's Jacobian at the start of the run, as a
+            diagonal if the drift acts on each component separately.
+        exponential: The Padé approximant.
+    """
+
+    linear: PyTree
+    exponential: Pade
+    _fixed: Array | None = eqx.field(repr=False)
+    """A or its diagonal, once `about` has found it."""
+
+    def __init__(self, linear: PyTree = None, exponential: Pade = Pade()) -> None:
+        check_instance("exponential", exponential, Pade, "Pade(3, 3)")
+        self.linear = jax.tree.map(_checked_entries, lists_as_arrays(linear))
+        self.exponential, self._fixed = exponential, None
+
+    def _is_matrix(self, system: System) -> bool:
+        if self.linear is None:
+            return not system.is_separable
+        shape, layout = getattr(self.linear, "shape", None), system.layout
+        squares = [(system.d,) * 2, *[layout.shapes[0] * 2] * layout.is_array]
+        return shape in squares
+
+    def _has_modes(self, system: System) -> bool:
+        """Whether A is diagonal, and G has too few columns for a dense covariance to pay."""
+        has_columns = not system.has_diagonal_noise
+        return has_columns and not self._is_matrix(system) and MODES * system.m < system.d
+
+    def is_dense(self, system: System) -> bool:
+        if self._is_matrix(system):
+            return True
+        return not (system.has_diagonal_noise or self._has_modes(system))
+
+    def is_exact(self, system: System) -> bool:
+        """Whether the step is right at any length wherever that of `MomentLL` is."""
+        freezes_noise = system.diffusion_moves and self._has_modes(system)
+        return self._is_own_jacobian(system) and system.time_degree <= 1 and not freezes_noise
+
+    def _is_own_jacobian(self, system: System) -> bool:
+        return self.linear is None and system.has_constant_jacobian and not system.sampled_sources
+
+    def about(self, system: System, t: Scalar, x: Vector) -> Self:
+        if self._fixed is not None:
+            return self
+        A = self._matrix(system, t, x)
+        return eqx.tree_at(lambda each: each._fixed, self, A, is_leaf=lambda node: node is None)
+
+    def _matrix(self, system: System, t: Scalar, x: Vector) -> Array:
+        if self.linear is not None:
+            return self._given_matrix(system)
+        if system.is_separable:
+            A = jax.jvp(partial(system.drift, t), (x,), (jnp.ones_like(x),))[1]
+        else:
+            A = system.jacobian(t, x)
+        # Any A gives the same order, so 0 serves where the drift has no derivative.
+        return jnp.where(jnp.isfinite(A), A, 0)
+
+    def _given_matrix(self, system: System) -> Array:
+        if self._is_matrix(system):
+            return jnp.reshape(jnp.asarray(self.linear, system.dtype), (system.d, system.d))
+        if getattr(self.linear, "shape", None) == ():
+            return jnp.full(system.d, self.linear, system.dtype)
+        try:
+            return system.layout.flatten("linear", self.linear)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`linear` has shape {jax.tree.map(jnp.shape, self.linear)}. Give a matrix of "
+                f"shape {(system.d, system.d)}, or a diagonal shaped like the state, or None."
+            ) from error
+
+    def step_of(self, system: System, t: Scalar, h: Scalar) -> CorrectedStep:
+        A, pade, faults = self._fixed, self.exponential, None
+        assert A is not None
+        middle, slope = system.scale(t + h / 2), system.scale_slope(t + h / 2)
+        G = middle if slope is None else middle - h / 2 * slope
+        if self.is_dense(system):
+            matrix, G, slope = jax.tree.map(as_columns, (A, G, slope))
+            operators = dense_operators(pade, matrix, G, slope, h)
+        elif self._has_modes(system):
+            operators, is_short = modal_operators(pade, A, middle, h)
+            faults = Fault.MODES.where(is_short)
+        else:
+            operators = diagonal_operators(pade, A, G, slope, h)
+        first, second, root = operators
+        kind = ExactStep if self._is_own_jacobian(system) else CorrectedStep
+        return kind(first, second / jnp.where(h > 0, h, 1), root, A, faults)
+
+    def draws(self, system: System) -> int:
+        return MODES * system.m if self._has_modes(system) else system.d
+
+    def has_own_matrices(self, system: System) -> bool:
+        return bool(system.sde.jumps) and (self.is_dense(system) or self._has_modes(system))
+
+    def is_unrolled(self, system: System) -> bool:
+        if system.sde.jumps:
+            return system.d <= LARGEST_UNPIVOTED and system.m <= LARGEST_WRITTEN_OUT
+        return system.d <= LARGEST_WRITTEN_OUT and super().is_unrolled(system)
+
+    def shared_numbers(self, system: System) -> int:
+        if self.is_dense(system):
+            return system.d * max(system.d, system.m)
+        return system.d * (self.draws(system) if self._has_modes(system) else 1)
+
+    def footprint(self, system: System) -> int:
+        return self.shared_numbers(system) if self.has_own_matrices(system) else system.d
+
+    def check_memory(self, system: System, paths: int, device: Any = None) -> None:
+        numbers = self.shared_numbers(system) + paths * self.footprint(system)
+        what = f"A step of SharedLL on a state of {system.d:,} components"
+        check_fits(what, ARRAYS_IN_A_STEP * numbers * system.dtype.itemsize, _REMEDY, device)
+
+
+def _checked_entries(entries: Any) -> Any:
+    if not eqx.is_array_like(entries) or jnp.iscomplexobj(entries):
+        raise TypeError(f"`linear` must be a real matrix, a diagonal or None, got {entries!r}.")
+    if is_traced(entries):
+        return entries
+    if np.ndim(entries) == 2:
+        needed = ARRAYS_IN_A_STEP * np.size(entries) * 4
+        check_fits(f"`linear` of shape {np.shape(entries)}", needed, _REMEDY)
+    if not np.isfinite(entries).all():
+        raise ValueError("`linear` must be finite. Any matrix gives order 2, so 0 can stand in.")
+    return entries if eqx.is_array(entries) else np.asarray(entries, float)

@@ -32,7 +32,7 @@ wheel: $(VENV)/.core
 	rm -rf build
 
 bench: $(VENV)/.bench
-	for name in targets throughput work_precision devices scaling variance coverage hard_cases \
+	for name in targets throughput work_precision devices scaling variance coverage hard_cases choice \
 		convergence large_systems fitting; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(VENV)/.core: pyproject.toml

@@ -19,7 +19,7 @@ class Timing(NamedTuple):
     compile: float
 
 
-def measure(fn: Callable[[], Any], repeats: int = 3) -> Timing:
+def measure(fn: Callable[[], Any], repeats: int = 5) -> Timing:
     """The best of `repeats` calls, and what the first call took beyond that."""
     seconds = []
     for _ in range(repeats + 1):

@@ -1,8 +1,13 @@
-"""The peers, each set up for its best speed."""
+"""The peers, each set up for its best speed.
 
-from collections.abc import Callable
+The *tuned peer* is the faster of diffrax and Heun's method as a scan by hand, both over float32
+normals that are drawn once for a batch, at the best of three batch sizes. diffrax *as it comes*
+draws its own noise at every step.
+"""
+
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -15,109 +20,172 @@ from measuring import Timing, measure
 from jaxll.problems import Problem
 
 SOLVERS = {"Euler": diffrax.Euler(), "Heun": diffrax.Heun(), "ShARK": diffrax.ShARK()}
+NUMBERS_IN_A_BATCH = (2**11, 2**14, 2**16)
+
+Batch = Callable[[jax.Array, Any, int], jax.Array]
+"""`batch(key, args, size)` gives the problem's function at the end of `size` paths."""
 
 
-def _terms(problem: Problem, control: Callable[[tuple[int, ...]], Any]) -> Any:
+def _noise_shape(problem: Problem) -> tuple[int, ...]:
+    G, shape = problem.sde.diffusion, np.shape(problem.x0)
+    return shape if np.ndim(G) <= len(shape) else np.shape(G)[-1:]
+
+
+def _terms(problem: Problem, path: Any) -> Any:
     x0, G = jnp.asarray(problem.x0, float), jnp.asarray(problem.sde.diffusion, float)
-    is_diagonal = G.ndim <= x0.ndim
-    path = control(x0.shape if is_diagonal else G.shape[-1:])
-    if is_diagonal and x0.ndim:
+    if 0 < x0.ndim >= G.ndim:
         G = lineax.DiagonalLinearOperator(jnp.broadcast_to(G, x0.shape))
     noise = diffrax.ControlTerm(lambda t, x, args: G, path)
     return diffrax.MultiTerm(diffrax.ODETerm(problem.sde.drift), noise)
 
 
-def diffrax_path(
-    problem: Problem, solver: Any, steps: int, reverse: bool = False
-) -> Callable[..., Any]:
-    """`path(key, args)`, the problem's function at the end of one path. Nothing else is saved.
-
-    Reverse mode needs a Brownian tree, which is given the coarsest tolerance that will do.
-    """
-    area = diffrax.SpaceTimeLevyArea if solver is SOLVERS["ShARK"] else diffrax.BrownianIncrement
-
-    def brownian(key: jax.Array, shape: tuple[int, ...]) -> Any:
-        if reverse:
-            return diffrax.VirtualBrownianTree(0, problem.t1, problem.t1 / steps, shape, key, area)
-        return diffrax.UnsafeBrownianPath(shape, key, area)
-
-    def path(key: jax.Array, args: Any = None) -> jax.Array:
-        solution = diffrax.diffeqsolve(
-            _terms(problem, partial(brownian, key)),
-            solver,
-            0.0,
-            problem.t1,
-            problem.t1 / steps,
-            jnp.asarray(problem.x0, float),
-            args,
-            adjoint=diffrax.RecursiveCheckpointAdjoint(steps) if reverse else diffrax.ForwardMode(),
-            max_steps=steps,
-            throw=False,
-        )
-        return problem.fn(solution.ys[0], args)
-
-    return path
+def _solve(problem: Problem, solver: str, steps: int, path: Any, args: Any) -> jax.Array:
+    solution = diffrax.diffeqsolve(
+        _terms(problem, path),
+        SOLVERS[solver],
+        0.0,
+        problem.t1,
+        problem.t1 / steps,
+        jnp.asarray(problem.x0, float),
+        args,
+        adjoint=diffrax.ForwardMode(),
+        max_steps=steps,
+        throw=False,
+    )
+    return problem.fn(solution.ys[0], args)
 
 
-def in_batches(path: Callable[..., Any], batch: int, batches: int) -> Callable[..., Any]:
-    """The mean and its standard error, as one program."""
+def _each_key(path: Callable[[jax.Array, Any], jax.Array]) -> Batch:
+    return lambda key, args, size: jax.vmap(path, (0, None))(jax.random.split(key, size), args)
+
+
+def diffrax_as_it_comes(problem: Problem, solver: str, steps: int) -> Batch:
+    area = diffrax.SpaceTimeLevyArea if solver == "ShARK" else diffrax.BrownianIncrement
+    brownian = partial(diffrax.UnsafeBrownianPath, _noise_shape(problem), levy_area=area)
+    return _each_key(lambda key, args: _solve(problem, solver, steps, brownian(key), args))
+
+
+class _DrawnPath(diffrax.AbstractPath):
+    """Steps of length h, from standard normals: one row for W, and another if it needs its area."""
+
+    draws: jax.Array
+    h: Any
+    t0, t1 = 0.0, np.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        xi = self.draws[jnp.round(t0 / self.h).astype(int)].astype(float)
+        w = self.h**0.5 * xi[0]
+        if not use_levy:
+            return w
+        return diffrax.SpaceTimeLevyArea(jnp.asarray(t1 - t0), w, (self.h / 12) ** 0.5 * xi[-1])
+
+
+def diffrax_on_drawn_noise(problem: Problem, solver: str, steps: int) -> Batch:
+    def batch(key: jax.Array, args: Any, size: int) -> jax.Array:
+        shape = (steps, 1 + (solver == "ShARK"), size, *_noise_shape(problem))
+
+        def path(draws: jax.Array) -> jax.Array:
+            return _solve(problem, solver, steps, _DrawnPath(draws, problem.t1 / steps), args)
+
+        return jax.vmap(path, 2)(jax.random.normal(key, shape, jnp.float32))
+
+    return batch
+
+
+def scan_by_hand(problem: Problem, solver: str, steps: int) -> Batch:
+    """Heun's method, or Euler's. A jump, which diffrax lacks, may come at the end of each step."""
+    h, G = problem.t1 / steps, jnp.asarray(problem.sde.diffusion, float)
+    drift = jax.vmap(problem.sde.drift, (None, 0, None))
+
+    def batch(key: jax.Array, args: Any, size: int) -> jax.Array:
+        def step(x: jax.Array, inputs: Any) -> tuple[jax.Array, None]:
+            t, xi, key = inputs
+            w = h**0.5 * xi.astype(float)
+            w, f = w @ G.T if G.ndim > np.ndim(problem.x0) else w * G, drift(t, x, args)
+            if solver == "Heun":
+                f = (f + drift(t + h, x + h * f + w, args)) / 2
+            x += h * f + w
+            for jump in problem.sde.jumps:
+                keys = jax.random.split(key, size + 1)
+                marks = jax.vmap(jump.mark, (0, None))(keys[1:], args)
+                fires = jax.random.uniform(keys[0], (size,), jnp.float32) < jump.rate * h
+                x += jnp.where(fires, jump.effect(t, x, marks, args), 0)
+            return x, None
+
+        keys = jax.random.split(key, steps + 1)
+        draws = jax.random.normal(keys[0], (steps, size, *_noise_shape(problem)), jnp.float32)
+        start = jnp.broadcast_to(jnp.asarray(problem.x0, float), (size, *np.shape(problem.x0)))
+        end = jax.lax.scan(step, start, (h * jnp.arange(steps), draws, keys[1:]))[0]
+        return jax.vmap(problem.fn, (0, None))(end, args)
+
+    return batch
+
+
+def in_batches(batch: Batch, size: int, count: int) -> Callable[..., Any]:
+    """`run(key, args)`, the mean and its standard error, as one program."""
 
     def moments(args: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = jax.vmap(path, (0, None))(jax.random.split(key, batch), args)
+        values = batch(key, args, size)
         return values.mean(axis=0), values.var(axis=0)
 
     def run(key: jax.Array, args: Any = None) -> tuple[jax.Array, jax.Array]:
-        means, variances = jax.lax.map(partial(moments, args), jax.random.split(key, batches))
-        return means.mean(axis=0), jnp.sqrt(variances.mean(axis=0) / (batch * batches))
+        means, variances = jax.lax.map(partial(moments, args), jax.random.split(key, count))
+        return means.mean(axis=0), jnp.sqrt(variances.mean(axis=0) / (size * count))
 
     return jax.jit(run)
 
 
-def at_best_batch(
-    path: Callable[..., Any], paths: int, wrap: Callable[..., Any] = lambda f: f
-) -> Timing:
-    """The time for `paths` paths, a power of two, in the fastest of three batch sizes."""
-    programs = (wrap(in_batches(path, paths // count, count)) for count in (1, 4, 32))
-    return min(measure(partial(program, jax.random.key(0))) for program in programs)
+class Entrant(NamedTuple):
+    timing: Timing
+    """For the paths asked for."""
+    label: str
+    batch: Batch
+    size: int
 
 
-class _GivenNoise(diffrax.AbstractPath):
-    w: jax.Array
-    area: jax.Array
-    t0, t1 = 0.0, np.inf
+def fastest(
+    batches: dict[str, Batch],
+    problem: Problem,
+    paths: int,
+    wrap: Callable[..., Any] = lambda run: run,
+    numbers: Iterable[int] = NUMBERS_IN_A_BATCH,
+) -> Entrant:
+    """The fastest of these at its best batch size. Each gets as many repeats as jaxll does."""
+    entrants = []
+    for size in {min(paths, max(1, each // np.size(problem.x0))) for each in numbers}:
+        count = paths // size
+        for label, batch in batches.items():
+            timing = measure(partial(wrap(in_batches(batch, size, count)), jax.random.key(0)))
+            timing = timing._replace(run=timing.run * paths / (size * count))
+            entrants.append(Entrant(timing, label, batch, size))
+    return min(entrants, key=lambda entrant: entrant.timing)
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
-        return (
-            diffrax.SpaceTimeLevyArea(jnp.asarray(t1 - t0), self.w, self.area)
-            if use_levy
-            else self.w
-        )
+
+def tuned(
+    problem: Problem, steps: int, paths: int, solver: str = "Heun", **options: Any
+) -> Entrant:
+    batches = {}
+    if solver != "ShARK":
+        batches[f"{solver} by hand"] = scan_by_hand(problem, solver, steps)
+    if not problem.sde.jumps:
+        batches[f"diffrax {solver}"] = diffrax_on_drawn_noise(problem, solver, steps)
+    return fastest(batches, problem, paths, **options)
 
 
-def diffrax_step(problem: Problem, solver: Any, h: Any, x: Any, xi: Any) -> jax.Array:
+def as_it_comes(
+    problem: Problem, steps: int, paths: int, solver: str = "Heun", **options: Any
+) -> Entrant:
+    batches = {f"diffrax {solver}": diffrax_as_it_comes(problem, solver, steps)}
+    return fastest(batches, problem, paths, **options)
+
+
+def diffrax_step(problem: Problem, solver: str, h: Any, x: Any, xi: Any) -> jax.Array:
     """One step of a scalar equation, for two given standard normal draws."""
-    terms = _terms(problem, lambda shape: _GivenNoise(h**0.5 * xi[0], (h / 12) ** 0.5 * xi[1]))
-    return solver.step(terms, 0.0, h, x, None, solver.init(terms, 0.0, h, x, None), False)[0]
+    terms, method = _terms(problem, _DrawnPath(xi[None], h)), SOLVERS[solver]
+    return method.step(terms, 0.0, h, x, None, method.init(terms, 0.0, h, x, None), False)[0]
 
 
-def euler_scan(problem: Problem, steps: int) -> Callable[..., Any]:
-    """For jumps, which diffrax lacks: Euler steps, each with at most one jump."""
-    h, (jump,) = problem.t1 / steps, problem.sde.jumps
-
-    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        noise, coin, mark = jax.random.split(key, 3)
-        x += h * problem.sde.drift(
-            0.0, x, None
-        ) + h**0.5 * problem.sde.diffusion * jax.random.normal(noise)
-        effect = jump.effect(0.0, x, jump.mark(mark, None), None)
-        return x + jnp.where(jax.random.bernoulli(coin, jump.rate * h), effect, 0), None
-
-    return lambda key, args: problem.fn(
-        jax.lax.scan(step, jnp.asarray(problem.x0, float), jax.random.split(key, steps))[0], args
-    )
-
-
-def to_the_letter(problem: Problem, steps: int) -> Callable[..., Any]:
+def to_the_letter(problem: Problem, steps: int) -> Batch:
     """The paper's order-2 scheme for a constant G: one block exponential and a Cholesky factor."""
     x0, h = jnp.ravel(jnp.asarray(problem.x0, float)), problem.t1 / steps
     d, G = len(x0), jnp.asarray(problem.sde.diffusion, float)
@@ -139,4 +207,4 @@ def to_the_letter(problem: Problem, steps: int) -> Callable[..., Any]:
         end = jax.lax.scan(step, x0, jax.random.normal(key, (steps, d)))[0]
         return problem.fn(end.reshape(np.shape(problem.x0)), args)
 
-    return path
+    return _each_key(path)

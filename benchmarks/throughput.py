@@ -1,4 +1,4 @@
-"""Path-steps a second beside diffrax, with compile time and working memory."""
+"""Path-steps a second beside the peers, with compile time and working memory."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import peers
 from measuring import Table, Timing, measure, parser, peak_mebibytes
-from peers import SOLVERS, at_best_batch, diffrax_path, in_batches, to_the_letter
 from settings import ONE_SOLVE, runner
 
+import jaxll
 from jaxll import problems
 
 STEPS = 32
@@ -19,7 +20,7 @@ PROBLEMS = {1: problems.sine, 2: problems.pendulum, 3: problems.lorenz}
 def timed(program: Callable[..., Any]) -> tuple[Timing, float]:
     """The timing, and the MiB that the program works in."""
     jitted, key = jax.jit(program), jax.random.key(0)
-    timing = measure(partial(jitted, key), repeats=2)
+    timing = measure(partial(jitted, key))
     return timing, jitted.lower(key).compile().memory_analysis().temp_size_in_bytes / 2**20
 
 
@@ -28,21 +29,23 @@ def contenders(
 ) -> Iterator[tuple[str, int, Timing, Any]]:
     many = scale * 2**16 // (1 if d <= 8 else 16)
     few = scale * 2**16 // {8: 32, 32: 512}.get(d, 1)
-    for name in ("Heun", "Euler", "ShARK"):
-        yield (
-            f"diffrax {name}",
-            many,
-            at_best_batch(diffrax_path(problem, SOLVERS[name], STEPS), many),
-            "",
-        )
+    for solver in ("Heun", "Euler", "ShARK"):
+        yield f"tuned {solver}", many, peers.tuned(problem, STEPS, many, solver).timing, ""
+    yield "Heun as it comes", many, peers.as_it_comes(problem, STEPS, many).timing, ""
     for label, paths, settings in (
         ("one solve", many if d <= 8 else few, ONE_SOLVE),
-        ("defaults", few, {}),
+        ("MomentLL", few, {"scheme": jaxll.MomentLL()}),
+        ("Heun", many, {"scheme": jaxll.Heun()}),
+        ("SharedLL", many, {"scheme": jaxll.SharedLL()}),
     ):
         run = runner(problem, STEPS, paths, **settings)
         yield f"jaxll {label}", paths, *timed(lambda key, run=run: run(key=key).value)
     paths = min(few, scale * 1024) // 2
-    yield "LL to the letter", paths, *timed(in_batches(to_the_letter(problem, STEPS), paths, 1))
+    yield (
+        "LL to the letter",
+        paths,
+        *timed(peers.in_batches(peers.to_the_letter(problem, STEPS), paths, 1)),
+    )
 
 
 def main() -> None:
@@ -57,7 +60,7 @@ def main() -> None:
             "d": 4,
             "solver": 18,
             "million a second": 18,
-            "Heun / it": 11,
+            "over tuned": 11,
             "compile s": 11,
             "MiB": 8,
         }

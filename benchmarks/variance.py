@@ -1,11 +1,9 @@
-"""What each noise gains on `sine`, how well its interval covers, and what `estimate` saves."""
-
-import time
+"""What each noise gains on `sine`, and how well its interval covers."""
 
 import jax
 import numpy as np
 from measuring import Table, measure, parser
-from settings import estimator, plain_cost, runner
+from settings import runner
 from weak_error import GAUSSIAN, THREE_POINT, TWO_POINT, backward_expectation
 
 import jaxll
@@ -23,7 +21,10 @@ STEPS, PATHS = 32, 2**17
 def coverage(label: str) -> float:
     """The share of 500 small runs whose 95% interval holds the scheme's own mean."""
     sine, (noise, rule) = jaxll.problems.sine(), NOISES[label]
-    run, keys = runner(sine, 4, 2048, noise=noise), jax.random.split(jax.random.key(0), 500)
+    run, keys = (
+        runner(sine, 4, 2048, noise=noise, scheme=jaxll.MomentLL()),
+        jax.random.split(jax.random.key(0), 500),
+    )
     low, high = jax.lax.map(lambda key: run(key=key).interval(), keys)
     own = backward_expectation(jaxll.MomentLL(), sine, 4, rule)
     return float(np.mean((low <= own) & (own <= high)))
@@ -44,16 +45,6 @@ def main() -> None:
         cut = plain[0] / variance
         table.add(label, cut, cut * plain[1] / seconds, coverage(label), "sine")
     table.save(options, "noise", "gain a second", line="problem")
-
-    bias = backward_expectation(jaxll.MomentLL(), sine, 128) - sine.truth
-    biases = {n: bias * (128 / n) ** 2 for n in range(8, 1000)}
-    theirs = plain_cost(1e-4, plain[0] * PATHS, biases) * plain[1] / (STEPS * PATHS)
-    run = estimator(sine, 1e-4)
-    run(0)
-    started = time.perf_counter()
-    assert all(run(seed).converged for seed in range(1, 6))
-    ours = (time.perf_counter() - started) / 5
-    print(f"To 1e-4: estimate {ours:.2f} s; plain {theirs:.0f} s, scaled up from {PATHS} paths")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """Weak error against the cost of a path. An error within two standard errors is sampling noise."""
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
+import peers
 from measuring import Table, measure, parser
-from peers import SOLVERS, diffrax_path, euler_scan, in_batches
 from settings import ONE_SOLVE, runner
 
 import jaxll
@@ -33,7 +34,7 @@ def main() -> None:
 
     def add(name: str, label: str, steps: int, paths: int, run: Any, truth: Any) -> None:
         results = []
-        seconds = measure(lambda: results.append(jax.block_until_ready(run())), repeats=1).run
+        seconds = measure(lambda: results.append(jax.block_until_ready(run())), repeats=2).run
         value, stderr = (np.ravel(leaf) for leaf in jax.tree.leaves(results[0])[:2])
         worst = np.argmax(abs(value - truth))
         table.add(
@@ -55,17 +56,13 @@ def main() -> None:
                     runner(problem, steps, our_paths, **settings),
                     truth,
                 )
-        peers = {
-            f"diffrax {key}": partial(diffrax_path, problem, solver)
-            for key, solver in SOLVERS.items()
-        }
-        if problem.sde.jumps:
-            peers = {"Euler scan": partial(euler_scan, problem)}
-        batch = min(their_paths, 2**16)
-        for label, path in peers.items():
-            for steps in their_steps:
-                program = in_batches(path(steps), batch, their_paths // batch)
-                add(name, label, steps, their_paths, partial(program, jax.random.key(0)), truth)
+        for solver, steps in product(
+            ["Euler"] if problem.sde.jumps else peers.SOLVERS, their_steps
+        ):
+            # The peer is tuned on a part of the work, and then timed as jaxll is.
+            best = peers.tuned(problem, steps, their_paths // 8, solver, numbers=[2**11, 2**14])
+            program = peers.in_batches(best.batch, best.size, their_paths // best.size)
+            add(name, best.label, steps, their_paths, partial(program, jax.random.key(0)), truth)
     table.save(options, "µs a path", "error", line="solver", panel="problem")
 
 

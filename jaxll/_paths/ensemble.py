@@ -52,7 +52,7 @@ class Ensemble(NamedTuple):
         fields: dict[str, Any] = {"parts": parts, "lost": lost}
         if move.faults is not None:
             fields["faults"] = first_fault(self.faults, move.faults)
-        if move.doubts is not None:
+        if self.doubts is not None and move.doubts is not None:
             fields["doubts"] = self.doubts | move.doubts
         return self._replace(**together(fields))
 

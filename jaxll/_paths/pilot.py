@@ -8,6 +8,7 @@ show their errors against the same reference, and no path needs a matrix of its 
 
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
 import equinox as eqx
@@ -36,7 +37,8 @@ from jaxll._staging.together import together
 States = Float[Array, "d paths"]
 
 _ROOT = Streams(np.uint32(0x6A78), np.uint32(0x6C6C))  # type: ignore[arg-type]
-_MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 256, 32, 2048
+# The paths for a state of up to so many components. A large one shows as much in fewer.
+_PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
 # A longer run is judged in this many windows of this many steps. The trial alone goes between.
 _WINDOWS, _WINDOW = 8, 64
 # A correction's gain on itself is 1 where a step turns unstable. The rest is for rarer states.
@@ -117,7 +119,7 @@ class _Pilot:
             return lax.map(lambda part: scheme.step_of(system, t + part[0] * h, part[1] * h), parts)
 
         self._table = StepTable(both_lengths, model.grid, substeps, system.diffusion_moves)
-        self._paths = int(np.clip(_NUMBERS // system.d // 2 * 2, _FEWEST_PATHS, _MOST_PATHS))
+        self._paths = next(paths for largest, paths in _PATHS if system.d <= largest)
         # Neighbours take the halves of a substep in opposite orders, which cancels much noise.
         self._is_swapped = np.arange(self._paths)[None] % 2 == 1
         self._streams = together(_ROOT.child(0, np.arange(self._paths) // 2))

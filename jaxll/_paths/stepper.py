@@ -25,7 +25,7 @@ Parts = tuple[Array, ...]
 That has shape (paths, d) where each path has matrices of its own, and otherwise (d, paths).
 """
 
-DOUBT = jnp.int32
+DOUBT = jnp.int8
 
 
 class Move(NamedTuple):

@@ -1,50 +1,55 @@
-"""`MatrixFreeLL` on Allen–Cahn with white noise: its cost as d grows, and beside dense `LL`."""
+"""Allen–Cahn with noise on every component: how the cost of a step grows with d."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import jax
-from measuring import describe_machine, measure, peak_mebibytes
+import numpy as np
+from measuring import Table, measure, parser, peak_mebibytes
+from settings import runner
 
 import jaxll
+from jaxll.problems import Problem
 
-PATHS, STEPS, STIFFNESS = 64, 2, 50.0
+STEPS, STEP, STIFFNESS = 16, 0.01, 30.0
+# For each scheme: its paths, and the sizes of the state.
+PLANS = {
+    "SharedLL, dense": (2048, (50, 500)),
+    "SharedLL, diagonal": (64, (5_000, 50_000)),
+    "MatrixFreeLL": (2, (5_000, 50_000)),
+    "MatrixFreeLL, small": (256, (32,)),
+}
 
 
-def cost(d: int, scheme: Any, modes: int | None = None) -> tuple[float, float, float]:
-    """Seconds a step, the program's working MiB, and the process's peak MiB."""
+def cost(label: str, d: int) -> tuple[float, float, float]:
+    """Microseconds a path-step with the set-up, the working MiB, and the process's peak MiB."""
     jax.config.update("jax_enable_x64", True)
-    problem = jaxll.problems.allen_cahn(d, STIFFNESS / (4 * (d + 1) ** 2) / 0.01, modes)
+    field = jaxll.problems.allen_cahn(d, STIFFNESS / (4 * (d + 1) ** 2) / STEP)
+    drift, scheme = field.sde.drift, jaxll.MatrixFreeLL()
+    if label == "SharedLL, dense":
+        scheme = jaxll.SharedLL()
+    elif label == "SharedLL, diagonal":
+        rates = np.linspace(0, STIFFNESS / STEP, d)
+        drift, scheme = lambda t, u, args: u - u**3 - rates * u, jaxll.SharedLL(-rates)
     # White noise grows with d. Hold it, like the stiffness, so that only the size changes.
-    sde = problem.sde if modes else jaxll.SDE(problem.sde.drift, 1.0)
-
-    def run(key: jax.Array) -> jaxll.Expectation:
-        settings = {"t1": 0.01 * STEPS, "steps": STEPS, "paths": PATHS, "scheme": scheme}
-        return jaxll.expectation(problem.fn, sde, problem.x0, key=key, **settings)
-
-    key = jax.random.key(0)
-    program = jax.jit(run).lower(key).compile()
-    results = []
-    seconds = measure(lambda: results.append(jax.block_until_ready(program(key))), repeats=1).run
-    assert results[0].failed == 0
-    return seconds / STEPS, program.memory_analysis().temp_size_in_bytes / 2**20, peak_mebibytes()
+    problem = Problem(jaxll.SDE(drift, 1.0), field.x0, field.fn, (), None, t1=STEP * STEPS)
+    paths, key = PLANS[label][0], jax.random.key(0)
+    run = runner(problem, STEPS, paths, scheme=scheme)
+    program = jax.jit(lambda key: run(key=key).value).lower(key).compile()
+    assert np.isfinite(program(key))
+    seconds = measure(lambda: program(key), repeats=1).run
+    working = program.memory_analysis().temp_size_in_bytes / 2**20
+    return seconds / (STEPS * paths) * 1e6, working, peak_mebibytes()
 
 
 def main() -> None:
-    print(describe_machine())
-    print(f"{PATHS} paths, float64, ‖hA‖ = {STIFFNESS:g}, each size in a fresh process")
-    for d in (5_000, 50_000):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, working, peak = pool.submit(cost, d, jaxll.MatrixFreeLL()).result()
-        print(f"d = {d:>6}: {seconds:.2f} s a step, working {working:.1f} MiB, peak {peak:.0f} MiB")
-    print("\nThe time of dense LL over that of MatrixFreeLL")
-    for d in (32, 48, 64, 96):
-        white, smooth = (
-            cost(d, jaxll.LL(), modes)[0] / cost(d, jaxll.MatrixFreeLL(), modes)[0]
-            for modes in (None, 3)
-        )
-        print(f"d = {d:>3}: {white:5.2f} with white noise, {smooth:5.2f} with 3 modes", flush=True)
+    options = parser(__doc__).parse_args()
+    table = Table({"scheme": 22, "d": 8, "µs a step": 12, "working MiB": 13, "peak MiB": 9})
+    for label, (_, sizes) in PLANS.items():
+        for d in sizes:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                table.add(label, d, *pool.submit(cost, label, d).result())
+    table.save(options, "d", "µs a step", line="scheme")
 
 
 if __name__ == "__main__":

@@ -8,10 +8,11 @@ import jax
 from measuring import Table, measure, parser
 from settings import ONE_SOLVE, runner
 
-from jaxll import problems
+from jaxll import MomentLL, problems
 
 STEPS, PATHS = 64, 2**19
-WORK = {"sine": {}, "pendulum": {}, "lorenz": ONE_SOLVE}
+MOMENT = {"scheme": MomentLL()}
+WORK = {"sine": MOMENT, "pendulum": MOMENT, "lorenz": ONE_SOLVE}
 
 
 def speeds(devices: int, cores: int | None) -> list[float]:

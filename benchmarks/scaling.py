@@ -22,16 +22,23 @@ SIZES = {
 
 def cost(growing: str, size: int) -> tuple[float, float]:
     jax.config.update("jax_enable_x64", True)
-    sine = jaxll.problems.sine()
+    sine, scheme = jaxll.problems.sine(), jaxll.MomentLL()
     if growing == "data":
         ys = np.random.default_rng(0).normal(size=size)
         run = partial(with_gradient(OSCILLATOR, ys, observation=POSITION), OSCILLATOR_ARGS)
     elif growing == "saved paths":
         run = partial(
-            jaxll.simulate, sine.sde, sine.x0, t1=1.0, steps=32, paths=size, key=jax.random.key(0)
+            jaxll.simulate,
+            sine.sde,
+            sine.x0,
+            scheme=scheme,
+            t1=1.0,
+            steps=32,
+            paths=size,
+            key=jax.random.key(0),
         )
     else:
-        run = runner(sine, **{"steps": 8, "paths": 10**4, growing: size})
+        run = runner(sine, scheme=scheme, **{"steps": 8, "paths": 10**4, growing: size})
     return measure(run, repeats=1).run, peak_mebibytes()
 
 

@@ -252,6 +252,8 @@ def main() -> None:
     for name in options.only:
         for work, case, ours, tuned, as_it_comes in studies[name](options.sizes):
             table.add(work, case, ours, tuned / ours, as_it_comes / ours)
+        # Compiled programs keep memory mappings, of which a process has only so many.
+        jax.clear_caches()
     table.save(options, "case", "tuned", line="work")
 
 

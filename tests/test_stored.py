@@ -22,4 +22,6 @@ def test_results_of_format_1_open_print_and_merge():
 
     old, new = stored["expectation"], runner(problems.sine(), 32, 3000)()
     merged = pickle.loads(pickle.dumps(old.merge(new)))
-    assert merged.value == pytest.approx(float(old.value + 3 * new.value) / 4) and merged.paths == 4000
+    assert (
+        merged.value == pytest.approx(float(old.value + 3 * new.value) / 4) and merged.paths == 4000
+    )

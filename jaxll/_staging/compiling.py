@@ -16,7 +16,8 @@ with jax.core.eval_context():
 
 def jit_with_wide_vectors(fn: Callable[..., Any]) -> Callable[..., Any]:
     """As `equinox.filter_jit`. Only an outermost `jit` can set how it is compiled."""
-    nested, outermost = eqx.filter_jit(fn), eqx.filter_jit(fn, compiler_options=_ON_A_CPU)
+    nested = eqx.filter_jit(fn)
+    outermost = eqx.filter_jit(fn, compiler_options=_ON_A_CPU)  # type: ignore[call-overload]
 
     def call(*args: Any) -> Any:
         is_outermost = get_opaque_trace_state() == _OUTSIDE_ANY_TRACE

@@ -83,10 +83,10 @@ def _fine(problem: Problem, steps: int, **settings: Any) -> jaxll.Expectation:
 
 
 def _heun_bias(problem: Problem) -> tuple[float, Callable[[int], float]]:
-    """The true value by Richardson's rule, and the bias of Heun's method by its steps."""
-    coarse, fine = (float(_fine(problem, n, scheme=jaxll.Heun()).value) for n in (16, 32))
+    """The true value by Richardson's rule, and the bias of Heun's method with many steps."""
+    coarse, fine = (float(_fine(problem, n, scheme=jaxll.Heun()).value) for n in (64, 128))
     bias = (coarse - fine) / 3
-    return fine - bias, lambda steps: abs(bias) * (32 / steps) ** 2
+    return fine - bias, lambda steps: abs(bias) * (128 / steps) ** 2
 
 
 def steps(sizes: list[int]) -> Iterator[Row]:
@@ -96,9 +96,10 @@ def steps(sizes: list[int]) -> Iterator[Row]:
             case, theirs, paths = f"{name}, d = {d}", _seconds_a_step(problem), _paths(problem)
             ours = measure(runner(problem, STEPS, paths, scheme=jaxll.Heun())).run
             yield Row("Heun step", case, ours, *theirs * STEPS * paths)
-            truth, bias = _heun_bias(problem)
-            for n in (2, 4, 8, 16):
-                if abs(_fine(problem, n).value - truth) <= 1.1 * bias(16) or n == 16:
+            truth = _heun_bias(problem)[0]
+            allowed = 1.1 * abs(_fine(problem, 16, scheme=jaxll.Heun()).value - truth)
+            for n in (1, 2, 4, 8, 16):
+                if abs(_fine(problem, n).value - truth) <= allowed:
                     break
             run = runner(problem, n, 16 * paths)
             chosen = f"{case}: {n} × {run().substeps} {run().scheme}"

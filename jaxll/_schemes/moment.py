@@ -1,5 +1,8 @@
 """The LL step whose curvature term comes from the local moments."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,6 +16,9 @@ from jaxll._model.inputs import check_instance
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, line_through
 from jaxll._staging.reciprocals import reciprocal, reciprocal_root
+
+# A smaller share is no kink. A step that resolves the drift never passes it, so the order stays 2.
+_CHANGE_OF_RATE = 0.3
 
 
 class MomentLL(Scheme):
@@ -29,6 +35,9 @@ class MomentLL(Scheme):
     A fast variable's noise can be too wide for a quadratic. So where the state splits into slow
     and fast components, a simulated step also gives the slow ones what the quadratic misses at
     its own draw of the fast ones. `moments` and the likelihood omit that term, of size h³.
+
+    Where the predictor crosses a kink, the tangent at m can lose the force that acts at x. The step
+    then linearises at x, as `LL` does.
 
     A fast variable whose own drift is nonlinear in it still needs steps that resolve it.
 
@@ -71,12 +80,19 @@ class MomentLL(Scheme):
         """Given draws `xi`, the shift includes the noise."""
         middle = t + h / 2
         if system.degree <= 1:
-            flow = integrate(self.exponential, _linearise(system, middle, x, 0 * x, h), h)
+            A, f = system.jacobian(middle, x), system.drift(middle, x)
+            flow = integrate(self.exponential, _linearise(system, middle, x, A, f, h), h)
             return Transition(flow.response, flow.gramians[0], flow.propagator)
 
-        lead = _predicted_change(system, middle, x, h / 2)
+        at_start = system.jacobian(middle, x), system.drift(middle, x)
+        lead = _predicted_change(*at_start, h / 2)
+        at_centre = system.jacobian(middle, x + lead), system.drift(middle, x + lead)
+        is_astray = _has_left_its_tangent(at_start, at_centre, lead, h / 2)
+        lead, (A, f) = jax.tree.map(
+            partial(jnp.where, is_astray), (0 * lead, at_start), (lead, at_centre)
+        )
         centre = x + lead
-        linear = _linearise(system, middle, centre, lead, h)
+        linear = _linearise(system, middle, centre, A, f - A @ lead, h)
         # With this forcing, `slope_response` is the matrix P₁ and `response` is P₂.
         identity = identity_like(linear.A)
         unit = linear._replace(f=0 * identity, b=identity)
@@ -93,7 +109,9 @@ class MomentLL(Scheme):
             return doubled(vectors).response
 
         def curvature(response: Vector, flow: Flow) -> Vector:
-            moment = flow.gramians[0] + jnp.outer(response - lead, response - lead)
+            # A quadratic is no guide over a distance that has just defeated the tangent.
+            offset = jnp.where(is_astray, 0, response - lead)
+            moment = flow.gramians[0] + jnp.outer(offset, offset)
             if spread is not None:
                 moment += flow.propagator @ spread @ flow.propagator.T - spread
             return system.curvature(middle, centre, identity, moment)
@@ -113,23 +131,42 @@ class MomentLL(Scheme):
         return Transition(shift, whole.gramians[0], whole.propagator)
 
 
-def _predicted_change(system: System, t: Scalar, x: Vector, span: Scalar) -> Vector:
+def _predicted_change(A: Matrix, f: Vector, span: Scalar) -> Vector:
     """P₁f by Padé (0, 2), which damps fast modes and has no pole on the real axis."""
-    Z = span * system.jacobian(t, x)
+    Z = span * A
     numerator = identity_like(Z) - Z / 2
-    change = solve(identity_like(Z) - Z @ numerator, numerator @ (span * system.drift(t, x)))
+    change = solve(identity_like(Z) - Z @ numerator, numerator @ (span * f))
     # For fast growth it would point backwards, and could hide an explosion.
     return jnp.clip(2 - diagonal(Z).sum(), 0, 1) * change
 
 
+def _has_left_its_tangent(
+    at_start: tuple[Matrix, Vector], at_centre: tuple[Matrix, Vector], lead: Vector, span: Scalar
+) -> Array:
+    """Whether the centre's tangent misses enough of the drift at the start to undo the prediction.
+
+    Only a component whose own rate has changed counts. One that a fast variable drives is meant
+    to forget that variable's first value.
+    """
+    (A_start, f_start), (A, f) = at_start, at_centre
+    before, after = _squared_rates(span * A_start), _squared_rates(span * A)
+    has_changed = abs(before - after) > _CHANGE_OF_RATE * jnp.maximum(jnp.maximum(before, after), 1)
+    missed = span * (f_start - f + A @ lead)
+    return (has_changed & (missed**2 > lead**2 * jnp.maximum(after, 1))).any()
+
+
 def _linearise(
-    system: System, middle: Scalar, centre: Vector, lead: Vector, h: Scalar
+    system: System, middle: Scalar, centre: Vector, A: Matrix, f: Vector, h: Scalar
 ) -> LinearSystem:
-    """The tangent equation at the centre, for the change from `centre − lead` at time t."""
-    A, b = system.jacobian(middle, centre), system.time_derivative(middle, centre)
+    """The tangent equation at the centre, from time t. `f` is its drift at the step's first state."""
+    b = system.time_derivative(middle, centre)
     G, G_slope = system.diffusion(middle), system.diffusion_slope(middle)
-    f = system.drift(middle, centre) - A @ lead - h / 2 * b
-    return LinearSystem(A, f, b, G if G_slope is None else G - h / 2 * G_slope, G_slope)
+    return LinearSystem(A, f - h / 2 * b, b, G if G_slope is None else G - h / 2 * G_slope, G_slope)
+
+
+def _squared_rates(Z: Matrix) -> Vector:
+    """Each component's rate, squared, from its loops through one other. Units do not matter."""
+    return abs(Z * Z.T).sum(axis=1)
 
 
 def _rescaled(noise: Vector, variances: Vector, wanted: Vector) -> Vector:
@@ -144,7 +181,7 @@ def _slow_and_fast(Z: Matrix) -> tuple[Vector, Vector]:
 
     No component has both, so none samples its own drift, which may have a pole nearby.
     """
-    squared_rates = abs(Z * Z.T).sum(axis=1)
+    squared_rates = _squared_rates(Z)
     relative = squared_rates * reciprocal(squared_rates.max() + jnp.finfo(Z.dtype).tiny ** 0.25)
     position = relative**2 * reciprocal(relative.min() + 1e-6)
     return jnp.clip(2 - 4 * position, 0, 1), jnp.clip(position / 2 - 1, 0, 1)

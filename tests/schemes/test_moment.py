@@ -1,7 +1,11 @@
+from itertools import product
+
 import hard_cases
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate
 from settings import runner
 
 from jaxll import LL, SDE, MomentLL, Sobol, problems
@@ -41,3 +45,25 @@ def test_the_shortcuts_for_polynomials_change_nothing(power):
     )
     for a, b in zip(fast, general, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12)
+
+
+WALLS = {
+    "relu": lambda x: -x - 1000 * jnp.maximum(x - 0.5, 0),
+    "softplus": lambda x: -x - 20 * jax.nn.softplus(50 * (x - 0.5)),
+    "saturating": lambda x: -100 * jnp.tanh(x),
+}
+
+
+@pytest.mark.parametrize("name", WALLS)
+def test_no_step_across_a_kink_is_far_worse_than_the_papers(name):
+    """Without noise, so that an ODE solver gives the truth."""
+    sde, force = SDE(lambda t, x, args: WALLS[name](x), 0.0), jax.jit(WALLS[name])
+    for x, h in product((-1.0, 0.45, 0.55, 0.8, 1.2, 1.5, 3.0), (0.003, 0.03, 0.3)):
+        truth = integrate.solve_ivp(lambda t, x: force(x), (0, h), [x], "LSODA", rtol=1e-6).y[0, -1]
+        ours, theirs = (abs(each.moments(sde, 0.0, x, h)[0] - truth) for each in (MomentLL(), LL()))
+        assert ours < 2 * theirs + 0.25 * abs(x - truth) + 0.01, (x, h)
+
+
+def test_a_stiff_wall_holds():
+    sde = SDE(lambda t, x, args: WALLS["relu"](x), 1.0)
+    assert MomentLL().moments(sde, 0.0, 1.5, 0.3)[0] < 0.5

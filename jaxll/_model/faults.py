@@ -26,6 +26,7 @@ class Fault(enum.IntFlag):
     NO_DENSITY = enum.auto()
     MODES = enum.auto()
     NO_SCHEME = enum.auto()
+    EDGE = enum.auto()
     STIFF = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
@@ -86,6 +87,11 @@ EXPLANATIONS = {
     Fault.NO_SCHEME: (
         "no cheap step is accurate here, and the state is too large for MomentLL. Raise `steps`, "
         "or give `scheme`: SharedLL with a diagonal, or MatrixFreeLL()"
+    ),
+    Fault.EDGE: (
+        "the path reached the edge of the transform given to `lamperti`, where the drift holds it, "
+        "as in a CIR model with 4κμ < σ². The transformed equation does not hold there, at any "
+        "step. Use parameters that keep paths off the edge, or a solver for general noise"
     ),
     Fault.STIFF: (
         "the drift was stiffer than anywhere that the pilot run went, and the step that jaxll "

@@ -1,7 +1,7 @@
 """Noise that depends on the state, made additive by a change of coordinates."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -17,7 +17,13 @@ from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
-from jaxll._model.system import System, half_second_derivative
+from jaxll._model.system import System
+from jaxll._staging.quotients import with_safe_quotients
+
+# At this share of a step's depth, only the singular part of the drift is left.
+_NEAR_THE_EDGE = 0.01
+# Reflected Brownian motion has a = 0, and folding is exact for it.
+_WEAKEST_PULL = 0.02
 
 
 class Lamperti(SDE):
@@ -85,11 +91,27 @@ class LampertiSystem(System):
         deviations = images - centre[None]
         return centre, deviations.T @ (weights[:, None] * deviations)
 
+    def _reflection(self, x: Vector, change: Vector) -> tuple[Array, Vector]:
+        """Whether each component has left the range of `inward`, and the state read in its place."""
+        image = self.inward(self.outward(x + change))
+        return abs(image - (x + change)) > self._tolerance * (abs(x) + abs(change)), image
+
     def folded(self, x: Vector, change: Vector) -> Vector:
         # A square root's coordinate can step below 0, where its drift would point the wrong way.
-        image = self.inward(self.outward(x + change))
-        has_left = abs(image - (x + change)) > self._tolerance * (abs(x) + abs(change))
+        has_left, image = self._reflection(x, change)
         return jnp.where(has_left, image - x, change)
+
+    def faults_of_step(self, t: Scalar, x: Vector, change: Vector) -> Faults:
+        """At distance r from an edge the drift is about a G²/r. If a < 0, it holds paths there."""
+        x, change = lax.stop_gradient((x, change))
+        has_left, image = self._reflection(x, change)
+        depth = jnp.where(has_left, (image - (x + change)) / 2, 0)
+        inside = image - (1 - _NEAR_THE_EDGE) * depth
+        G = self.scale(t)
+        is_held = _NEAR_THE_EDGE * depth * self.drift(t, inside) < -_WEAKEST_PULL * (G**2).sum(
+            axis=1
+        )
+        return Fault.EDGE.where((has_left & is_held).any())
 
     def _users_diffusion(self, t: Scalar, users: Vector) -> Columns:
         state = self.layout.unflatten(users)
@@ -100,11 +122,15 @@ class LampertiSystem(System):
         """Itô's formula: forward′ f + ½ Σⱼ forward″[gⱼ, gⱼ]."""
         users = self.outward(x)
         f, G = super()._pointwise_drift(t, users), self._users_diffusion(t, users)
-        carried = jax.jvp(self.inward, (users,), (f,))[1]
-        return carried + half_second_derivative(self.inward, users, G, G)
+        bends = jax.vmap(lambda g: jax.jvp(lambda at: self._pushed(at, g), (users,), (g,))[1], 1)(G)
+        return self._pushed(users, f) + bends.sum(axis=0) / 2
+
+    def _pushed(self, users: Vector, v: Vector) -> Vector:
+        """forward′ v. For a logarithm this is v/x, which the schemes differentiate three times more."""
+        return with_safe_quotients(lambda at, u: jax.jvp(self.inward, (at,), (u,))[1])(users, v)
 
     def _scale_at(self, t: Scalar, users: Vector) -> Columns:
-        return jax.jacfwd(self.inward)(users) @ self._users_diffusion(t, users)
+        return jax.vmap(partial(self._pushed, users), 1, 1)(self._users_diffusion(t, users))
 
     def scale(self, t: Scalar) -> Columns:
         return self._scale_at(t, self._reference)

@@ -104,6 +104,10 @@ class System:
         """Why no step can start from x, which is the image of a finite state."""
         return 0
 
+    def faults_of_step(self, t: Scalar, x: Vector, change: Vector) -> Faults:
+        """Why `folded` cannot make this change right."""
+        return 0
+
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
         """What is wrong with a state that steps have reached."""
         return Fault.STATE.where(~jnp.isfinite(x).all())

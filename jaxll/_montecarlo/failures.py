@@ -1,6 +1,7 @@
 """Counting failed paths, and telling the user why they failed."""
 
 import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def count_failures(faults: Int[Array, " paths"]) -> Counts:
     return lax.cond(faults.max() > 0, counted, lambda: jnp.zeros(len(_MASKS), jnp.int32))
 
 
-def count_of(fault: Fault, counts: Counts) -> Array:
+def count_of(fault: Fault, counts: Any) -> Any:
     return counts[1 + list(Fault).index(fault)]
 
 
@@ -46,7 +47,8 @@ def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) 
     causes = [
         f"In {count}, {EXPLANATIONS[fault]}."
         for fault, count in zip(Fault, by_fault, strict=True)
-        if count
+        # Paths overflow on their way to an edge too, and more steps would not help those.
+        if count and not (fault is Fault.STATE and count_of(Fault.EDGE, counts))
     ]
     if causes and not failed:
         message = f"The result may be wrong on some of the {paths} paths. {' '.join(causes)}"

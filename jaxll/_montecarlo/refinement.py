@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxll._model.faults import Fault
 from jaxll._montecarlo.bias import LEVELS, measure_bias, stderr_of
 from jaxll._montecarlo.contest import Contest
+from jaxll._montecarlo.failures import count_of
 from jaxll._montecarlo.levels import Levels, OutOfBudget
 from jaxll._montecarlo.naming import name_of
 from jaxll._montecarlo.results import student_quantile
@@ -69,6 +71,15 @@ class Refinement:
     def _means(self, steps: int, chunks: int) -> np.ndarray:
         sample = self._levels.sample(steps, chunks)
         self.failures = sample.failures
+        if count_of(Fault.EDGE, sample.failures):
+            self.answer = Answer(
+                np.array(np.nan),
+                np.array(np.nan),
+                np.array(np.inf),
+                steps,
+                chunks * self._levels.chunk,
+            )
+            raise OutOfBudget("paths reach the edge of the transform")
         if self.answer.steps < steps and np.isinf(self.answer.bias).all():
             unchecked = sample.means.mean(axis=-1), stderr_of(sample.means), np.array(np.inf)
             self.answer = Answer(

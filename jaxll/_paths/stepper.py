@@ -114,6 +114,7 @@ class Stepper:
                 )
                 # A reduction over a whole array would repeat the step in a loop of its own.
                 doubts = (flags.any() if self.is_unrolled else flags).astype(DOUBT)
+            faults |= system.faults_of_step(t + h, x, change)
             change = system.folded(x, change)
             return Move(self.split(change), None if isinstance(faults, int) else faults, doubts)
 

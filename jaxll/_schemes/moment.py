@@ -158,7 +158,7 @@ def _has_left_its_tangent(
 def _linearise(
     system: System, middle: Scalar, centre: Vector, A: Matrix, f: Vector, h: Scalar
 ) -> LinearSystem:
-    """The tangent equation at the centre, from time t. `f` is its drift at the step's first state."""
+    """The tangent equation at the centre, from time t. `f` is its drift at the first state."""
     b = system.time_derivative(middle, centre)
     G, G_slope = system.diffusion(middle), system.diffusion_slope(middle)
     return LinearSystem(A, f - h / 2 * b, b, G if G_slope is None else G - h / 2 * G_slope, G_slope)

@@ -4,7 +4,7 @@ A stencil then shifts whole rows, and each loop runs along the batch. JAX's own 
 batch to the front for a join or a reshape, which on a CPU costs two transposes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from jaxll._staging.equations import alone
+from jaxll._staging.equations import alone, interpret
 from jaxll._staging.trigonometry import sine_and_cosine
 
 
@@ -31,7 +31,8 @@ def batch_last(fn: Callable[..., Any]) -> Callable[..., Any]:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*one)
         size = leaves[0].shape[-1]
-        results = _call(traced.jaxpr, traced.consts, [_Value(leaf, True) for leaf in leaves], size)
+        inputs = [_Value(leaf, True) for leaf in leaves]
+        results = interpret(traced, inputs, partial(_equation, size=size), _Value)
         return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(x, size) for x in results])
 
     return batched_fn
@@ -44,25 +45,8 @@ def _spread(value: _Value, size: int) -> Any:
     return lax.broadcast_in_dim(value.array, (*shape, size), range(len(shape)))
 
 
-def _call(jaxpr: Jaxpr, constants: Any, operands: Sequence[_Value], size: int) -> list[_Value]:
-    inputs = (*map(_Value, constants), *operands)
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-    def read(atom: Any) -> _Value:
-        if isinstance(atom, Literal):
-            return _Value(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _equation(equation, list(map(read, equation.invars)), size)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
 def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Value]:
     name, params, first = equation.primitive.name, equation.params, operands[:1]
-    if name == "jit":
-        return _call(params["jaxpr"].jaxpr, params["jaxpr"].consts, operands, size)
     single, places = alone(equation)
     run = partial(jax.core.eval_jaxpr, single, [])
     arrays = [operands[i].array for i in places]

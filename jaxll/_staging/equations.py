@@ -1,6 +1,12 @@
-"""What the rewriters need to know of a single equation."""
+"""What the rewriters of programs share."""
 
-from jax.extend.core import DebugInfo, Jaxpr, JaxprEqn, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal
+
+Value = TypeVar("Value")
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
@@ -17,3 +23,29 @@ def alone(equation: JaxprEqn) -> tuple[Jaxpr, list[int]]:
     source = DebugInfo("rewritten", "rewritten", None, None)
     jaxpr = Jaxpr([], list(places), equation.outvars, [equation], equation.effects, source)
     return jaxpr, list(places.values())
+
+
+def interpret(
+    program: ClosedJaxpr,
+    inputs: Sequence[Value],
+    rule: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Any], Value],
+) -> list[Value]:
+    """Run the program by `rule(equation, operands)`, inside nested `jit`s too."""
+    jaxpr = program.jaxpr
+    given = (*map(constant, program.consts), *inputs)
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+    def read(atom: Any) -> Value:
+        if isinstance(atom, Literal):
+            return constant(np.asarray(atom.val, cast(Any, atom.aval).dtype))
+        return values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            results: Sequence[Value] = interpret(equation.params["jaxpr"], operands, rule, constant)
+        else:
+            results = rule(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

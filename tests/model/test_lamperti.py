@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxll
 from tests.inference.models import CIR, reverting
+from tests.oracles import assert_within_error
 
 KEY = jax.random.key(0)
 GBM = jaxll.lamperti(
@@ -82,3 +83,28 @@ def test_a_wrong_transform_is_refused(forward, inverse):
     ):
         with pytest.raises(ValueError, match="does not make the noise additive"):
             use()
+
+
+@pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
+def test_a_tiny_state_does_not_overflow_float32(scheme):
+    growth = jaxll.lamperti(
+        lambda t, x, args: 0 * x, lambda t, x, args: x, GBM.forward, GBM.inverse
+    )
+    settings = {"t1": 25.0, "steps": 8, "paths": 4000, "key": KEY, "scheme": scheme}
+    result = jaxll.expectation(lambda x, args: jnp.log(x), growth, np.float32(1e-9), **settings)
+    assert_within_error(result, np.log(1e-9) - 12.5)
+
+
+@pytest.mark.parametrize("scheme", [jaxll.Heun(), None], ids=["Heun", "default"])
+def test_paths_that_an_edge_holds_say_so_at_once(scheme):
+    settings = {
+        "t1": 5.0,
+        "key": KEY,
+        "args": {"kappa": 0.1, "mu": 0.1, "sigma": 0.5},
+        "scheme": scheme,
+    }
+    with pytest.warns(RuntimeWarning) as caught:
+        result = jaxll.estimate(lambda x, args: x, CIR, 0.05, tol=0.01, **settings)
+    assert np.isnan(result.value) and not result.converged and result.steps <= 16
+    assert "edge of the transform" in str(caught[0].message)
+    assert not any("`steps`" in str(each.message) for each in caught)

@@ -16,6 +16,7 @@ from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
+from jaxll._paths.crossings import Barrier, Maximum
 from jaxll._paths.functionals import Integral, Running
 from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
 from jaxll._random.sobol import Sobol
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Antithetic",
+    "Barrier",
     "Estimate",
     "Euler",
     "Expectation",
@@ -44,6 +46,7 @@ __all__ = [
     "Krylov",
     "LL",
     "MatrixFreeLL",
+    "Maximum",
     "MidpointLL",
     "MomentLL",
     "Moments",

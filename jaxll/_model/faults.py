@@ -28,13 +28,14 @@ class Fault(enum.IntFlag):
     NO_SCHEME = enum.auto()
     EDGE = enum.auto()
     STIFF = enum.auto()
+    LONG_STEP = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
 
-FAILING = ~Fault.STIFF.value
-"""The bits that make a path fail. The other only puts it in doubt."""
+FAILING = ~(Fault.STIFF | Fault.LONG_STEP).value
+"""The bits that make a path fail. The others only put it in doubt."""
 
 EXPLANATIONS = {
     Fault.TIMES: "the times are out of order, not finite, or saved outside the span",
@@ -92,6 +93,10 @@ EXPLANATIONS = {
         "the path reached the edge of the transform given to `lamperti`, where the drift holds it, "
         "as in a CIR model with 4κμ < σ². The transformed equation does not hold there, at any "
         "step. Use parameters that keep paths off the edge, or a solver for general noise"
+    ),
+    Fault.LONG_STEP: (
+        "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "
+        "`Maximum` overstates what happens between steps. Raise `steps`"
     ),
     Fault.STIFF: (
         "the drift was stiffer than anywhere that the pilot run went, and the step that jaxll "

@@ -92,7 +92,7 @@ class LampertiSystem(System):
         return centre, deviations.T @ (weights[:, None] * deviations)
 
     def _reflection(self, x: Vector, change: Vector) -> tuple[Array, Vector]:
-        """Whether each component has left the range of `inward`, and the state read in its place."""
+        """Which components have left the range of `inward`, and the state that is read instead."""
         image = self.inward(self.outward(x + change))
         return abs(image - (x + change)) > self._tolerance * (abs(x) + abs(change)), image
 
@@ -126,7 +126,7 @@ class LampertiSystem(System):
         return self._pushed(users, f) + bends.sum(axis=0) / 2
 
     def _pushed(self, users: Vector, v: Vector) -> Vector:
-        """forward′ v. For a logarithm this is v/x, which the schemes differentiate three times more."""
+        """forward′ v. For a logarithm this is v/x, which is differentiated three times more."""
         return with_safe_quotients(lambda at, u: jax.jvp(self.inward, (at,), (u,))[1])(users, v)
 
     def _scale_at(self, t: Scalar, users: Vector) -> Columns:

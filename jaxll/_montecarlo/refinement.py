@@ -119,7 +119,8 @@ class Refinement:
         if steps >= _MOST_FAILING_STEPS and not np.isfinite(self._means(steps, chunks[-1])).all():
             self.answer = self.answer._replace(value=np.array(np.nan), bias=np.array(np.inf))
             raise OutOfBudget(f"paths still fail with {steps} steps")
-        if not np.isfinite(terms).all():
+        is_unresolved = count_of(Fault.LONG_STEP, levels.sample(2 * coarsest, chunks[1]).failures)
+        if is_unresolved or not np.isfinite(terms).all():
             return refined
 
         means, variances = terms.cumsum(axis=0), levels.sample(steps, chunks[-1]).variances

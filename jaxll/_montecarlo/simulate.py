@@ -93,7 +93,7 @@ def simulate(
         noise: What drives a step.
         save_at: Sorted times to keep; by default every grid time, the first included.
             A time inside a step splits that step.
-        track: An `Integral` or a `Running` value to follow along each path, or a PyTree of them.
+        track: An `Integral`, `Barrier`, `Maximum` or `Running` value, or a PyTree of them.
         devices: Devices to share the paths among, such as `jax.devices()`, or how many.
         chunk: The most paths that a device steps at once. It changes speed and memory, and the
             result only by rounding. By default it suits the platform and the size of the state.

@@ -20,7 +20,7 @@ from jaxll._paths.jump_adapted import JumpAdapted
 from jaxll._paths.march import Step, in_unison, march
 from jaxll._paths.stepper import Stepper
 from jaxll._paths.table import StepTable
-from jaxll._random.bits import INITIAL_STATE, Streams, root_stream
+from jaxll._random.bits import BRIDGES, INITIAL_STATE, Streams, root_stream
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Source, with_signs
 from jaxll._schemes.shared import SharedLL
@@ -92,18 +92,20 @@ class Driver:
         source = with_signs(source, streams, self.stepper.signs, self.system.dtype)
         ensemble = self._start(streams)
         if self.arrivals is None:
-            cross = in_unison(partial(self._step, source))
+            cross = in_unison(partial(self._step, source, streams))
             ensemble = ensemble._replace(block=source.block)
         else:
             adapted = JumpAdapted(self.stepper, self.arrivals, streams, source, self._substeps)
             cross, ensemble = adapted.cross, adapted.begin(ensemble)
         ensemble, records = march(grid, cross, partial(self._observe, record), ensemble)
-        if ensemble.doubts is None:
-            return records, ensemble.faults
-        doubts = jax.vmap(jnp.any, self.stepper.path_axis)(ensemble.doubts)
-        return records, first_fault(ensemble.faults, Fault.STIFF.where(doubts))
+        end = grid.t0 + grid.stops().offset[-1]
+        is_unresolved = self.stepper.is_unresolved(ensemble.tracked, end, ensemble.parts, streams)
+        doubts = Fault.LONG_STEP.where(is_unresolved)
+        if ensemble.doubts is not None:
+            doubts |= Fault.STIFF.where(jax.vmap(jnp.any, self.stepper.path_axis)(ensemble.doubts))
+        return records, first_fault(ensemble.faults, doubts)
 
-    def _step(self, source: Source, step: Step, ensemble: Ensemble) -> Ensemble:
+    def _step(self, source: Source, streams: Streams, step: Step, ensemble: Ensemble) -> Ensemble:
         def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
             draws, block = source.next_draws(current.taken, current.block)
             shared = None if self._table is None else self._table.at(current.taken, t, h)
@@ -112,7 +114,8 @@ class Driver:
 
         t, h = self.job.grid.t0 + step.begin, step.width
         ensemble = in_substeps(substep, self._substeps, t, h, ensemble)
-        tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts)
+        bridges = streams.child(ensemble.taken, BRIDGES)
+        tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts, bridges)
         return ensemble._replace(tracked=tracked)
 
     def _observe(self, record: Record, ensemble: Ensemble) -> tuple[Ensemble, Any]:
@@ -144,5 +147,5 @@ class Driver:
         if self.job.is_refused is not None:
             faults = first_fault(faults, Fault.NO_SCHEME.where(self.job.is_refused))
         faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
-        tracked = self.stepper.begin_tracked(grid.t0, parts)
+        tracked = self.stepper.begin_tracked(grid.t0, parts, streams)
         return Ensemble(parts, lost, faults, jnp.int32(0), tracked, self.stepper.no_doubts(parts))

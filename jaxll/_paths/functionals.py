@@ -2,28 +2,83 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
-from jaxll._linalg.basics import Scalar, add_compensated
+from jaxll._linalg.basics import Scalar, Vector, add_compensated, safe_sqrt
 from jaxll._model.inputs import PyTree, call_traced, check_instance, check_signature
+from jaxll._model.layout import times_draws
+from jaxll._model.system import System
+from jaxll._random.bits import Streams
+from jaxll._random.normal import exponential
+
+
+class Point(NamedTuple):
+    """One path at one time. `x` is in the system's coordinates, and `stream` is for this step."""
+
+    system: System
+    t: Scalar
+    x: Vector
+    stream: Streams
+
+    def call(self, name: str, fn: Callable[..., Any], *first: Any) -> Any:
+        """The user's `fn(*first, t, x, args)`."""
+        return call_traced(name, fn, *first, self.t, self.system.to_state(self.x), self.system.args)
+
+    def _with_slopes(self, name: str, fn: Callable[..., Any]) -> tuple[Array, Array, Array]:
+        """The value; and for each entry a row of ∇value, and one of Gᵀ∇value."""
+
+        def twice(x: Vector) -> tuple[Array, Array]:
+            value = jnp.asarray(self._replace(x=x).call(name, fn), x.dtype)
+            return value.ravel(), value
+
+        slopes, value = jax.jacrev(twice, has_aux=True)(self.x)
+        G = self.system.scale(self.t)
+        return value, slopes, slopes * G[None] if G.ndim == 1 else slopes @ G
+
+    def with_noise(self, name: str, fn: Callable[..., Any]) -> tuple[Array, Array]:
+        """The user's function here, and ‖Gᵀ∇fn‖ for each of its entries."""
+        value, _, driven = self._with_slopes(name, fn)
+        return value, safe_sqrt((driven**2).sum(axis=1)).reshape(value.shape)
+
+    def relaxation(self, name: str, fn: Callable[..., Any]) -> Array:
+        """For each entry, the rate at which the drift undoes or swells the noise in it."""
+        value, slopes, driven = self._with_slopes(name, fn)
+        product = jax.linearize(partial(self.system.drift, self.t), self.x)[1]
+        pulls = jax.vmap(lambda u: product(times_draws(self.system.scale(self.t), u)))(driven)
+        variances = (driven**2).sum(axis=1)
+        rates = abs((slopes * pulls).sum(axis=1)) / jnp.where(variances > 0, variances, 1)
+        return rates.reshape(value.shape)
+
+    def exponentials(self, shape: tuple[int, ...]) -> Array:
+        """Independent draws of −log U."""
+        places = np.arange(prod(shape), dtype=np.uint32).reshape(shape)
+        return exponential(self.stream.child(places, 0).high).astype(self.x.dtype)
 
 
 class Functional(eqx.Module):
     """A fold over one path. A jump is a step of length 0."""
 
     @abc.abstractmethod
-    def begin(self, t: Scalar, x: PyTree, args: PyTree) -> PyTree: ...
+    def begin(self, point: Point) -> PyTree: ...
 
     @abc.abstractmethod
-    def advance(self, carry: PyTree, t: Scalar, h: Scalar, x: PyTree, args: PyTree) -> PyTree:
-        """Take in a step of length h that ended at time t in state x."""
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        """Take in a step of length h that ended at this point."""
 
     def read(self, carry: PyTree) -> PyTree:
         return carry
+
+    def is_unresolved(self, carry: PyTree, point: Point) -> Array | bool:
+        """Whether the last step was too long for the functional's own formula."""
+        return False
 
 
 class Integral(Functional):
@@ -41,16 +96,16 @@ class Integral(Functional):
         check_signature("integrand", integrand, "t", "x", "args")
         self.integrand, self.average = integrand, bool(average)
 
-    def _at(self, t: Scalar, x: PyTree, args: PyTree) -> Any:
-        value = jnp.asarray(call_traced("integrand", self.integrand, t, x, args))
-        return value.astype(jnp.result_type(value, t))
+    def _at(self, point: Point) -> Any:
+        value = jnp.asarray(point.call("integrand", self.integrand))
+        return value.astype(jnp.result_type(value, point.t))
 
-    def begin(self, t: Scalar, x: PyTree, args: PyTree) -> PyTree:
-        value = self._at(t, x, args)
-        return value, (jnp.zeros_like(value),) * 2, (jnp.zeros_like(t),) * 2
+    def begin(self, point: Point) -> PyTree:
+        value = self._at(point)
+        return value, (jnp.zeros_like(value),) * 2, (jnp.zeros_like(point.t),) * 2
 
-    def advance(self, carry: PyTree, t: Scalar, h: Scalar, x: PyTree, args: PyTree) -> PyTree:
-        (last, area, time), value = carry, self._at(t, x, args)
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        (last, area, time), value = carry, self._at(point)
         return value, add_compensated(*area, h * (last + value) / 2), add_compensated(*time, h)  # type: ignore[call-arg]
 
     def read(self, carry: PyTree) -> PyTree:
@@ -61,9 +116,10 @@ class Integral(Functional):
 
 
 class Running(Functional):
-    """A value that you update after every step and every jump, such as a maximum.
+    """A value that you update after every step and every jump.
 
     It sees the path only at those times, so a maximum or a barrier has a bias of order √h.
+    `Maximum` and `Barrier` see between the steps.
 
     Args:
         start: The first value, or `start(t, x, args)`. It may be any PyTree.
@@ -79,10 +135,10 @@ class Running(Functional):
         check_signature("update", update, "value", "t", "x", "args")
         self.start, self.update = start, update
 
-    def begin(self, t: Scalar, x: PyTree, args: PyTree) -> PyTree:
-        start = call_traced("start", self.start, t, x, args) if callable(self.start) else self.start
+    def begin(self, point: Point) -> PyTree:
+        start = point.call("start", self.start) if callable(self.start) else self.start
         start = jax.tree.map(jnp.asarray, start)
-        later = jax.eval_shape(lambda: call_traced("update", self.update, start, t, x, args))
+        later = jax.eval_shape(lambda: point.call("update", self.update, start))
         if str(jax.tree.structure(later)) != str(jax.tree.structure(start)):
             raise TypeError(
                 f"`update` gave {jax.tree.structure(later)}, but `start` is "
@@ -93,8 +149,8 @@ class Running(Functional):
             lambda a, b: jnp.broadcast_to(a, b.shape).astype(jnp.result_type(a, b)), start, later
         )
 
-    def advance(self, carry: PyTree, t: Scalar, h: Scalar, x: PyTree, args: PyTree) -> PyTree:
-        updated = call_traced("update", self.update, carry, t, x, args)
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        updated = point.call("update", self.update, carry)
         return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), carry, updated)
 
 
@@ -103,5 +159,5 @@ def over_functionals(fn: Callable[..., Any], track: PyTree, *carries: PyTree) ->
 
 
 def check_track(track: PyTree) -> None:
-    example = "jaxll.Integral(integrand) or jaxll.Running(start, update)"
+    example = "jaxll.Integral(integrand), jaxll.Barrier(distance) or jaxll.Running(start, update)"
     over_functionals(lambda each: check_instance("track", each, Functional, example), track)

@@ -13,7 +13,7 @@ from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
 from jaxll._paths.march import Leg
 from jaxll._paths.marks import draw_mark, draw_stratified_marks
 from jaxll._paths.stepper import Move, Stepper
-from jaxll._random.bits import COMPENSATION, MARKS, Streams
+from jaxll._random.bits import BRIDGES, COMPENSATION, MARKS, Streams
 from jaxll._random.noise import Source
 from jaxll._staging.loop import checkpoints_for, repeat
 
@@ -121,7 +121,8 @@ class JumpAdapted:
         )
 
     def _tracked(self, ensemble: Ensemble, t: Array, h: Array, where: Array) -> Ensemble:
-        advanced = self._stepper.advance_tracked(ensemble.tracked, t, h, ensemble.parts)
+        bridges = self._streams.child(ensemble.taken, BRIDGES)
+        advanced = self._stepper.advance_tracked(ensemble.tracked, t, h, ensemble.parts, bridges)
         chosen = jax.tree.map(partial(jax.vmap(jnp.where), where), advanced, ensemble.tracked)
         return ensemble._replace(tracked=chosen)
 

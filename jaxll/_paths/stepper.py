@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.memory import capacity
 from jaxll._model.system import System
-from jaxll._paths.functionals import over_functionals
+from jaxll._paths.functionals import Functional, Point, over_functionals
+from jaxll._random.bits import Streams
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
@@ -132,26 +134,52 @@ class Stepper:
 
         return self._over_paths(one_path, (t,), parts, self._inward(marks))
 
-    def begin_tracked(self, t: Scalar, parts: Parts) -> PyTree:
-        def one_path(x: Vector) -> PyTree:
-            state, args = self.system.to_state(x), self.system.args
-            return over_functionals(lambda each: each.begin(t, state, args), self._track)
+    def _each_functional(
+        self, fn: Callable[..., Any], t: Scalar, x: Vector, stream: Streams, *carries: PyTree
+    ) -> PyTree:
+        """`fn(functional, point, *carry)`, where each functional has a stream of its own."""
+        numbers = count()
 
-        return None if self._track is None else jax.vmap(one_path)(self.join(parts))
+        def one(functional: Functional, *carry: PyTree) -> Any:
+            return fn(functional, Point(self.system, t, x, stream.child(next(numbers), 0)), *carry)
 
-    def advance_tracked(self, carries: PyTree, t: Array, h: Array, parts: Parts) -> PyTree:
+        return over_functionals(one, self._track, *carries)
+
+    def begin_tracked(self, t: Scalar, parts: Parts, streams: Streams) -> PyTree:
+        one_path = partial(self._each_functional, lambda each, point: each.begin(point), t)
+        return None if self._track is None else jax.vmap(one_path)(self.join(parts), streams)
+
+    def advance_tracked(
+        self, carries: PyTree, t: Array, h: Array, parts: Parts, streams: Streams
+    ) -> PyTree:
         """The path functionals, after steps of length `h` that ended at `t`."""
 
-        def one_path(t: Scalar, h: Scalar, carries: PyTree, parts: Parts) -> PyTree:
-            x, args = self.system.to_state(self.join(parts)), self.system.args
-            return over_functionals(
-                lambda each, carry: each.advance(carry, t, h, x, args), self._track, carries
+        def one_path(
+            t: Scalar, h: Scalar, carries: PyTree, parts: Parts, stream: Streams
+        ) -> PyTree:
+            return self._each_functional(
+                lambda each, point, carry: each.advance(carry, point, h),
+                t,
+                self.join(parts),
+                stream,
+                carries,
             )
 
         if self._track is None:
             return None
-        advanced = self._over_paths(one_path, (t, h), self._inward(carries), parts)
+        advanced = self._over_paths(one_path, (t, h), self._inward(carries), parts, streams)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, self.path_axis, 0), advanced)
+
+    def is_unresolved(self, carries: PyTree, t: Scalar, parts: Parts, streams: Streams) -> Array:
+        """For each path, whether its last step was too long for any functional."""
+
+        def one_path(x: Vector, stream: Streams, carries: PyTree) -> Array:
+            flags = self._each_functional(
+                lambda each, point, carry: each.is_unresolved(carry, point), t, x, stream, carries
+            )
+            return jnp.array(jax.tree.leaves(flags), bool).any()
+
+        return jax.vmap(one_path)(self.join(parts), streams, carries)
 
     def read_tracked(self, carries: PyTree) -> PyTree:
         return over_functionals(

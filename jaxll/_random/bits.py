@@ -13,7 +13,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 # The second counter numbers the words of a step's noise from 0 up, and other uses from the top.
-SCRAMBLING, INITIAL_STATE, SIGNS, ARRIVALS, MARKS, COMPENSATION = range(2**32 - 6, 2**32)
+BRIDGES, SCRAMBLING, INITIAL_STATE, SIGNS, ARRIVALS, MARKS, COMPENSATION = range(2**32 - 7, 2**32)
 
 
 class Streams(NamedTuple):

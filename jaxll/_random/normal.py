@@ -41,13 +41,17 @@ def _log(x: Normals) -> Normals:
     return exponent * log(2) + excess * polynomial(_LOG_OVER_EXCESS, excess)
 
 
+def exponential(words: Words) -> Float32[Array, "..."]:
+    """−log U, from all but the last bit of each word."""
+    return -_log(((words >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31)
+
+
 def normal_pair(first: Words, second: Words) -> tuple[Normals, Normals]:
     """Two independent draws by Box and Muller's method, each within 2e-6, out to 6.6.
 
     The first word gives the radius and a half plane, and the second the angle within it.
     """
-    uniform = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    radius = jnp.sqrt(-2 * _log(uniform))
+    radius = jnp.sqrt(2 * exponential(first))
     # Without the sum, XLA may take the factor out of each power of one number, which overflows.
     turn = second.astype(jnp.int32).astype(jnp.float32) * 2.0**-31 + 2.0**-32
     square = turn * turn

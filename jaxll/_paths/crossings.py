@@ -1,0 +1,128 @@
+"""Walls and maxima in continuous time, from the Brownian bridge between two steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxll._linalg.basics import Scalar, safe_sqrt
+from jaxll._model.inputs import PyTree, check_signature
+from jaxll._paths.functionals import Functional, Point
+
+# Within a step the bridge ignores the drift's pull, which is fair up to one relaxation time.
+_LONGEST_STEP = 1.0
+# A path this many deviations of a step from a level has no say in crossing it.
+_REACH = 3.0
+
+
+class Passage(NamedTuple):
+    """What a `Barrier` gives. Both are conditional on the steps, so average them as they are."""
+
+    survival: Array
+    """The probability that the path has touched no wall."""
+    time: Array
+    """The mean time from the start until it does, or until now."""
+
+
+class _Bridge(NamedTuple):
+    """A value at the end of the last step, the strength of its noise, and that step's length."""
+
+    value: Array
+    noise: Array
+    length: Scalar
+
+    def to(self, value: Array, noise: Array, h: Scalar) -> tuple["_Bridge", Array]:
+        """The next one, and the variance that the step gives the value."""
+        return _Bridge(value, noise, jnp.where(h > 0, h, self.length)), h * self.noise * noise
+
+    def is_too_long(self, gap: Array, rate: Array) -> Array:
+        is_near = gap**2 < _REACH**2 * self.length * self.noise**2
+        return (is_near & (self.length * rate > _LONGEST_STEP)).any()
+
+
+class Barrier(Functional):
+    """Whether and when a path touches a wall, between the steps as well as at them.
+
+    Between distances a and b, a step touches a wall with probability exp(−2ab/v), where v is the
+    variance that it gives the distance. That has weak order 1, and is smooth in the parameters.
+    Steps must be shorter than the relaxation time across the wall, or a warning says so.
+
+    The tracked value has `.survival`, the probability that the path has touched no wall, and
+    `.time`, the mean time from the start until it does or until now.
+
+    Args:
+        distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+    """
+
+    distance: Callable[..., Any]
+
+    def __init__(self, distance: Callable[..., Any]) -> None:
+        check_signature("distance", distance, "t", "x", "args")
+        self.distance = distance
+
+    def begin(self, point: Point) -> PyTree:
+        distance, noise = point.with_noise("distance", self.distance)
+        survival = 1 - _touches(distance, distance, 0 * noise).max()
+        return _Bridge(distance, noise, 0 * point.t), Passage(survival, 0 * survival)
+
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        last, (survival, time) = carry
+        bridge, variance = last.to(*point.with_noise("distance", self.distance), h)
+        a, b = last.value, bridge.value
+        touches = _touches(a, b, variance)
+        # A touch comes about where the line from a to −|b| does, which errs only at order h.
+        early = abs(b) / jnp.where(abs(a) + abs(b) > 0, abs(a) + abs(b), 1)
+        stays, lasts = (jnp.prod(1 - each) for each in (touches, touches * early))
+        return bridge, Passage(survival * stays, time + h * survival * lasts)
+
+    def read(self, carry: PyTree) -> Passage:
+        return carry[1]
+
+    def is_unresolved(self, carry: PyTree, point: Point) -> Array:
+        rate = point.relaxation("distance", self.distance)
+        return carry[0].is_too_long(carry[0].value, rate) & (carry[1].survival > 0)
+
+
+def _touches(a: Array, b: Array, variance: Array) -> Array:
+    has_noise = variance > 0
+    exponent = -2 * jnp.maximum(a * b, 0) / jnp.where(has_noise, variance, 1)
+    between = jnp.where(has_noise, jnp.exp(exponent), 0)
+    # The product keeps a NaN, which the comparisons would hide.
+    return jnp.where((a > 0) & (b > 0), between, 1) + 0 * b
+
+
+class Maximum(Functional):
+    """The maximum of `value(t, x, args)` over continuous time, of weak order 1.
+
+    Each step draws the maximum of the Brownian bridge between its ends. The entries of an array
+    each take their own draw. Steps must be shorter than the value's relaxation time, or a warning
+    says so.
+
+    Args:
+        value: `value(t, x, args)`, which gives an array.
+    """
+
+    value: Callable[..., Any]
+
+    def __init__(self, value: Callable[..., Any]) -> None:
+        check_signature("value", value, "t", "x", "args")
+        self.value = value
+
+    def begin(self, point: Point) -> PyTree:
+        value, noise = point.with_noise("value", self.value)
+        return _Bridge(value, noise, 0 * point.t), value
+
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        last, peak = carry
+        bridge, variance = last.to(*point.with_noise("value", self.value), h)
+        a, b = last.value, bridge.value
+        reach = safe_sqrt((b - a) ** 2 + 2 * variance * point.exponentials(a.shape))
+        return bridge, jnp.maximum(peak, (a + b + reach) / 2)
+
+    def read(self, carry: PyTree) -> Array:
+        return carry[1]
+
+    def is_unresolved(self, carry: PyTree, point: Point) -> Array:
+        bridge, peak = carry
+        return bridge.is_too_long(peak - bridge.value, point.relaxation("value", self.value))

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, UInt32
 
 Words = UInt32[Array, "..."]
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = np.array([(13, 15, 26, 6), (17, 29, 16, 24)], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 
 # The second counter numbers the words of a step's noise from 0 up, and other uses from the top.
@@ -31,10 +32,17 @@ class Streams(NamedTuple):
         schedule = (self.high, self.low, self.high ^ self.low ^ _PARITY)
         a = jnp.asarray(first, jnp.uint32) + schedule[0]
         b = jnp.asarray(second, jnp.uint32) + schedule[1]
+        a, b = jnp.broadcast_arrays(a, b)
         for group in range(1, 6):
+            # Operators would take several times as long to trace.
             for shift in _ROTATIONS[(group - 1) % 2]:
-                a = a + b
-                b = ((b << shift) | (b >> (32 - shift))) ^ a
+                a = lax.add(a, b)
+                b = lax.bitwise_xor(
+                    lax.bitwise_or(
+                        lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift)
+                    ),
+                    a,
+                )
             a = a + schedule[group % 3]
             b = b + (schedule[(group + 1) % 3] + group)
         return Streams(a, b)

@@ -1,6 +1,9 @@
 """Scrambled Sobol points, laid along a path by a Brownian bridge."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from importlib.resources import files
+from operator import xor
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,12 +13,13 @@ from jaxtyping import Array, Float32
 
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
-from jaxll._random.noise import Draws, Noise, Source
+from jaxll._random.noise import Block, Draws, Noise, Source
 from jaxll._random.normal import Normals, normal, normal_pair
 from jaxll._staging.together import stored, together
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS
+MOST_DYADIC_STEPS = 2**22
 _MOST_SEGMENTS = 64
 _DIMENSIONS = 256
 
@@ -34,39 +38,91 @@ class Sobol(Noise):
         return SCRAMBLINGS
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
-        most = min(_MOST_SEGMENTS, 2 ** max(0, (_DIMENSIONS // width).bit_length() - 1))
-        room = min(most, steps) if isinstance(steps, int) else most
-        length = -(-steps // most)
-        segments = -(-steps // length)
-        table, streams = _bridge(chunk, width, segments, room), chunk.streams()
+        segments = _Segments(chunk, width, dtype, steps)
+        return Source((), lambda k, block: (segments.draws_at(k), block), segments.draws_at)
 
-        def row_of(segment: Array) -> Normals:
-            if not segment.ndim:
-                return lax.dynamic_index_in_dim(table, segment, keepdims=False)
-            return jnp.take_along_axis(table, segment[None, None], axis=0, mode="clip")[0]
 
-        def draws_at(k: Array) -> Draws:
-            segment = jnp.minimum(k // length, room - 1)
-            total = (row_of(segment + 1) - row_of(segment)) * jnp.sqrt(jnp.float32(length))
-            draws = _bisected(total, streams, segment, most, k % length, length)
+class DyadicSobol(Sobol):
+    """The same draws for a power of two of steps, at the cost of one ordinary draw a step.
 
-            def with_extra() -> Normals:
-                extra = _ordinary(streams.child(1, SCRAMBLING), k, width)
-                return jnp.where(jnp.reshape(k < steps, (1, -1)), draws, extra)
+    It keeps the total of each interval that it has bisected, where `Sobol` starts afresh. That is
+    too much for reverse mode to store, so only `estimate` uses it.
+    """
 
-            draws = lax.cond(jnp.any(k >= steps), with_extra, lambda: draws)
-            return lambda rows: draws[rows].astype(dtype)
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
+        segments = _Segments(chunk, width, dtype, steps)
 
-        return Source((), lambda k, block: (draws_at(k), block), draws_at)
+        def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
+            """Row j of the block is the total of the 2ʲ steps that include the latest."""
+            (totals,), (segment, place) = block, segments.place_of(k)
+            leaf = segments.length + place
+            top = 31 - lax.clz(leaf & -leaf)
+            sibling = totals[top + 1] - totals[top]
+            totals = totals.at[top].set(jnp.where(place == 0, segments.total(segment), sibling))
+
+            def halve(i: Array, totals: Array) -> Array:
+                spread = jnp.sqrt((1 << top - i).astype(jnp.float32)) / 2
+                draws = segments.node_draws(segment, leaf >> top - i)
+                return totals.at[top - i - 1].set(totals[top - i] / 2 + spread * draws)
+
+            totals = lax.fori_loop(jnp.int32(0), top, halve, totals)
+            return (lambda rows: totals[0][rows].astype(dtype)), (totals,)
+
+        rows = (MOST_DYADIC_STEPS // segments.most).bit_length() + 1
+        return Source(
+            (jnp.zeros((rows, width, chunk.size), jnp.float32),), next_draws, segments.draws_at
+        )
+
+
+class _Segments:
+    """A chunk's paths at the ends of their segments, each of `length` steps."""
+
+    def __init__(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> None:
+        self._width, self._dtype, self._steps = width, dtype, steps
+        self.most = min(_MOST_SEGMENTS, 2 ** max(0, (_DIMENSIONS // width).bit_length() - 1))
+        self._room = min(self.most, steps) if isinstance(steps, int) else self.most
+        self.length = -(-steps // self.most)
+        self._motion = _bridge(chunk, width, -(-steps // self.length), self._room)
+        self._streams = chunk.streams()
+
+    def place_of(self, k: Array) -> tuple[Array, Array]:
+        """Step k's segment, and its place in that."""
+        return jnp.minimum(k // self.length, self._room - 1), k % self.length
+
+    def _row(self, segment: Array) -> Normals:
+        if not segment.ndim:
+            return lax.dynamic_index_in_dim(self._motion, segment, keepdims=False)
+        return jnp.take_along_axis(self._motion, segment[None, None], axis=0, mode="clip")[0]
+
+    def total(self, segment: Array) -> Normals:
+        """The sum of the segment's draws."""
+        return (self._row(segment + 1) - self._row(segment)) * jnp.sqrt(jnp.float32(self.length))
+
+    def node_draws(self, segment: Array, node: Array) -> Normals:
+        """What bisects an interval. The segment is node 1, and n has halves 2n and 2n + 1."""
+        return _ordinary(self._streams, node * self.most + segment, self._width)
+
+    def draws_at(self, k: Array) -> Draws:
+        segment, place = self.place_of(k)
+        draws = _bisected(
+            self.total(segment), partial(self.node_draws, segment), place, self.length
+        )
+
+        def with_extra() -> Normals:
+            extra = _ordinary(self._streams.child(1, SCRAMBLING), k, self._width)
+            return jnp.where(jnp.reshape(k < self._steps, (1, -1)), draws, extra)
+
+        found = lax.cond(jnp.any(k >= self._steps), with_extra, lambda: draws)
+        return lambda rows: found[rows].astype(self._dtype)
 
 
 def _ordinary(streams: Streams, counter: Any, width: int) -> Float32[Array, "width paths"]:
-    pair = together(normal_pair(*together(streams.rows(counter, -(-width // 2)))))
-    return jnp.concatenate(pair)[:width] if width > 1 else pair[0]
+    pair = normal_pair(*together(streams.rows(counter, -(-width // 2))))
+    return jnp.concatenate(together(pair))[:width] if width > 1 else pair[0]
 
 
 def _bisected(
-    total: Normals, streams: Streams, segment: Array, segments: int, place: Array, length: Any
+    total: Normals, node_draws: Callable[[Array], Normals], place: Array, length: Any
 ) -> Normals:
     """Draw number `place` of `length` that sum to `total`, by bisecting with ordinary draws.
 
@@ -80,9 +136,8 @@ def _bisected(
         share = left.astype(jnp.float32) / size.astype(jnp.float32)
         spread = jnp.sqrt(share * (size - left).astype(jnp.float32))
         kept, spread = jnp.where(is_right, 1 - share, share), jnp.where(is_right, -spread, spread)
-        draws = _ordinary(streams, node * segments + segment, len(total))
         return (
-            kept.reshape(1, -1) * total + spread.reshape(1, -1) * draws,
+            kept.reshape(1, -1) * total + spread.reshape(1, -1) * node_draws(node),
             jnp.where(is_right, size - left, left),
             jnp.where(is_right, place - left, place),
             2 * node + is_right.astype(jnp.int32),
@@ -125,11 +180,24 @@ def _bridge(
 
 @cache
 def _reversed_directions() -> np.ndarray:
-    """SciPy's direction numbers, those of Joe and Kuo, with their bits reversed."""
-    from scipy.stats import qmc
+    """Joe and Kuo's direction numbers with their bits reversed, by Sobol's recurrence.
 
-    # SciPy has no public view of them. A test checks the points that they give against its own.
-    return _reversed(np.asarray(qmc.Sobol(_DIMENSIONS, scramble=False, bits=32)._sv, np.uint32))
+    SciPy has no public view of its table, and importing `scipy.stats` takes a second. A test checks
+    the points against SciPy's own.
+    """
+    with np.load(str(files("scipy") / "stats" / "_sobol_direction_numbers.npz")) as table:
+        polynomials, starts = (table[name][1:_DIMENSIONS].tolist() for name in ("poly", "vinit"))
+    rows = [[1] * 32]
+    for polynomial, start in zip(polynomials, starts, strict=True):
+        degree = polynomial.bit_length() - 1
+        row, lags = (
+            start[:degree],
+            [k for k in range(1, degree + 1) if polynomial >> degree - k & 1],
+        )
+        while len(row) < 32:
+            row.append(reduce(xor, (row[-k] << k for k in lags), row[-degree]))
+        rows.append(row)
+    return _reversed((np.array(rows) << np.arange(31, -1, -1)).astype(np.uint32))
 
 
 def _reversed(words: Any) -> Any:

@@ -29,12 +29,15 @@ class Fault(enum.IntFlag):
     EDGE = enum.auto()
     STIFF = enum.auto()
     LONG_STEP = enum.auto()
+    STRAIN = enum.auto()
+    TIME_MISSED = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
 
-FAILING = ~(Fault.STIFF | Fault.LONG_STEP).value
+DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.STRAIN | Fault.TIME_MISSED
+FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
 EXPLANATIONS = {
@@ -97,6 +100,14 @@ EXPLANATIONS = {
     Fault.LONG_STEP: (
         "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "
         "`Maximum` overstates what happens between steps. Raise `steps`"
+    ),
+    Fault.STRAIN: (
+        "the step is far too long for the drift, whose slope changes or acts too much within it. "
+        "Raise `steps`, or let `estimate` find how many are needed"
+    ),
+    Fault.TIME_MISSED: (
+        "the step is far too long for the way that the model varies in time. Raise `steps`, or "
+        "give `ts` with the times at which it changes"
     ),
     Fault.STIFF: (
         "the drift was stiffer than anywhere that the pilot run went, and the step that jaxll "

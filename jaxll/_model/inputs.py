@@ -42,6 +42,12 @@ def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def without_derivatives(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
 def _float_as_array(leaf: Any) -> Any:
     return jnp.asarray(leaf) if type(leaf) is float else leaf
 

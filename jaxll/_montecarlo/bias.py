@@ -6,15 +6,32 @@ import numpy as np
 
 LEVELS = 4
 
-# The observed ratio of successive differences may miss the scheme's own by this factor.
-_RATIO_SLACK = 1.35
+# The order that successive differences show may miss the scheme's own by this share.
+_ORDER_SLACK = 0.22
 _SIGNIFICANT = 4.0
 # Slower convergence than this ratio, an order of about ¼, gives no usable bound.
 _SLOWEST_RATIO = 1.2
+# A run with this many times the variance of a better one is near its limit of stability.
+_INFLATED = 8.0
+
+
+class Sample(NamedTuple):
+    """With a row for each component of `fn`, and a column for each scrambling."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    failures: np.ndarray
 
 
 def stderr_of(replicates: np.ndarray) -> np.ndarray:
     return replicates.std(axis=-1, ddof=1) / replicates.shape[-1] ** 0.5
+
+
+def has_blown_up(sample: Sample, better: Sample, tolerance: np.ndarray) -> bool:
+    """Whether paths failed, or scatter so much more than `better`'s that more would not pay."""
+    variance, usual = (each.variances.mean(axis=-1) for each in (sample, better))
+    is_inflated = (variance > _INFLATED * usual) & (stderr_of(sample.means) > tolerance / 2)
+    return bool((is_inflated | ~np.isfinite(variance + usual)).any())
 
 
 class Bias(NamedTuple):
@@ -27,7 +44,7 @@ class Bias(NamedTuple):
     """The part of `bound` that more paths would not remove."""
 
 
-def measure_bias(means: np.ndarray, order: int, negligible: np.ndarray) -> Bias:
+def measure_bias(means: np.ndarray, order: float, negligible: np.ndarray) -> Bias:
     """`means` has shape (levels, components, replicates), the coarsest level first.
 
     Where the differences between levels fall by ρ = 2^order each time, Richardson's rule removes
@@ -38,12 +55,13 @@ def measure_bias(means: np.ndarray, order: int, negligible: np.ndarray) -> Bias:
     signed, noise = differences.mean(axis=-1), stderr_of(differences)
     is_clear = abs(signed) > np.maximum(_SIGNIFICANT * noise, negligible)
     ratios = signed[:-1] / np.where(signed[1:] == 0, np.inf, signed[1:])
-    is_nominal = (ratios > nominal / _RATIO_SLACK) & (ratios < nominal * _RATIO_SLACK)
+    slack, assumed = nominal**_ORDER_SLACK, min(nominal, 2.0)
+    is_nominal = (ratios > nominal / slack) & (ratios < nominal * slack)
     extrapolate = is_clear.all(axis=0) & is_nominal.all(axis=0)
 
-    # Differences that sampling error hides are taken to fall at first order.
-    observed = np.where(is_clear[1:], np.minimum(abs(ratios), nominal), 2.0)
-    ratio = np.minimum(observed[-1], np.maximum(observed[0], 2.0))
+    # Differences that sampling error hides are taken to fall at first order at best.
+    observed = np.where(is_clear[1:], np.minimum(abs(ratios), nominal), assumed)
+    ratio = np.minimum(observed[-1], np.maximum(observed[0], assumed))
     is_stalled = ratio < _SLOWEST_RATIO
     ratio = np.maximum(ratio, _SLOWEST_RATIO)
     remainders = (nominal * differences[1:] - differences[:-1]) / (nominal - 1)
@@ -58,7 +76,7 @@ def measure_bias(means: np.ndarray, order: int, negligible: np.ndarray) -> Bias:
         return np.where(is_stalled, np.inf, plain), extrapolated
 
     # More paths may yet show the order, unless these already contradict it.
-    allowed = (1 - 1 / _RATIO_SLACK) * nominal / (nominal - 1) * abs(signed[1:])
+    allowed = (1 - 1 / slack) * nominal / (nominal - 1) * abs(signed[1:])
     may_extrapolate = (misfit - 2 * stderr_of(remainders) < allowed).all(axis=0)
     (plain, extrapolated), least = bounds(1.0), bounds(-2.0)
     return Bias(

@@ -14,16 +14,17 @@ from jaxtyping import Array, ArrayLike
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.bias import LEVELS
-from jaxll._montecarlo.contest import PILOT_STEPS, Contest
+from jaxll._montecarlo.contest import Contest
 from jaxll._montecarlo.failures import warn_of_failures
-from jaxll._montecarlo.levels import Budget, OutOfBudget
-from jaxll._montecarlo.refinement import Refinement
+from jaxll._montecarlo.levels import MOST_STEPS, Budget, OutOfBudget
+from jaxll._montecarlo.refinement import Target
 from jaxll._montecarlo.results import around, describe, student_quantile
 from jaxll._montecarlo.sampling import check_fn
 from jaxll._paths.grid import Times
 from jaxll._paths.job import make_job
 from jaxll._paths.progress import new_bar
-from jaxll._random.sobol import SCRAMBLINGS, Sobol
+from jaxll._random.offbeat import Offbeat
+from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
 
@@ -39,8 +40,10 @@ class Estimate:
         steps: The finest number of steps used.
         paths: The most paths used at any one number of steps.
         work: The path-steps spent in all.
-        converged: Whether `error()` is within the tolerance, for every component.
+        converged: Whether `error()` is within the tolerance for every component, the steps were
+            seen to resolve the model, and a second scheme on another grid agreed.
         scheme: The name of the scheme, whether given or chosen.
+        reason: If it has not converged, why not, and what would help.
     """
 
     value: PyTree
@@ -51,6 +54,7 @@ class Estimate:
     work: int
     converged: bool
     scheme: str | None = None
+    reason: str | None = None
 
     def error(self, level: float = 0.95) -> PyTree:
         """A bound on the total error, at this confidence: the bias plus the sampling margin."""
@@ -62,9 +66,11 @@ class Estimate:
         return around(self.value, self.error(level))
 
     def __repr__(self) -> str:
-        state = "" if self.converged else "NOT converged; "
+        state = (
+            "95%, bias included" if self.converged else "NOT converged, so the error may be larger"
+        )
         steps = f"{self.steps:,} steps" + (f" of {self.scheme}" if self.scheme else "")
-        detail = f"{state}95%, bias included; {steps}, {self.paths:,} paths"
+        detail = f"{state}; {steps}, {self.paths:,} paths"
         return f"{describe(self.value, self.error())}  ({detail})"
 
 
@@ -92,17 +98,18 @@ def estimate(
 
     It measures the bias from coupled paths at doubling step counts, extrapolates where they show
     the scheme's order, and adds Sobol paths until bias and sampling error together are small
-    enough. When the budget ends, or on Ctrl-C, it warns and returns what it has, with
+    enough. The paths must show that the steps resolve the model, and a second scheme on another
+    grid must agree. When the budget ends, or on Ctrl-C, it warns and returns what it has, with
     `converged=False`. The other arguments are those of `expectation`.
 
     Args:
         tol: The absolute tolerance.
         rtol: A tolerance relative to the value. Given both, the larger applies.
-        scheme: `None` takes the scheme that needs the least time for the steps that it must take.
+        scheme: `None` takes whichever of `Heun`, `SharedLL` and `MomentLL` needs the least work.
         max_seconds: A budget of time, compilation included.
         max_work: A budget of path-steps, which unlike time gives a reproducible result.
-        min_steps: The least step count to accept. Raise it if the model has brief features
-            in time, which coarse grids could all miss.
+        min_steps: The least step count to accept. Raise it if the model has a feature briefer
+            than a ten-thousandth of the span, which the survey of times could miss.
     """
     if is_traced((x0, t0, t1, key, args, sde, tol, rtol)):
         raise TypeError("`estimate` cannot be traced. Under `jit` or `grad`, use `expectation`.")
@@ -115,20 +122,26 @@ def estimate(
     job = make_job(
         sde,
         x0,
-        Times(t0, t1, PILOT_STEPS),
+        Times(t0, t1, steps),
         paths=1,
         key=key,
         scheme=scheme,
-        noise=Sobol(),
+        noise=Offbeat(DyadicSobol()),
         track=track,
         chunk=chunk,
         devices=devices,
         progress=False,
     )
 
+    if steps > MOST_STEPS:
+        raise ValueError(
+            f"`min_steps` = {min_steps} is over the limit of {MOST_STEPS:,}. Lower it."
+        )
     budget = Budget(*limits, job.mesh)
-    contest = Contest(fn, job, args, budget, steps)
-    refinement = Refinement(contest, tol, rtol, float(np.finfo(job.grid.t0.dtype).eps))
+    # The step count is traced, so the first one must not be a constant of the program.
+    contest = Contest(
+        fn, job.with_steps(np.asarray(steps, np.int32)), args, budget, Target(tol, rtol, steps)
+    )
     bar = new_bar(unit="path-steps") if progress else None
     if bar is not None:
         budget.on_work = bar.update
@@ -136,7 +149,7 @@ def estimate(
     try:
         # Steps that are too coarse may overflow, and the refinement then takes finer ones.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            refinement.run()
+            contest.run()
     except OutOfBudget as stop:
         reason = str(stop)
     except KeyboardInterrupt:
@@ -145,14 +158,25 @@ def estimate(
         if bar is not None:
             bar.close()
 
-    answer = refinement.answer
-    value, stderr, bias = map(contest.levels.unflatten, answer[:3])
-    result = Estimate(
-        value, stderr, bias, answer.steps, answer.paths, budget.work, reason is None, answer.scheme
-    )
+    leader, is_converged = contest.leader, reason is None
+    answer = leader.answer
     if reason is not None:
-        if refinement.failures is not None and np.isnan(answer.value).any():
-            warn_of_failures(refinement.failures, answer.paths, "so `value` is NaN")
+        reason = ". ".join(filter(None, (reason, leader.obstacle)))
+    value, stderr, bias = map(leader.levels.unflatten, answer[:3])
+    result = Estimate(
+        value,
+        stderr,
+        bias,
+        answer.steps,
+        answer.paths,
+        budget.work,
+        is_converged,
+        answer.scheme,
+        reason,
+    )
+    if not is_converged:
+        if leader.failures is not None and np.isnan(answer.value).any():
+            warn_of_failures(leader.failures, answer.paths, "so `value` is NaN")
         message = f"`estimate` stopped short of its tolerance: {reason}. It has {result}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

@@ -11,6 +11,7 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import Counts, warn_of_failures
 from jaxll._montecarlo.groups import Groups
+from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
@@ -85,6 +86,6 @@ def _expectation(
     args: PyTree, fn: Callable[..., PyTree], job: Job
 ) -> tuple[tuple[PyTree, PyTree, Array], Counts]:
     driver, groups = Driver(job, args), Groups(job.noise, job.paths)
-    accumulators, failures = accumulate_chunks(driver, fn, 0, driver.chunks)
+    accumulators, failures, seen = accumulate_chunks(driver, fn, 0, driver.chunks)
     value, stderr = (over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr))
-    return (value, stderr, jnp.stack(driver.root)[None]), failures
+    return (value, stderr, jnp.stack(driver.root)[None]), with_long_steps(failures, job, args, seen)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxll._model.faults import EXPLANATIONS, FAILING, Fault
+from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault
 from jaxll._staging.dependence import is_traced
 
 Counts = Int[Array, " 1+faults"]
@@ -31,6 +31,16 @@ def count_of(fault: Fault, counts: Any) -> Any:
     return counts[1 + list(Fault).index(fault)]
 
 
+def count_in_doubt(counts: Counts) -> Array:
+    return jnp.stack([count_of(fault, counts) for fault in DOUBTS]).max(axis=0)
+
+
+def with_count(counts: Counts, fault: Fault, condition: Array, paths: int) -> Counts:
+    """Give every path this fault, if the condition holds."""
+    is_marked = fault.value == _MASKS
+    return jnp.where(condition & is_marked, jnp.int32(min(paths, _LARGEST_COUNT)), counts)
+
+
 def add_counts(a: Counts, b: Counts) -> Counts:
     """A sum that stops at the largest int32, where a plain one would wrap round to zero."""
     return a + jnp.minimum(b, _LARGEST_COUNT - a)
@@ -51,7 +61,7 @@ def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) 
         if count and not (fault is Fault.STATE and count_of(Fault.EDGE, counts))
     ]
     if causes and not failed:
-        message = f"The result may be wrong on some of the {paths} paths. {' '.join(causes)}"
+        message = f"The result over these {paths} paths may be wrong. {' '.join(causes)}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if failed:
         message = f"{failed} of {paths} paths failed, {consequence}. {' '.join(causes)}"

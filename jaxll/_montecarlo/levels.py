@@ -2,83 +2,48 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxll._linalg.basics import norm
-from jaxll._linalg.krylov import generic_direction
 from jaxll._model.inputs import PyTree, compiled
-from jaxll._montecarlo.failures import Counts
-from jaxll._montecarlo.sampling import accumulate_chunks, over_accumulators
+from jaxll._montecarlo.bias import Sample
+from jaxll._montecarlo.evidence import Evidence, examine
+from jaxll._montecarlo.sampling import Totals, accumulate_chunks, over_accumulators
 from jaxll._paths.driver import Driver
-from jaxll._paths.job import Job, example_state
+from jaxll._paths.functionals import weak_order_of
+from jaxll._paths.job import Job
+from jaxll._paths.witness import Sightings
+from jaxll._random.sobol import MOST_DYADIC_STEPS
 
 # A call cannot be interrupted, so each is kept to about this long.
 _SECONDS_IN_A_CALL = 0.25
-_POWER_ITERATIONS = 24
-_STEPS_IN_A_RELAXATION = 8
-# The most steps, times d², for a run that resolves a stiff problem.
-_CHECK_LIMIT = 2**18
-# A run of more steps than this takes smaller chunks, so that a single one is cheap.
-_LONG_RUN = 1024
+_FEWEST_PATHS = 256
+MOST_STEPS = MOST_DYADIC_STEPS
 
 
 class OutOfBudget(Exception):
     pass
 
 
-class Sample(NamedTuple):
-    """With a row for each component of `fn`, and a column for each scrambling."""
-
-    means: np.ndarray
-    variances: np.ndarray
-    failures: np.ndarray
-
-
 @compiled
 def _sample(
     args: PyTree, fn: Callable[..., PyTree], job: Job, steps: Array, first: Array, count: Array
-) -> tuple[PyTree, Counts, int]:
-    driver = Driver(eqx.tree_at(lambda each: each.grid.steps, job, steps), args, unlimited=True)
-    accumulators, failures = accumulate_chunks(driver, fn, first, count)
+) -> tuple[Totals, int]:
+    driver = Driver(job.with_steps(steps), args, unlimited=True)
+    totals = accumulate_chunks(driver, fn, first, count)
 
     def parts(each: Any) -> Array:
         if jnp.iscomplexobj(each.paths.centre):
             raise TypeError("`fn` gave complex values. For `estimate`, give their two parts apart.")
         return jnp.stack([each.paths.centre, each.paths.offset, each.paths.variance])
 
-    return over_accumulators(parts, accumulators), failures, driver.size
-
-
-@compiled
-def _stiffness(args: PyTree, job: Job) -> tuple[Array, int, int]:
-    """The span times the fastest rate at the start, by power iteration; 0 for a linear model.
-
-    Then the size of the state, and of a chunk.
-    """
-    driver = Driver(job, args, unlimited=True)
-    system = driver.system
-    if system.has_constant_jacobian:
-        return jnp.zeros(()), system.d, driver.size
-    x = system.to_vector(example_state(job.x0))
-    _, product = jax.linearize(partial(system.drift, job.grid.t0), x)
-
-    def iterate(v: Array, _: None) -> tuple[Array, Array]:
-        image = product(v)
-        size = norm(image)
-        return image / jnp.where(size > 0, size, 1), jnp.log(size)
-
-    growths = lax.scan(iterate, generic_direction(x, jnp.int32(0)), length=_POWER_ITERATIONS)[1]
-    return job.grid.span * jnp.exp(growths[_POWER_ITERATIONS // 2 :].mean()), system.d, driver.size
+    return totals._replace(accumulators=over_accumulators(parts, totals.accumulators)), driver.size
 
 
 class Budget:
@@ -93,8 +58,9 @@ class Budget:
         if self.work and self.work + work > self._max_work:
             raise OutOfBudget("`max_work` was reached")
 
-    def check_time(self) -> None:
-        if self.work and self.agreed(time.monotonic() - self._deadline) > 0:
+    def check_time(self, seconds: float) -> None:
+        """Before a run that would take this long."""
+        if self.work and self.agreed(time.monotonic() + seconds - self._deadline) > 0:
             raise OutOfBudget("`max_seconds` was reached")
 
     def spend(self, work: int) -> None:
@@ -113,20 +79,33 @@ class Budget:
 class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
-    def __init__(self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget) -> None:
-        stiffness, d, chunk = _stiffness(args, job)
-        wanted = _STEPS_IN_A_RELAXATION * float(stiffness)
-        self.resolving_steps = 1 << int(wanted).bit_length() if wanted * d**2 < _CHECK_LIMIT else 0
-        """A step count that resolves the fastest rate, or 0 where that would cost too much."""
-        if self.resolving_steps > _LONG_RUN and job.chunk is None:
-            job = replace(job, chunk=max(chunk // 4, 1))
+    def __init__(
+        self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget, cost: float
+    ) -> None:
         assert job.scheme is not None
         self.scheme, self.budget, self._job = job.scheme, budget, job
+        self.cost = min(cost, MOST_STEPS)
+        """Of a step, over one of Heun's."""
+        self.order = min(job.scheme.weak_order, weak_order_of(job.track))
+        self.eps = float(np.finfo(job.grid.t0.dtype).eps)
         self._samples: dict[tuple[int, int], Sample] = {}
+        self._seen: dict[int, Sightings] = {}
+        self._evidence: dict[int, Evidence] = {}
         self._seconds_a_step = np.inf
-        self._program = partial(_sample, args, fn, job)
+        self.spent = 0.0
+        """The work so far, in steps of Heun's method."""
+        self._program, self._examine = (partial(each, args, fn, job) for each in (_sample, examine))
         # A run of no chunks gives the shapes.
-        self._shapes, _, self.chunk = self._program(*(np.asarray(n, np.int32) for n in (1, 0, 0)))
+        totals, self.chunk = self._program(*(np.asarray(n, np.int32) for n in (2, 0, 0)))
+        self._shapes = totals.accumulators
+        self.fewest_chunks = 1 << (-(-_FEWEST_PATHS // self.chunk) - 1).bit_length()
+
+    def evidence(self, steps: int) -> Evidence:
+        """From the first chunk, which must have been sampled."""
+        if steps not in self._evidence:
+            found = self._examine(np.asarray(steps, np.int32), self._seen[steps])
+            self._evidence[steps] = jax.tree.map(partial(np.asarray, dtype=float), found)
+        return self._evidence[steps]
 
     def unflatten(self, components: Any) -> PyTree:
         """A value for each component, in the structure of `fn`'s result."""
@@ -155,18 +134,21 @@ class Levels:
         seconds = steps * count * self.budget.agreed(self._seconds_a_step)
         if count > devices and seconds > _SECONDS_IN_A_CALL:
             return _pooled([self._run(steps, first, half), self._run(steps, first + half, half)])
-        self.budget.check_time()
+        self.budget.check_time(seconds / devices if seconds < np.inf else 0)
 
         started = time.monotonic()
-        parts, failures, _ = self._program(
+        (parts, failures, seen), _ = self._program(
             *(np.asarray(n, np.int32) for n in (steps, first, count))
         )
+        if first == 0:
+            self._seen[steps] = seen
         rows = [
             np.asarray(leaf, float).reshape(3, -1, leaf.shape[-1])
             for leaf in jax.tree.leaves(parts)
         ]
         centres, offsets, variances = np.concatenate(rows, axis=1)
         self._seconds_a_step = (time.monotonic() - started) / (steps * count)
+        self.spent += steps * count * self.chunk * self.cost
         self.budget.spend(steps * count * self.chunk)
         return Sample(centres + offsets, variances, np.asarray(failures, np.int64))
 

@@ -7,21 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxll._model.faults import Fault
-from jaxll._montecarlo.failures import Counts, count_of
+from jaxll._montecarlo.failures import Counts, count_in_doubt
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.choice import MOMENT, SCHEMES
 from jaxll._staging.dependence import is_traced
 
-Record = Int[Array, "*batch 3"]
-"""The scheme chosen, its substeps, and the number of paths in doubt."""
+Record = Int[Array, "*batch 2"]
+"""The scheme chosen, and its substeps."""
 
 
 def names(scheme: Scheme | None, choice: Any, failures: Counts) -> dict[str, Any]:
     """The fields of a `NamesScheme`, from the scheme given or else the choice made."""
-    if choice is None:
-        return {"_scheme": name_of(scheme)}
-    return {"_record": jnp.append(choice, count_of(Fault.STIFF, failures))}
+    record = None if choice is None else jnp.asarray(choice)
+    return {"_scheme": name_of(scheme), "_record": record, "_doubtful": count_in_doubt(failures)}
 
 
 def name_of(scheme: Scheme | None) -> str | None:
@@ -41,10 +39,11 @@ class NamesScheme(eqx.Module):
 
     _scheme: str | None = eqx.field(static=True, default=None, kw_only=True)
     _record: Record | None = eqx.field(default=None, kw_only=True)
+    _doubtful: Int[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first pickles have neither field.
-        self.__dict__.update({"_scheme": None, "_record": None, **state})
+        # The first pickles have none of these fields.
+        self.__dict__.update({"_scheme": None, "_record": None, "_doubtful": None, **state})
 
     @property
     def scheme(self) -> Any:
@@ -60,23 +59,23 @@ class NamesScheme(eqx.Module):
     @property
     def substeps(self) -> Any:
         """How many steps of the scheme make one step of the grid."""
-        return self._entry(1, otherwise=1)
+        return 1 if self._record is None else _plain(self._record[..., 1])
 
     @property
     def doubtful(self) -> Any:
-        """The number of paths on which a chosen scheme took an unstable step."""
-        return self._entry(2, otherwise=0)
-
-    def _entry(self, place: int, otherwise: int) -> Any:
-        if self._record is None:
-            return otherwise
-        entry = self._record[..., place]
-        return entry if is_traced(entry) or entry.ndim else int(entry)
+        """The number of paths whose steps proved far too long. Under `jit`, nothing else says."""
+        return 0 if self._doubtful is None else _plain(self._doubtful)
 
     def _chosen(self) -> str:
         """The end of a printed result."""
+        doubt = (
+            f"; steps TOO LONG on {np.sum(self.doubtful):,} paths" if np.any(self.doubtful) else ""
+        )
         if self._record is None or self._record.ndim > 1:
-            return ""
+            return doubt
         parts = f" in {self.substeps} substeps" if self.substeps > 1 else ""
-        doubt = f", UNSTABLE on {self.doubtful:,} paths" if self.doubtful else ""
         return f"; chose {self.scheme}{parts}{doubt}"
+
+
+def _plain(count: Array) -> Any:
+    return count if is_traced(count) or count.ndim else int(count)

@@ -1,30 +1,49 @@
-"""Choosing steps and paths until an estimate meets its tolerance."""
+"""One scheme's way to a tolerance: more steps and paths, until the evidence is enough."""
 
+from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxll._model.faults import Fault
-from jaxll._montecarlo.bias import LEVELS, measure_bias, stderr_of
-from jaxll._montecarlo.contest import Contest
+from jaxll._montecarlo import obstacles
+from jaxll._montecarlo.bias import LEVELS, Bias, Sample, has_blown_up, measure_bias, stderr_of
 from jaxll._montecarlo.failures import count_of
-from jaxll._montecarlo.levels import Levels, OutOfBudget
+from jaxll._montecarlo.levels import MOST_STEPS, Levels, OutOfBudget
 from jaxll._montecarlo.naming import name_of
+from jaxll._montecarlo.opinion import Claim, Opinion
 from jaxll._montecarlo.results import student_quantile
+from jaxll._montecarlo.tails import largest_value, tail_index, unseen_mean
 from jaxll._random.sobol import SCRAMBLINGS
 
 _WIDTH = student_quantile(0.95, SCRAMBLINGS)
-_FEWEST_PATHS = 256
 # A level has at least this share of the last one's paths, so that a rare difference is not missed.
 _STEEPEST = 4
-_MOST_STEPS = 2**22
 _MOST_FAILING_STEPS = 2**14
-# A function that has not varied may be the indicator of a rare event.
-_MOST_PATHS_WITHOUT_VARIANCE = 2**20
+# A function that has hardly varied may be the indicator of a rare event.
+_MOST_PATHS_FOR_A_RARE_EVENT, _MOST_CHUNKS_FOR_A_RARE_EVENT = 2**20, 128
 # The relative error of a normal draw, which reaches a result in proportion to its spread.
 _DRAW_ERROR = 1e-6
 # Differences between levels below this share of the tolerance need not be seen to fall.
 _NEGLIGIBLE_SHARE = 0.02
+# Strain is about the bias that can hide, in standard deviations. The lower end is a few of the
+# steps sampled, and the upper end is too much to pass at any tolerance.
+_ALLOWED_STRAIN = (0.004, 0.03)
+
+
+class GivesUp(Exception):
+    """This scheme cannot meet the tolerance, though another may."""
+
+
+class Target(NamedTuple):
+    tol: float
+    rtol: float
+    steps: int
+    """The least for the finest level."""
+
+    def around(self, value: np.ndarray) -> np.ndarray:
+        return np.maximum(np.maximum(self.tol, self.rtol * abs(value)), np.finfo(float).tiny)
 
 
 class Plan(NamedTuple):
@@ -32,6 +51,10 @@ class Plan(NamedTuple):
 
     steps: int
     chunks: tuple[int, ...]
+
+    @property
+    def coarsest(self) -> int:
+        return self.steps >> (LEVELS - 1)
 
     def refined(self, fewest: int) -> "Plan":
         return Plan(2 * self.steps, (*self.chunks[1:], max(self.chunks[-1] // _STEEPEST, fewest)))
@@ -44,138 +67,196 @@ class Plan(NamedTuple):
 
 
 class Answer(NamedTuple):
-    value: np.ndarray
-    stderr: np.ndarray
-    bias: np.ndarray
-    steps: int
-    paths: int
+    value: np.ndarray = np.array(np.nan)
+    stderr: np.ndarray = np.array(np.nan)
+    bias: np.ndarray = np.array(np.inf)
+    steps: int = 0
+    paths: int = 0
     scheme: str | None = None
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.bias + _WIDTH * self.stderr
+
+    def rank(self) -> tuple[float, bool, int]:
+        """Lower is better."""
+        error = float(np.nan_to_num(self.error, nan=np.inf, posinf=np.inf).max())
+        return error, not np.isfinite(self.value).all(), -self.steps
 
 
 class Refinement:
     """The estimate is a coarse mean over many paths, plus each level's difference over fewer.
 
-    `answer` is the latest complete one, and `failures` counts the latest run's failed paths.
+    `answer` is the latest complete one, and `obstacle` is what it still lacks. `failures` counts
+    the latest run's failed paths.
     """
 
-    def __init__(self, contest: Contest, tol: float, rtol: float, eps: float) -> None:
-        self._contest = contest
-        self._tol, self._rtol, self._eps = tol, rtol, eps
-        self.answer = Answer(np.array(np.nan), np.array(np.nan), np.array(np.inf), 0, 0)
+    def __init__(
+        self,
+        make_levels: Callable[[], Levels],
+        make_second: Callable[[Levels], Levels] | None,
+        target: Target,
+    ) -> None:
+        self._make_levels, self._make_second, self._target = make_levels, make_second, target
+        self.answer, self.obstacle = Answer(), obstacles.UNFINISHED
         self.failures: np.ndarray | None = None
 
-    @property
-    def _levels(self) -> Levels:
-        return self._contest.levels
+    @cached_property
+    def levels(self) -> Levels:
+        return self._make_levels()
 
-    def _means(self, steps: int, chunks: int) -> np.ndarray:
-        sample = self._levels.sample(steps, chunks)
+    @cached_property
+    def _opinion(self) -> Opinion | None:
+        return None if self._make_second is None else Opinion(self._make_second(self.levels))
+
+    def attempts(self) -> Iterator[float]:
+        """Yield a forecast of all the work before each attempt. End when the tolerance is met."""
+        fewest = self.levels.fewest_chunks
+        plan = Plan(self._target.steps, (fewest,) * LEVELS)
+        while plan.steps <= MOST_STEPS:
+            following = self._improved(plan)
+            if isinstance(following, Claim):
+                if (yield from self._is_confirmed(following)):
+                    return
+                following = plan.refined(fewest)
+            plan = following
+            yield self._forecast(plan)
+        raise GivesUp(f"{MOST_STEPS:,} steps were reached")
+
+    def is_only_sampling(self, most_steps: int) -> bool:
+        """Whether it needs more paths, but no more steps than these."""
+        is_settled = self.obstacle in (obstacles.SAMPLING, obstacles.TAILS)
+        return is_settled and self.answer.steps <= most_steps
+
+    def _forecast(self, plan: Plan) -> float:
+        levels, answer = self.levels, self.answer
+        work = max(levels.spent, 2 * plan.steps * levels.chunk * levels.cost)
+        excess = float((answer.error / self._target.around(answer.value)).max())
+        # More steps remove a large error for much less than more paths do.
+        is_sampling = np.isfinite(excess) and answer.steps == plan.steps
+        return work * (max(excess, 1) ** 2 if is_sampling else 2)
+
+    def _is_confirmed(self, claim: Claim) -> Generator[float, None, bool]:
+        opinion, answer = self._opinion, self.answer
+        if opinion is None:
+            return True
+        self.obstacle = obstacles.UNCONFIRMED
+        for forecast in opinion.attempts(claim):
+            if opinion.gap is not None:
+                self.obstacle = obstacles.REFUTED.format(gap=abs(opinion.gap).max())
+                self.answer = answer._replace(bias=np.maximum(answer.bias, abs(opinion.gap)))
+            yield forecast
+        if opinion.confirms:
+            self.answer = answer
+        return opinion.confirms
+
+    def _sample(self, steps: int, chunks: int) -> Sample:
+        sample = self.levels.sample(steps, chunks)
         self.failures = sample.failures
-        if count_of(Fault.EDGE, sample.failures):
-            self.answer = Answer(
-                np.array(np.nan),
-                np.array(np.nan),
-                np.array(np.inf),
-                steps,
-                chunks * self._levels.chunk,
-            )
-            raise OutOfBudget("paths reach the edge of the transform")
         if self.answer.steps < steps and np.isinf(self.answer.bias).all():
             unchecked = sample.means.mean(axis=-1), stderr_of(sample.means), np.array(np.inf)
-            self.answer = Answer(
-                *unchecked, steps, chunks * self._levels.chunk, name_of(self._levels.scheme)
-            )
-        return sample.means
+            self.answer = self._answer(*unchecked, steps, chunks)
+        if count_of(Fault.EDGE, sample.failures):
+            self.answer, self.obstacle = self.answer._replace(value=np.array(np.nan)), ""
+            raise OutOfBudget("paths reach the edge of the transform")
+        return sample
 
-    def _opening(self, steps: int) -> Plan:
-        fewest = 1 << (-(-_FEWEST_PATHS // self._levels.chunk) - 1).bit_length()
-        return Plan(steps, (fewest,) * LEVELS)
+    def _answer(
+        self, value: np.ndarray, stderr: np.ndarray, bias: np.ndarray, steps: int, chunks: int
+    ) -> Answer:
+        paths = chunks * self.levels.chunk
+        return Answer(value, stderr, bias, steps, paths, name_of(self.levels.scheme))
 
-    def run(self) -> None:
-        """Return once the tolerance is met, and raise `OutOfBudget` if it cannot be."""
-        plan = self._opening(self._contest.steps)
-        while plan.steps <= _MOST_STEPS:
-            following = self._improved(plan)
-            if following is None:
-                resolved = self._opening(self._levels.resolving_steps)
-                if resolved.steps <= 16 * plan.steps or not self._is_refuted(
-                    resolved.steps, resolved.chunks[0]
-                ):
-                    return
-                following = resolved
-            if following.steps > plan.steps and self._contest.changes_scheme(following.steps):
-                following = self._opening(self._contest.steps)
-            plan = following
-        raise OutOfBudget(f"the bias has not settled at {_MOST_STEPS} steps")
-
-    def _tolerance(self, value: np.ndarray) -> np.ndarray:
-        return np.maximum(np.maximum(self._tol, self._rtol * abs(value)), np.finfo(float).tiny)
-
-    def _improved(self, plan: Plan) -> Plan | None:
-        """Carry out the plan. Return the next one, or None if its answer is good enough."""
-        levels, (steps, chunks) = self._levels, plan
-        coarsest, refined = steps >> (LEVELS - 1), plan.refined(self._opening(steps).chunks[0])
-        terms = np.array([self._term(coarsest, i, count) for i, count in enumerate(chunks)])
-        if steps >= _MOST_FAILING_STEPS and not np.isfinite(self._means(steps, chunks[-1])).all():
-            self.answer = self.answer._replace(value=np.array(np.nan), bias=np.array(np.inf))
-            raise OutOfBudget(f"paths still fail with {steps} steps")
-        is_unresolved = count_of(Fault.LONG_STEP, levels.sample(2 * coarsest, chunks[1]).failures)
-        if is_unresolved or not np.isfinite(terms).all():
+    def _improved(self, plan: Plan) -> Plan | Claim:
+        """Carry out the plan. Return the next one, unless its answer seems good enough."""
+        refined, terms = plan.refined(self.levels.fewest_chunks), self._terms(plan)
+        if terms is None:
             return refined
-
-        means, variances = terms.cumsum(axis=0), levels.sample(steps, chunks[-1]).variances
-        finest, order = means[-1].mean(axis=-1), levels.scheme.weak_order
-        rounding = 4 * self._eps * abs(finest) + _DRAW_ERROR * np.sqrt(variances.mean(axis=-1))
-        negligible = np.maximum(_NEGLIGIBLE_SHARE * self._tolerance(finest), 4 * rounding)
-        bias = measure_bias(means, order, negligible)
+        means, sample = terms.cumsum(axis=0), self._sample(plan.steps, plan.chunks[-1])
+        finest, spread = means[-1].mean(axis=-1), np.sqrt(sample.variances.mean(axis=-1))
+        evidence = self.levels.evidence(plan.steps)
+        rounding = 4 * self.levels.eps * abs(finest) + evidence.rounding
+        rounding += (_DRAW_ERROR + evidence.coarseness**2 / 4) * spread
+        negligible = np.maximum(_NEGLIGIBLE_SHARE * self._target.around(finest), 4 * rounding)
+        bias = measure_bias(means, self.levels.order, negligible)
         value, stderr = bias.best.mean(axis=-1), stderr_of(bias.best)
-        paths, name = chunks[0] * levels.chunk, name_of(levels.scheme)
-        self.answer = Answer(value, stderr, bias.bound + rounding, steps, paths, name)
+        tolerance, (tail, may_be_rare) = self._target.around(value), self._tail(plan, value)
+        widest = self._target.around(abs(value) + _WIDTH * stderr)
 
-        tolerance = self._tolerance(value)
-        excess = (self.answer.bias + _WIDTH * stderr) / tolerance
-        if excess.max() <= 1:
-            is_rare = self._may_be_rare(levels.sample(coarsest, chunks[0]).variances)
-            return plan.doubled(0) if is_rare else None
-        if (rounding > 0.9 * self._tolerance(abs(value) + _WIDTH * stderr)).any():
-            raise OutOfBudget("the tolerance is below rounding error. Raise it, or use float64")
+        unresolved = self._unresolved(plan, sample, float((widest / spread).min()))
+        bound = np.full_like(value, np.inf) if unresolved else bias.bound + rounding + tail
+        self.answer = self._answer(value, stderr, bound, plan.steps, plan.chunks[0])
+        if unresolved:
+            self.obstacle = unresolved
+            return refined
+        excess = self.answer.error / tolerance
+        if excess.max() <= 1 and not may_be_rare:
+            return Claim(self.levels, plan.steps, value - finest, tolerance)
+        if (rounding > 0.9 * widest).any():
+            self.obstacle = obstacles.ROUNDING
+            raise OutOfBudget("the tolerance is below rounding error")
         # A bias far below the sampling error can wait, which keeps an early answer cheap.
         if (bias.certain > np.maximum((tolerance - rounding) / 2, stderr / 8)).any():
+            self.obstacle = obstacles.BIAS
             return refined
-
-        # Paths go where they remove the most error for their cost.
         i = np.argmax(excess)
-        errors, ranks = stderr_of(terms[:, i]), np.arange(LEVELS)
-        blame = np.where(ranks > 0, errors * 2.0 ** (order * ranks), 0) + np.finfo(float).tiny
-        doubt = np.nan_to_num((bias.bound - bias.certain)[i], posinf=stderr[i]) / _WIDTH
-        gains = errors**2 + 2 * stderr[i] * doubt * blame / blame.sum()
-        return plan.doubled(int(np.argmax(gains / (np.array(chunks) * 2.0**ranks))))
+        if excess[i] <= 1 or tail[i] > self.answer.error[i] / 3:
+            self.obstacle = obstacles.TAILS
+            return plan.doubled(0)
+        self.obstacle = obstacles.SAMPLING
+        return plan.doubled(self._neediest(plan, terms[:, i], bias, i))
 
-    def _term(self, coarsest: int, level: int, chunks: int) -> np.ndarray:
-        """The coarsest level's mean, or another's difference from the one before."""
-        means = self._means(coarsest << level, chunks)
-        return means - self._means(coarsest << level - 1, chunks) if level else means
+    def _terms(self, plan: Plan) -> np.ndarray | None:
+        """The coarsest level's mean, then each other's difference from the one before.
 
-    def _may_be_rare(self, variances: np.ndarray) -> bool:
-        """By the rule of three: an event unseen in n paths may have probability 3/n."""
-        is_constant, paths = (variances == 0).all(axis=-1), self.answer.paths
-        unseen = 3 / paths > self._tolerance(self.answer.value)
-        limit = min(_MOST_PATHS_WITHOUT_VARIANCE, 128 * self._levels.chunk)
-        return bool((is_constant & unseen).any()) and paths < limit
+        None if a level is too coarse to serve.
+        """
+        if plan.steps >= _MOST_FAILING_STEPS:
+            finest = self._sample(plan.steps, self.levels.fewest_chunks)
+            if not np.isfinite(finest.means).all():
+                self.answer = self.answer._replace(value=np.array(np.nan), bias=np.array(np.inf))
+                self.obstacle = ""
+                raise GivesUp(f"paths still fail with {plan.steps} steps")
+        terms = []
+        for level, chunks in enumerate(plan.chunks):
+            fine = self._sample(plan.coarsest << level, chunks)
+            coarse = self._sample(plan.coarsest << level - 1, chunks) if level else fine
+            if has_blown_up(coarse, fine, self._target.around(fine.means.mean(axis=-1))):
+                self.obstacle = obstacles.UNRESOLVED
+                return None
+            terms.append(fine.means - coarse.means if level else fine.means)
+        return np.array(terms)
 
-    def _is_refuted(self, resolved: int, chunks: int) -> bool:
-        """On a stiff problem an error can stand still while the step halves, until the step
-        resolves the fast variable. So spend as much work again on such steps, and compare."""
-        levels, answer = self._levels, self.answer
-        while 2 * chunks * resolved * levels.chunk <= levels.budget.work:
-            chunks *= 2
-        # A false alarm is costly, so it must recur, more clearly, on four times the paths.
-        for count, margin in ((chunks, 3), (4 * chunks, 4)):
-            check = levels.sample(resolved, count).means
-            gap = abs(check.mean(axis=-1) - answer.value)
-            allowed = answer.bias + margin * np.hypot(stderr_of(check), answer.stderr)
-            is_refuted = ~(gap <= np.maximum(allowed, self._tolerance(answer.value)))
-            if not is_refuted.any():
-                return False
-        self.answer = answer._replace(bias=np.where(is_refuted, gap, answer.bias))
-        return True
+    def _unresolved(self, plan: Plan, sample: Sample, relative_tolerance: float) -> str | None:
+        """What the finest steps have not been seen to resolve."""
+        evidence = self.levels.evidence(plan.steps)
+        if not evidence.resolves_time:
+            return obstacles.TIME
+        if not evidence.strain <= np.clip(relative_tolerance, *_ALLOWED_STRAIN):
+            return obstacles.UNRESOLVED
+        return obstacles.BETWEEN if count_of(Fault.LONG_STEP, sample.failures) else None
+
+    def _tail(self, plan: Plan, value: np.ndarray) -> tuple[np.ndarray, bool]:
+        """What larger values than those seen may add, and whether there may be a rare event."""
+        chunks, tolerance = plan.chunks[0], self._target.around(value)
+        variances, paths = (
+            self.levels.sample(plan.coarsest, chunks).variances,
+            chunks * self.levels.chunk,
+        )
+        fewer = max(chunks // 4, 1)
+        earlier = self.levels.sample(plan.coarsest, fewer).variances
+        index = tail_index(variances, earlier, chunks // fewer)
+        # By the rule of three, an event unseen in n paths may have probability 3/n.
+        is_constant = largest_value(variances, paths) < _DRAW_ERROR * tolerance
+        may_be_rare = np.where(is_constant, 3 / paths > tolerance, index >= 1).any()
+        has_room = paths < _MOST_PATHS_FOR_A_RARE_EVENT and chunks < _MOST_CHUNKS_FOR_A_RARE_EVENT
+        return unseen_mean(variances, paths, index), bool(may_be_rare and has_room)
+
+    def _neediest(self, plan: Plan, terms: np.ndarray, bias: Bias, i: np.intp) -> int:
+        """The level whose paths remove the most of component i's error for their cost."""
+        errors, ranks, stderr = stderr_of(terms), np.arange(LEVELS), self.answer.stderr[i]
+        blame = np.where(ranks > 0, errors * 2.0 ** (self.levels.order * ranks), 0)
+        blame += np.finfo(float).tiny
+        doubt = np.nan_to_num((bias.bound - bias.certain)[i], posinf=stderr) / _WIDTH
+        gains = errors**2 + 2 * stderr * doubt * blame / blame.sum()
+        return int(np.argmax(gains / (np.array(plan.chunks) * 2.0**ranks)))

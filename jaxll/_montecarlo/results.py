@@ -112,11 +112,9 @@ class Expectation(NamesScheme):
         ).merge(*others[1:])
 
     def _merged_names(self, other: "Expectation") -> dict[str, Any]:
-        records = [run._record for run in (self, other) if run._record is not None]
-        if not records:
-            return {"_scheme": self._scheme or other._scheme}
+        record = other._record if self._record is None else self._record
         doubtful = jnp.asarray(add_counts(self.doubtful, other.doubtful), jnp.int32)
-        return {"_record": jnp.asarray(records[0]).at[..., 2].set(doubtful)}
+        return {"_scheme": self._scheme or other._scheme, "_record": record, "_doubtful": doubtful}
 
     def _methods(self) -> set[str]:
         """The method asked for, and the one that was chosen for it."""

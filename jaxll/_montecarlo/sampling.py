@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,16 @@ from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.progress import report_progress
+from jaxll._paths.witness import Sightings
 from jaxll._staging.loop import repeat
 
-Totals = tuple[PyTree, Counts]
-"""`Accumulators` in the structure of the function's result, and the counts of failed paths."""
+
+class Totals(NamedTuple):
+    accumulators: PyTree
+    """`Accumulators` in the structure of the function's result."""
+    failures: Counts
+    seen: Sightings
+    """Of the first chunk."""
 
 
 def check_fn(fn: Any, track: PyTree) -> None:
@@ -31,11 +37,15 @@ def over_accumulators(fn: Callable[[Accumulators], Any], tree: PyTree) -> PyTree
     return jax.tree.map(fn, tree, is_leaf=lambda node: isinstance(node, Accumulators))
 
 
-def _combined(old: Totals, new: Totals) -> Totals:
+def _combined(old: Totals, new: Totals, is_first: Array | bool = False) -> Totals:
     accumulators = jax.tree.map(
-        merged, old[0], new[0], is_leaf=lambda node: isinstance(node, Accumulator)
+        merged,
+        old.accumulators,
+        new.accumulators,
+        is_leaf=lambda node: isinstance(node, Accumulator),
     )
-    return accumulators, add_counts(old[1], new[1])
+    seen = jax.tree.map(partial(jnp.where, is_first), new.seen, old.seen)
+    return Totals(accumulators, add_counts(old.failures, new.failures), seen)
 
 
 def _evaluate(
@@ -70,10 +80,10 @@ def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, cou
                 lambda leaf: groups.accumulate(leaf, is_real, weights), values
             ), faults
 
-        accumulators, faults = driver.run(chunk, record)
+        accumulators, faults, seen = driver.run(chunk, record)
         if job.progress:
             report_progress(is_real.sum(), job.paths)
-        return accumulators, count_failures(jnp.where(is_real, faults, 0))
+        return Totals(accumulators, count_failures(jnp.where(is_real, faults, 0)), seen)
 
     def run_device(device: Array) -> Totals:
         start = jnp.asarray(first + device * each, jnp.int32)
@@ -81,7 +91,9 @@ def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, cou
             return run_chunk(start)
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(run_chunk, start))
         kept = (each,) if isinstance(each, int) else ()
-        return repeat(lambda k, totals: _combined(totals, run_chunk(start + k)), each, empty, kept)
+        return repeat(
+            lambda k, totals: _combined(totals, run_chunk(start + k), k == 0), each, empty, kept
+        )
 
     stacked = on_each_device(job.mesh, run_device, gather=True)
     by_device = (jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(job.device_count))

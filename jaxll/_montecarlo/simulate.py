@@ -15,6 +15,7 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
+from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import NamesScheme, names
 from jaxll._paths.choosing import run_chosen
 from jaxll._paths.devices import on_each_device
@@ -37,7 +38,7 @@ class Paths(NamesScheme):
         ok: False for each path that failed. Its states are not finite from then on.
         tracked: The values of `track` at the saved times, each of shape (paths, n, ...).
         scheme: The name of the scheme. If jaxll chose it, `substeps` of its steps make one of
-            the grid's, and `doubtful` counts the paths on which it proved unstable.
+            the grid's. `doubtful` counts the paths whose steps proved far too long.
     """
 
     ts: Float[Array, " n"]
@@ -114,7 +115,8 @@ def simulate(
     )
     (parts, failures), choice = run_chosen(partial(_simulate, args), args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
-    return Paths(*parts, **names(scheme, choice, failures))
+    ts, xs, ok, tracked = parts
+    return Paths(ts, xs, ok, tracked, **names(scheme, choice, failures))
 
 
 @compiled
@@ -131,22 +133,24 @@ def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTre
 
     def run_chunk(number: Array) -> Any:
         chunk = driver.chunk(jnp.minimum(number, driver.chunks - 1))
-        saved, faults = driver.run(chunk, record)
+        saved, faults, seen = driver.run(chunk, record)
         if job.progress:
             report_progress(jnp.where(number < driver.chunks, chunk.real, 0), job.paths)
-        return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults
+        return (jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults), seen
 
     def run_device(device: Array) -> Any:
         return lax.map(run_chunk, device * each + jnp.arange(each, dtype=jnp.int32))
 
+    by_path, seen = on_each_device(job.mesh, run_device, gather=False)
     (xs, tracked), faults = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[3:])[: job.paths],
-        on_each_device(job.mesh, run_device, gather=False),
+        lambda leaf: leaf.reshape(-1, *leaf.shape[3:])[: job.paths], by_path
     )
+    seen = jax.tree.map(lambda leaf: leaf[0, 0], seen)
+    failures = with_long_steps(count_failures(faults), job, args, seen)
     if driver.arrivals is not None:
         clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
         xs, tracked = _unless_differentiated((xs, tracked), clock)
-    return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), count_failures(faults)
+    return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), failures
 
 
 def _check_output_fits(driver: Driver) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.lamperti import bind
+from jaxll._model.sde import SDE
 from jaxll._paths.driver import MOST_UNCOMPENSATED_STEPS
 from jaxll._paths.job import Division, Job, example_state
 from jaxll._paths.pilot import Model, Verdict, judge
@@ -44,8 +45,12 @@ class _Search(NamedTuple):
 
 
 @compiled
-def _options(args: PyTree, model: Model, device: Any) -> Options:
-    return options_for(bind(model.sde, example_state(model.x0), args), device)
+def _options(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Options:
+    return options_for(bind(sde, example_state(x0), args), device)
+
+
+def options_of(args: PyTree, job: Job) -> Options:
+    return _options(args, job.sde, job.x0, job.device)
 
 
 class Chooser:
@@ -54,30 +59,23 @@ class Chooser:
     def __init__(self, args: PyTree, job: Job) -> None:
         grid = replace(job.grid, save_at=None, save_offsets=None, saves_every_time=False)
         self._args, self._job, self._model = args, job, Model(job.sde, job.x0, grid)
-        self.options = _options(args, self._model, job.device)
+        self.options = options_of(args, job)
         self._costs = np.array([self.options.costs[i] for i in _CHEAP])
         self._most = min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // int(grid.steps))
-        self._untried = np.ones(len(_CHEAP), np.int32)
 
-    def choose(self, allowance: float = 1.0) -> Choice:
-        """On the host if the model has values, and otherwise as part of the traced program.
-
-        A cheap scheme may cost `allowance` times what `MomentLL` does. A later call with a larger
-        one carries the search on.
-        """
+    def choose(self) -> Choice:
+        """On the host if the model has values, and otherwise as part of the traced program."""
         if self.options.exact is not None:
             return Choice(self.options.exact)
         limits = np.zeros(self.options.d, self._model.grid.t0.dtype)
-        search = _Search(
-            Choice(MOMENT, 1, limits), allowance * self.options.costs[MOMENT], self._untried
-        )
+        untried = np.ones(len(_CHEAP), np.int32)
+        search = _Search(Choice(MOMENT, 1, limits), self.options.costs[MOMENT], untried)
         while self._is_open(search, np):
             i = int(np.argmin(self._bids(search, np)))
             verdict = eagerly(judge, self._args, self._model, SCHEMES[i], search.untried[i])
             if is_traced(verdict):
                 return self._choose_in_program(search)
             search = self._after(search, i, jax.device_get(verdict), np)
-        self._untried = search.untried
         return search.best
 
     def _choose_in_program(self, search: _Search) -> Choice:

@@ -1,7 +1,7 @@
 """Walls and maxima in continuous time, from the Brownian bridge between two steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -55,6 +55,7 @@ class Barrier(Functional):
         distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
     """
 
+    weak_order: ClassVar[float] = 1
     distance: Callable[..., Any]
 
     def __init__(self, distance: Callable[..., Any]) -> None:
@@ -103,6 +104,7 @@ class Maximum(Functional):
         value: `value(t, x, args)`, which gives an array.
     """
 
+    weak_order: ClassVar[float] = 1
     value: Callable[..., Any]
 
     def __init__(self, value: Callable[..., Any]) -> None:

@@ -12,17 +12,19 @@ from jaxtyping import Array
 from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
-from jaxll._model.lamperti import bind
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
 from jaxll._paths.ensemble import Ensemble, PathFaults, in_substeps
-from jaxll._paths.job import Job, draw_initial_state, example_state
+from jaxll._paths.functionals import weak_order_of
+from jaxll._paths.job import Job, draw_initial_state
 from jaxll._paths.jump_adapted import JumpAdapted
 from jaxll._paths.march import Step, in_unison, march
 from jaxll._paths.stepper import Stepper
 from jaxll._paths.table import StepTable
+from jaxll._paths.witness import Sightings, Witness, sightings
 from jaxll._random.bits import BRIDGES, INITIAL_STATE, Streams, root_stream
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Source, with_signs
+from jaxll._schemes.heun import Heun
 from jaxll._schemes.shared import SharedLL
 
 Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFaults]]
@@ -34,8 +36,11 @@ With jumps each path has a weight of 1, which carries the derivatives of its pro
 # Beyond this, the rounding of many small float32 increments would add up to a bias.
 MOST_UNCOMPENSATED_STEPS = 1024
 # `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
-_UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**13, 2**8
+_UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**12, 2**8
 _UNLIMITED_PATHS = 2**16
+# Examining a step costs as much as taking about ten.
+_FEWEST_NOTED, _MOST_NOTED, _PATH_STEPS_FOR_A_NOTE = 64, 256, 256
+_STEPS_NOTED_FOR_ESTIMATE, _ENDS_FOR_ESTIMATE, _ENDS = 1024, 256, 16
 
 
 class Driver:
@@ -43,14 +48,10 @@ class Driver:
 
     def __init__(self, job: Job, args: PyTree, *, unlimited: bool = False) -> None:
         self.job, self._unlimited = job, unlimited
-        start = example_state(job.x0)
-        self.system = system = bind(job.sde, start, args)
-        assert job.scheme is not None
-        job.scheme.check_memory(system, 1, job.device)
-        scheme = job.scheme.about(system, job.grid.t0, system.to_vector(start))
-        self._substeps = 1 if job.division is None else job.division.substeps
+        system, scheme = job.bound(args)
+        self.system, self._substeps = system, job.substeps
         limits = None if job.division is None else job.division.limits
-        self.stepper = Stepper(scheme, system, job.track, limits)
+        self.stepper = Stepper(scheme, system, job.track, limits, job.expands)
         self._table = None
         if isinstance(scheme, SharedLL) and not job.sde.jumps:
             make = partial(scheme.step_of, system)
@@ -76,15 +77,24 @@ class Driver:
             # Arrays a power of two apart would compete for the same lines of a cache.
             self.size += max(multiple, 8)
         self.chunks = -(-job.paths // self.size)
-        job.scheme.check_memory(self.system, self.size, job.device)
+        scheme.check_memory(self.system, self.size, job.device)
+
+        # `estimate` must resolve even a linear drift for a functional that sees only the steps.
+        is_blind = unlimited and weak_order_of(job.track) < 1
+        self.examined_scheme = Heun() if is_blind else scheme
+        self._witness = None
+        # The pilot has examined a divided step already.
+        if not (job.division or self.examined_scheme.solves_linear(system)):
+            count = _STEPS_NOTED_FOR_ESTIMATE if unlimited else _steps_noted(job, self.stepper)
+            self._witness = Witness(self.stepper, job.grid, self.size, count)
 
     def chunk(self, number: Array) -> Chunk:
         in_last = self.size if self._unlimited else self.job.paths - (self.chunks - 1) * self.size
         count = jnp.where(number == self.chunks - 1, in_last, self.size).astype(jnp.int32)
         return Chunk(self.root, number, self.size, count)
 
-    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults]:
-        """The records at the saved times, and each path's faults."""
+    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults, Sightings]:
+        """The records at the saved times, each path's faults, and what the paths show."""
         grid, streams = self.job.grid, chunk.streams()
         source = self.job.noise.source(
             chunk, self.stepper.width, self.system.dtype, grid.steps * self._substeps
@@ -95,7 +105,9 @@ class Driver:
             cross = in_unison(partial(self._step, source, streams))
             ensemble = ensemble._replace(block=source.block)
         else:
-            adapted = JumpAdapted(self.stepper, self.arrivals, streams, source, self._substeps)
+            adapted = JumpAdapted(
+                self.stepper, self.arrivals, streams, source, self._substeps, self._witness
+            )
             cross, ensemble = adapted.cross, adapted.begin(ensemble)
         ensemble, records = march(grid, cross, partial(self._observe, record), ensemble)
         end = grid.t0 + grid.stops().offset[-1]
@@ -103,7 +115,13 @@ class Driver:
         doubts = Fault.LONG_STEP.where(is_unresolved)
         if ensemble.doubts is not None:
             doubts |= Fault.STIFF.where(jax.vmap(jnp.any, self.stepper.path_axis)(ensemble.doubts))
-        return records, first_fault(ensemble.faults, doubts)
+        ends, tracked = (
+            self.stepper.join(ensemble.parts),
+            self.stepper.read_tracked(ensemble.tracked),
+        )
+        count = _ENDS_FOR_ESTIMATE if self._unlimited else _ENDS
+        seen = sightings(ensemble.notes, ends, tracked, count)
+        return records, first_fault(ensemble.faults, doubts), seen
 
     def _step(self, source: Source, streams: Streams, step: Step, ensemble: Ensemble) -> Ensemble:
         def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
@@ -113,7 +131,8 @@ class Driver:
             return moved._replace(taken=current.taken + 1, block=block)
 
         t, h = self.job.grid.t0 + step.begin, step.width
-        ensemble = in_substeps(substep, self._substeps, t, h, ensemble)
+        stepped = in_substeps(substep, self._substeps, t, h, ensemble)
+        ensemble = stepped.noted(self._witness, step.cell, t, h, ensemble.parts)
         bridges = streams.child(ensemble.taken, BRIDGES)
         tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts, bridges)
         return ensemble._replace(tracked=tracked)
@@ -148,4 +167,14 @@ class Driver:
             faults = first_fault(faults, Fault.NO_SCHEME.where(self.job.is_refused))
         faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
         tracked = self.stepper.begin_tracked(grid.t0, parts, streams)
-        return Ensemble(parts, lost, faults, jnp.int32(0), tracked, self.stepper.no_doubts(parts))
+        doubts, notes = (
+            self.stepper.no_doubts(parts),
+            None if self._witness is None else self._witness.begin(),
+        )
+        return Ensemble(parts, lost, faults, jnp.int32(0), tracked, doubts, notes=notes)
+
+
+def _steps_noted(job: Job, stepper: Stepper) -> int:
+    affordable = job.paths * int(job.grid.steps) // _PATH_STEPS_FOR_A_NOTE
+    is_cheap = stepper.is_unrolled or not stepper.scheme.has_own_matrices(stepper.system)
+    return min(max(affordable, _FEWEST_NOTED if is_cheap else 1), _MOST_NOTED)

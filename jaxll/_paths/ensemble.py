@@ -11,6 +11,7 @@ from jaxll._model.faults import first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
 from jaxll._paths.stepper import Move, Parts
+from jaxll._paths.witness import Notes, Witness
 from jaxll._random.noise import Block
 from jaxll._staging.loop import repeat
 from jaxll._staging.together import together
@@ -42,6 +43,8 @@ class Ensemble(NamedTuple):
     block: Block = ()
     """The current block of noise, where the paths step in unison."""
     jumping: Jumping | None = None
+    notes: Notes | None = None
+    """A sample of the steps taken."""
 
     def moved(self, move: Move) -> "Ensemble":
         if self.lost is None:
@@ -56,6 +59,14 @@ class Ensemble(NamedTuple):
             fields["doubts"] = self.doubts | move.doubts
         return self._replace(**together(fields))
 
+    def noted(
+        self, witness: Witness | None, cell: Array, t: Array, h: Array, before: Parts
+    ) -> "Ensemble":
+        """With a note of the step that has just come from `before`."""
+        if witness is None or self.notes is None:
+            return self
+        return self._replace(notes=witness.including(self.notes, cell, t, h, before, self.parts))
+
 
 def in_substeps(
     advance: Callable[[Array, Array, Array, Ensemble], Ensemble],
@@ -69,6 +80,6 @@ def in_substeps(
     return repeat(
         lambda j, current: advance(j, t + j.astype(t.dtype) * part, part, current),
         count,
-        ensemble._replace(tracked=None),
+        ensemble._replace(tracked=None, notes=None),
         _SUBSTEP_CHECKPOINTS,
-    )._replace(tracked=ensemble.tracked)
+    )._replace(tracked=ensemble.tracked, notes=ensemble.notes)

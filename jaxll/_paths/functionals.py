@@ -3,8 +3,8 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from math import prod
-from typing import Any, NamedTuple
+from math import inf, prod
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -66,6 +66,8 @@ class Point(NamedTuple):
 class Functional(eqx.Module):
     """A fold over one path. A jump is a step of length 0."""
 
+    weak_order: ClassVar[float] = 2
+
     @abc.abstractmethod
     def begin(self, point: Point) -> PyTree: ...
 
@@ -126,6 +128,7 @@ class Running(Functional):
         update: `update(value, t, x, args)`, which gives the new value.
     """
 
+    weak_order: ClassVar[float] = 0.5
     start: Any
     update: Callable[..., PyTree]
 
@@ -156,6 +159,11 @@ class Running(Functional):
 
 def over_functionals(fn: Callable[..., Any], track: PyTree, *carries: PyTree) -> PyTree:
     return jax.tree.map(fn, track, *carries, is_leaf=lambda node: isinstance(node, Functional))
+
+
+def weak_order_of(track: PyTree) -> float:
+    """The lowest among the functionals."""
+    return min(jax.tree.leaves(over_functionals(lambda each: each.weak_order, track)), default=inf)
 
 
 def check_track(track: PyTree) -> None:

@@ -56,6 +56,25 @@ class Grid(eqx.Module):
             return self.span / self.steps
         return self.offsets[index + 1] - self.offsets[index]
 
+    def step_around(self, offsets: Array, length: Scalar) -> tuple[Array, Array]:
+        """The start and width of the step that holds each offset.
+
+        Steps are taken to be `length` times the grid's own, which may pass 1 only if it is even.
+        """
+        if self.offsets is None:
+            begin, width = jnp.zeros_like(offsets), jnp.full_like(offsets, self.span / self.steps)
+        else:
+            cell = jnp.clip(jnp.searchsorted(self.offsets, offsets) - 1, 0, self.steps - 1)
+            begin, width = self.offset(cell), self.width(cell)
+        width *= length
+        begin += width * jnp.floor((offsets - begin) / jnp.where(width > 0, width, 1))
+        if self.save_offsets is None:
+            return begin, width
+        stops = jnp.pad(self.save_offsets, 1, constant_values=(-jnp.inf, jnp.inf))
+        following = jnp.searchsorted(stops, offsets)
+        begin, end = jnp.maximum(begin, stops[following - 1]), begin + width
+        return begin, jnp.minimum(end, stops[following]) - begin
+
     def saved_times(self) -> Array:
         if self.save_at is not None:
             return self.save_at

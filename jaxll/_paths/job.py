@@ -16,7 +16,9 @@ from jaxll._model.inputs import (
     check_instance,
     check_signature,
 )
+from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
+from jaxll._model.system import System
 from jaxll._paths.arrivals import check_jump_count
 from jaxll._paths.devices import as_mesh
 from jaxll._paths.functionals import check_track
@@ -55,6 +57,23 @@ class Job(eqx.Module):
     division: Division | None = None
     is_refused: Array | None = None
     """Under a trace, whether no scheme will do, so that every path must fail."""
+    expands: Any = None
+    """Whether a `CorrectedScheme` takes `TaylorStep`s. It is traced, so one program does both."""
+
+    @property
+    def substeps(self) -> int | Array:
+        return 1 if self.division is None else self.division.substeps
+
+    def bound(self, args: PyTree) -> tuple[System, Scheme]:
+        """The model with its parameters, and the scheme for a run of it."""
+        start = example_state(self.x0)
+        system = bind(self.sde, start, args)
+        assert self.scheme is not None
+        self.scheme.check_memory(system, 1, self.device)
+        return system, self.scheme.about(system, self.grid.t0, system.to_vector(start))
+
+    def with_steps(self, steps: Any) -> "Job":
+        return eqx.tree_at(lambda job: job.grid.steps, self, steps)
 
     @property
     def device_count(self) -> int:

@@ -13,6 +13,7 @@ from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
 from jaxll._paths.march import Leg
 from jaxll._paths.marks import draw_mark, draw_stratified_marks
 from jaxll._paths.stepper import Move, Stepper
+from jaxll._paths.witness import Witness
 from jaxll._random.bits import BRIDGES, COMPENSATION, MARKS, Streams
 from jaxll._random.noise import Source
 from jaxll._staging.loop import checkpoints_for, repeat
@@ -39,8 +40,9 @@ class JumpAdapted:
         streams: Streams,
         source: Source,
         substeps: int | Array,
+        witness: Witness | None,
     ) -> None:
-        self._stepper, self._arrivals = stepper, arrivals
+        self._stepper, self._arrivals, self._witness = stepper, arrivals, witness
         self._streams, self._source, self._substeps = streams, source, substeps
 
     def begin(self, ensemble: Ensemble) -> Ensemble:
@@ -92,7 +94,8 @@ class JumpAdapted:
             move = self._stepper.increments(t, current.parts, h, draws, marks)
             return current.moved(self._stepper.only(is_moving, move))
 
-        ensemble = in_substeps(substep, self._substeps, t, h, ensemble)
+        stepped = in_substeps(substep, self._substeps, t, h, ensemble)
+        ensemble = stepped.noted(self._witness, step.cell, t, h, ensemble.parts)
         ensemble = ensemble._replace(taken=ensemble.taken + is_moving.astype(jnp.int32))
         ensemble = self._tracked(ensemble, t + h, h, is_moving)
         ensemble, jumping = self._jump(

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from jaxll._linalg.basics import Scalar, Vector, diagonal
 from jaxll._model.faults import MOST_JUMPS
-from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.inputs import PyTree, compiled, without_derivatives
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._paths.discrepancy import Discrepancy, drifted_apart
@@ -90,12 +90,8 @@ class _Progress(NamedTuple):
 @compiled
 def judge(args: PyTree, model: Model, scheme: CorrectedScheme, substeps: Array) -> Verdict:
     """Try `substeps` substeps of the scheme in each step of the grid."""
-    args, model = jax.tree.map(_constant, (args, model))
+    args, model = without_derivatives((args, model))
     return jax.tree.map(lax.stop_gradient, _Pilot(args, model, scheme, substeps).run())
-
-
-def _constant(leaf: PyTree) -> PyTree:
-    return lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
 
 
 class _Pilot:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxll._linalg.basics import Scalar, Vector
@@ -17,7 +18,7 @@ from jaxll._paths.functionals import Functional, Point, over_functionals
 from jaxll._random.bits import Streams
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
+from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, TaylorStep
 from jaxll._staging.batch_last import batch_last
 from jaxll._staging.unroll import unrolled
 
@@ -47,12 +48,21 @@ _ACCELERATOR_PATHS, _ACCELERATOR_BYTES_A_NUMBER = 2**20, 2**13
 
 
 class Stepper:
-    """With `limits`, steps are watched, as in `CorrectedStep.watched_increment`."""
+    """With `limits`, steps are watched, as in `CorrectedStep.watched_increment`.
+
+    `expands` is that of `Job`.
+    """
 
     def __init__(
-        self, scheme: Scheme, system: System, track: PyTree, limits: Vector | None = None
+        self,
+        scheme: Scheme,
+        system: System,
+        track: PyTree,
+        limits: Vector | None = None,
+        expands: Array | None = None,
     ) -> None:
         self.scheme, self.system, self._track, self._limits = scheme, system, track, limits
+        self._expands = expands if isinstance(scheme, CorrectedScheme) else None
         self.is_unrolled = scheme.is_unrolled(system)
         self.path_axis = 0 if self.is_unrolled or scheme.has_own_matrices(system) else -1
         self.width, self.signs = scheme.draws(system), scheme.signs(system)
@@ -102,12 +112,14 @@ class Stepper:
         compensated source, the marks over which each path averages the effect.
         """
 
-        def one_path(t: Scalar, h: Scalar, parts: Parts, xi: Parts, marks: PyTree) -> Move:
+        def one_path(
+            expands: bool, t: Scalar, h: Scalar, parts: Parts, xi: Parts, marks: PyTree
+        ) -> Move:
             system, x = self.system.compensated_by(marks), self.join(parts)
             step: Any = self.scheme if shared is None else shared
             if shared is None and isinstance(self.scheme, CorrectedScheme):
                 step = self.scheme.step_of(system, t, h)
-            doubts = None
+            step, doubts = TaylorStep(*step) if expands else step, None
             if self._limits is None:
                 change, faults = step.increment(system, t, x, h, self.join(xi))
             else:
@@ -124,7 +136,15 @@ class Stepper:
             xi = tuple(map(draws, range(self.width)))
         else:
             xi = (self._arranged(draws(slice(None)).T),)
-        return self._over_paths(one_path, (t, h), parts, xi, self._inward(marks))
+
+        def every_path(expands: bool) -> Move:
+            return self._over_paths(
+                partial(one_path, expands), (t, h), parts, xi, self._inward(marks)
+            )
+
+        if self._expands is None:
+            return every_path(False)
+        return lax.cond(self._expands, partial(every_path, True), partial(every_path, False))
 
     def effects(self, source: int, t: Array, parts: Parts, marks: PyTree) -> Parts:
         """The change that a jump from this source would make to each path."""

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxll._linalg.basics import Matrix, Scalar, Vector
+from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like
 from jaxll._linalg.factor import LARGEST_UNPIVOTED, psd_factor
 from jaxll._linalg.krylov import Krylov
+from jaxll._linalg.solve import solve
 from jaxll._model.faults import Fault, Faults, explain, first_fault, nan_if
 from jaxll._model.inputs import PyTree, as_state, check_instance, compiled
 from jaxll._model.lamperti import bind
@@ -22,6 +24,9 @@ from jaxll._staging.dependence import is_traced
 from jaxll._staging.unroll import LONGEST_AXIS
 
 ARRAYS_IN_A_STEP = 24
+
+Response = Callable[[Vector, Vector], Vector]
+"""`response(rise, v)`: how a step would move for what its A misses of the drift's rise along v."""
 
 
 class Transition(NamedTuple):
@@ -61,6 +66,22 @@ class Scheme(eqx.Module):
         """The scheme for a run that starts from x at time t."""
         return self
 
+    def solves_linear(self, system: System) -> bool:
+        """Whether the step's linear model misses nothing of the drift's dependence on the state."""
+        return system.has_constant_jacobian
+
+    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
+        """The A of a step from x, or its diagonal."""
+        return system.jacobian(t, x)
+
+    def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
+        """For a step from x. P₂/h is about h(2 − hA)⁻¹, for slow and for fast modes."""
+        Z = h * self.linear_model(system, t, x)
+        if Z.ndim == 1:
+            return lambda rise, v: (h * rise - Z * v) / (2 - Z)
+        inverse = solve(2 * identity_like(Z) - Z, identity_like(Z))
+        return lambda rise, v: inverse @ (h * rise - Z @ v)
+
     def has_own_matrices(self, system: System) -> bool:
         """Whether a step works on matrices that differ from path to path."""
         return True
@@ -94,9 +115,15 @@ class Scheme(eqx.Module):
     def check_memory(self, system: System, paths: int, device: Any = None) -> None:
         needed = ARRAYS_IN_A_STEP * paths * self.footprint(system) * system.dtype.itemsize
         what = f"A step of {type(self).__name__} on a state of {system.d:,} components"
-        check_fits(
-            what, needed, "For a large system use MatrixFreeLL(), or a smaller `chunk`.", device
-        )
+        remedy = "For a large system use MatrixFreeLL(), or a smaller `chunk`."
+        if system.d > 1 and system.is_separable:
+            remedy = (
+                "The drift acts on each component separately. If these are the starts of separate "
+                "paths, give one state with `paths=`, and draw the starts with `x0(key)` or map "
+                "over them with `jax.vmap`. Otherwise leave `scheme` out, or use "
+                "MatrixFreeLL()."
+            )
+        check_fits(what, needed, remedy, device)
 
     def moments(
         self, sde: SDE, t: ArrayLike, x: PyTree, h: ArrayLike, args: PyTree = None

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.corrected import CorrectedScheme
+from jaxll._schemes.euler import Euler
 from jaxll._schemes.heun import Heun
 from jaxll._schemes.moment import MomentLL
 from jaxll._schemes.shared import SharedLL
@@ -24,6 +26,25 @@ class Options(NamedTuple):
     costs: tuple[float, ...]
     """For each scheme, the time of a step over Heun's; infinite if it would not fit in memory."""
     d: int
+    is_unbiased: bool
+    """Whether `exact` has no bias at all. It takes a G that moves to be a line within a step."""
+
+    def cost_of(self, scheme: Scheme) -> float:
+        """A scheme that is not listed costs about as much as the one that it resembles."""
+        if isinstance(scheme, Heun | Euler):
+            return self.costs[HEUN]
+        return self.costs[SHARED if isinstance(scheme, SharedLL) else MOMENT]
+
+
+def second_opinion_on(scheme: Scheme, options: Options) -> Scheme | None:
+    """A scheme that samples the drift twice, or None for one that does so itself.
+
+    That one takes `TaylorStep`s for its second opinion.
+    """
+    if isinstance(scheme, CorrectedScheme):
+        return None
+    is_explicit = isinstance(scheme, Euler) or options.costs[SHARED] == inf
+    return SCHEMES[HEUN if is_explicit else SHARED]
 
 
 def options_for(system: System, device: Any) -> Options:
@@ -37,7 +58,7 @@ def options_for(system: System, device: Any) -> Options:
     exact = None
     if shared.is_exact(system) and costs[SHARED] < inf:
         exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
-    return Options(exact, costs, system.d)
+    return Options(exact, costs, system.d, exact is not None and not system.diffusion_moves)
 
 
 def _fits(scheme: Scheme, system: System, device: Any) -> bool:

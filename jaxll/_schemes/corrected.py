@@ -52,6 +52,10 @@ class CorrectedStep(NamedTuple):
     def noise(self, xi: Array) -> Vector:
         return times_draws(self.root, xi)
 
+    def predicted(self, f: Vector, noise: Vector) -> Vector:
+        """c."""
+        return _times(self.first, f) + noise
+
     def carried(self, v: Vector) -> Vector:
         """exp(hA) v."""
         return v if self.linear is None else v + _times(self.first, _times(self.linear, v))
@@ -65,7 +69,7 @@ class CorrectedStep(NamedTuple):
     ) -> tuple[Vector, Vector]:
         """c, and the correction to it. With `store`, the first stage is a pass of its own."""
         f = drift(t, x)
-        c = _times(self.first, f) + noise
+        c = self.predicted(f, noise)
         predicted, f = together((x + c, f)) if store else (x + c, f)
         return c, self.correction(drift(t + h, predicted) - f, c)
 
@@ -95,8 +99,28 @@ class ExactStep(CorrectedStep):
     ) -> tuple[Vector, Vector]:
         f = drift(t, x)
         if not uses_argument(drift, t, x):
-            return _times(self.first, f) + noise, jnp.zeros_like(x)
-        return _times(self.first, f) + noise, _times(self.weight, drift(t + h, x) - f)
+            return self.predicted(f, noise), jnp.zeros_like(x)
+        return self.predicted(f, noise), _times(self.weight, drift(t + h, x) - f)
+
+
+class TaylorStep(CorrectedStep):
+    """f(t + h, x + c) is replaced by its expansion to second order about each path's own (t, x).
+
+    That keeps weak order 2 and the meaning of each draw, so it makes a cheap second opinion.
+    """
+
+    def stages(
+        self, drift: Drift, t: Scalar, x: Vector, h: Scalar, noise: Vector, store: bool = False
+    ) -> tuple[Vector, Vector]:
+        c = self.predicted(drift(t, x), noise)
+
+        def slope(t: Scalar, x: Vector) -> Vector:
+            return jax.jvp(drift, (t, x), (h, c))[1]
+
+        first, second = jax.jvp(slope, (t, x), (h, c))
+        rise = first + second / 2
+        # A run may start where the drift has no derivative. One step of order 1 does no harm.
+        return c, self.correction(jnp.where(jnp.isfinite(rise), rise, 0), c)
 
 
 class CorrectedScheme(Scheme):

@@ -1,5 +1,6 @@
 """The Euler–Maruyama baseline."""
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar, Vector, identity_like, safe_sqrt
@@ -34,6 +35,12 @@ class Euler(Scheme):
 
     def footprint(self, system: System) -> int:
         return system.d + system.m
+
+    def solves_linear(self, system: System) -> bool:
+        return system.degree == 0
+
+    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
+        return jnp.zeros_like(x)
 
     def has_own_matrices(self, system: System) -> bool:
         return False

@@ -1,6 +1,9 @@
 """Heun's method."""
 
-from jaxll._linalg.basics import Scalar, safe_sqrt
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxll._linalg.basics import Scalar, Vector, safe_sqrt
 from jaxll._model.system import System
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
 
@@ -21,6 +24,12 @@ class Heun(CorrectedScheme):
 
     def footprint(self, system: System) -> int:
         return max(system.d, system.m)
+
+    def solves_linear(self, system: System) -> bool:
+        return system.degree == 0
+
+    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
+        return jnp.zeros_like(x)
 
     def has_own_matrices(self, system: System) -> bool:
         return False

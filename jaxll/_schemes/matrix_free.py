@@ -22,7 +22,14 @@ from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition, check_krylov, check_order, line_through
+from jaxll._schemes.base import (
+    Response,
+    Scheme,
+    Transition,
+    check_krylov,
+    check_order,
+    line_through,
+)
 
 _MOST_SEPARATE_COLUMNS = 8
 
@@ -111,6 +118,14 @@ class MatrixFreeLL(Scheme):
         shift, faults = self._shift(system, t, x, h, curvatures, spread, error)
         propagator = lax.map(lambda e: exponential_action(Z, e, self.exponential)[0], identity).T
         return Transition(shift, covariances[1], propagator, faults)
+
+    def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
+        Z = _linearised(system, t, x, h)
+
+        def response(rise: Vector, v: Vector) -> Vector:
+            return forced_response(Z, 0 * v, h * rise - Z(v), self.exponential)[0]
+
+        return response
 
     def _noise_time(self, t: Scalar, h: Scalar) -> Scalar:
         return t + h / 2 if self.order == 2 else t

@@ -76,13 +76,19 @@ class SharedLL(CorrectedScheme):
         freezes_noise = system.diffusion_moves and self._has_modes(system)
         return self._is_own_jacobian(system) and system.time_degree <= 1 and not freezes_noise
 
+    def solves_linear(self, system: System) -> bool:
+        return self.linear is None and system.has_constant_jacobian
+
+    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
+        return self._matrix(system, t, x) if self._fixed is None else self._fixed
+
     def _is_own_jacobian(self, system: System) -> bool:
-        return self.linear is None and system.has_constant_jacobian and not system.sampled_sources
+        return self.solves_linear(system) and not system.sampled_sources
 
     def about(self, system: System, t: Scalar, x: Vector) -> Self:
         if self._fixed is not None:
             return self
-        A = self._matrix(system, t, x)
+        A = self.linear_model(system, t, x)
         return eqx.tree_at(lambda each: each._fixed, self, A, is_leaf=lambda node: node is None)
 
     def _matrix(self, system: System, t: Scalar, x: Vector) -> Array:

@@ -1,3 +1,4 @@
+import battery
 import hard_cases
 import jax
 import jax.numpy as jnp
@@ -6,7 +7,7 @@ import pytest
 from settings import estimator
 
 from benchmarks import coverage
-from jaxll import SDE, Euler, Running, estimate, problems
+from jaxll import SDE, Euler, Jump, MomentLL, Running, estimate, problems
 from jaxll._montecarlo.bias import measure_bias
 from jaxll._montecarlo.levels import Levels
 
@@ -14,10 +15,73 @@ KEY = jax.random.key(0)
 SINE = problems.sine()
 
 
+def errors(name, count, looser):
+    found = list(coverage.runs(name, count, looser, max_seconds=None))
+    assert all(result.converged for result, _ in found)
+    return np.array([error for _, error in found])
+
+
 @pytest.mark.parametrize("name", ["sine", "digital", "merton"])
 def test_it_is_within_its_tolerance(name):
     """At 95% coverage, four misses in twenty have probability 0.016."""
-    assert np.count_nonzero(coverage.errors(name, 20, looser=3) > 1) <= 3
+    assert np.count_nonzero(errors(name, 20, looser=3) > 1) <= 3
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "wall",
+        "daily cycle",
+        "turned axes",
+        "soft spring",
+        "cubic",
+        "running maximum",
+        "running exit",
+        "heavy tail",
+        "Fourier weight",
+    ],
+)
+def test_grids_that_agree_with_each_other_do_not_fool_it(name):
+    assert errors(name, 1, looser=1.5) < 1
+
+
+def test_a_second_opinion_refutes_a_scheme_that_is_wrong_at_every_long_step():
+    case = battery.turned_axes()
+    settings = {"t1": 1.0, "tol": 0.05, "key": KEY, "scheme": MomentLL(), "max_work": 2e7}
+    with pytest.warns(RuntimeWarning, match="second scheme on another grid differs"):
+        result = estimate(case.fn, case.sde, case.x0, **settings)
+    assert not result.converged and abs(result.value - case.truth) < 1.1 * result.error()
+
+
+def test_steps_that_cannot_resolve_the_drift_give_no_bound_and_the_reason():
+    sde = SDE(lambda t, x, args: battery.soft_spring(t, x, jnp), 1.0)
+    settings = {"t1": 1e5, "tol": 0.05, "key": KEY, "scheme": MomentLL(), "max_work": 4e6}
+    with pytest.warns(RuntimeWarning, match="do not resolve the drift"):
+        result = estimate(lambda x, a: x**2, sde, 0.0, **settings)
+    assert not result.converged and np.isinf(result.bias) and "Shorten the span" in result.reason
+    assert (
+        abs(estimate(lambda x, a: x**2, sde, 0.0, t1=20.0, tol=0.05, key=KEY).value - 0.75) < 0.05
+    )
+
+
+def test_rounding_of_the_state_is_part_of_the_error():
+    sde, settings = SDE(lambda t, x, args: 0 * x, 0.01), {"t1": 1.0, "tol": 1e-6, "key": KEY}
+    with pytest.warns(RuntimeWarning, match="rounding.*float64"):
+        assert not estimate(lambda x, a: (x - 1e5) ** 2, sde, np.float32(1e5), **settings).converged
+    assert abs(estimate(lambda x, a: (x - 1e5) ** 2, sde, 1e5, **settings).value - 1e-4) < 1e-6
+
+
+def test_a_mean_that_rare_paths_carry_is_not_claimed():
+    case = battery.stock(25.0, 0.1)
+    with pytest.warns(RuntimeWarning, match="few paths carry"):
+        result = estimate(case.fn, case.sde, 1.0, t1=25.0, tol=0.1, key=KEY, max_work=2e7)
+    assert not result.converged
+
+
+def test_a_count_is_not_taken_for_a_rounded_state():
+    sde = SDE(lambda t, x, args: 0 * x, 0.0, Jump(2.0, lambda t, x, mark, args: 1 + 0 * x))
+    result = estimate(lambda x, a: x == 2, sde, 0.0, t1=1.0, tol=0.01, key=KEY)
+    assert result.converged and abs(result.value - 2 * np.exp(-2)) < 0.01
 
 
 def test_one_program_serves_every_tolerance():

@@ -47,6 +47,7 @@ def test_the_unrolled_path_matches_the_general_one(scheme, monkeypatch):
 
 
 @pytest.mark.parametrize("d", [3, 10])
+@pytest.mark.filterwarnings("ignore:.*far too long")
 def test_a_step_has_the_law_that_quadrature_gives(d):
     A = np.random.default_rng(0).normal(size=(d, d)) - np.diag(np.geomspace(1, 300, d))
     model, x0, paths = oracles.linear_model(A, m=1, moving=True), np.ones(d), 20_000

@@ -27,7 +27,7 @@ def identity(x, args):
         ("double-well", 24, 4, "Heun"),
         ("pendulum", 6, 4, "Heun"),
         ("y²", None, 16, "MomentLL"),
-        ("cos 3y", 6, 16, "SharedLL"),
+        ("cos 3y", 12, 16, "SharedLL"),
     ],
 )
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
@@ -67,6 +67,7 @@ def test_a_linear_equation_is_exact_in_one_step(d):
     assert (paths.scheme, paths.substeps) == ("SharedLL", 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*far too long")
 def test_stiffness_far_from_the_start_is_seen_whatever_the_key_paths_and_function():
     soft, hard = (
         expectation(identity, WALL, 0.0, paths=9, args=(k, 1.5), **RUN) for k in (0.1, 1e4)
@@ -84,6 +85,7 @@ def test_stiffness_far_from_the_start_is_seen_whatever_the_key_paths_and_functio
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.filterwarnings("ignore:.*far too long")
 def test_jit_vmap_and_grad_make_the_choice_that_a_plain_call_does():
     def run(stiffness):
         result = expectation(identity, WALL, 0.0, paths=9, args=(stiffness, 1.5), **RUN)
@@ -115,7 +117,7 @@ def test_a_wall_that_only_the_run_meets_is_reported():
     with pytest.warns(RuntimeWarning, match=r"stiffer than.*scheme=MomentLL\(\)"):
         result = expectation(identity, WALL, 0.0, paths=10**5, args=(30.0, 4.9), **RUN)
     assert result.scheme == "Heun" and result.failed == 0
-    assert 0 < result.doubtful < 100 and "UNSTABLE" in str(result)
+    assert 0 < result.doubtful < 100 and "TOO LONG" in str(result)
 
 
 @pytest.mark.usefixtures("quick_compile")

@@ -64,7 +64,7 @@ def test_a_down_and_out_call_and_its_delta():
         return call(spot) - spot / 0.85 * call(0.85**2 / spot)
 
     def price(spot, key):
-        settings = {"t1": 1.0, "steps": 32, "paths": 2**13, "noise": Sobol(), "scheme": Heun()}
+        settings = {"t1": 1.0, "steps": 128, "paths": 2**12, "noise": Sobol(), "scheme": Heun()}
         wall = Barrier(lambda t, x, a: x - 0.85)
         return expectation(
             lambda x, seen, a: seen.survival * jnp.maximum(x - 1, 0),

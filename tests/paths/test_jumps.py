@@ -54,6 +54,7 @@ def test_reference_problems(name):
 
 
 @pytest.mark.parametrize("scheme", [LL(), MidpointLL(), MatrixFreeLL()], ids="lmf")
+@pytest.mark.filterwarnings("ignore:.*far too long")
 def test_coarse_steps_have_exactly_the_bias_of_the_jump_adapted_grid(scheme):
     problem = problems.sine_jump()
     result = run(problem.sde, problem.x0, problem.fn, steps=1, scheme=scheme)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,9 +7,12 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from jaxll import SDE, Euler, Gaussian, ThreePoint, TwoPoint, simulate
-from jaxll._random.bits import Streams
+from jaxll import SDE, Euler, Gaussian, Sobol, ThreePoint, TwoPoint, simulate
+from jaxll._random.bits import Streams, root_stream
+from jaxll._random.chunk import Chunk
 from jaxll._random.normal import normal, normal_pair
+from jaxll._random.offbeat import Offbeat
+from jaxll._random.sobol import DyadicSobol
 
 
 def test_the_generator_is_threefry():
@@ -52,3 +57,27 @@ def test_draws_have_their_moments_and_are_independent(noise, even_moments):
         correlations = np.corrcoef(values.T) - np.eye(140)
         assert abs(correlations).max() < 5 / np.sqrt(20000)
     assert abs(np.mean(draws[1:] * draws[:-1])) < 4 / np.sqrt(draws.size)
+
+
+@pytest.mark.parametrize("width", [1, 40])
+def test_the_levels_of_estimate_share_their_brownian_paths(width):
+    chunk = Chunk(root_stream(jax.random.key(0)), jnp.int32(0), 2048, jnp.int32(2048))
+
+    @partial(jax.jit, static_argnums=(0, 1))
+    def draws(noise, steps):
+        source = noise.source(chunk, width, np.dtype("float32"), jnp.int32(steps))
+
+        def step(block, k):
+            found, block = source.next_draws(k, block)
+            return block, (found(0), source.draws_at(k)(0))
+
+        return jax.lax.scan(step, source.block, jnp.arange(steps, dtype=jnp.int32))[1]
+
+    (even, _), (odd, by_number) = (draws(Offbeat(DyadicSobol()), n) for n in (256, 257))
+    np.testing.assert_allclose(even, draws(Sobol(), 256)[0], atol=1e-4)
+    np.testing.assert_allclose(odd, by_number, atol=1e-4)
+    np.testing.assert_allclose(odd.sum(axis=0) / 257**0.5, even.sum(axis=0) / 16, atol=1e-4)
+    # Each entry has a standard error of at most √(2/2048), and a neighbour's mean far less.
+    covariance = np.cov(odd)
+    assert abs(covariance - np.eye(257)).max() < 5 * (2 / 2048) ** 0.5
+    assert abs(np.diag(covariance, 1).mean()) < 4 / (2048 * 256) ** 0.5

@@ -40,6 +40,7 @@ def by_hand(A, G, x, ts, draws):
 
 @pytest.mark.parametrize("d", [2, 13])
 @pytest.mark.parametrize("form", ["zero", "diagonal", "matrix", "jacobian"])
+@pytest.mark.filterwarnings("ignore:.*far too long")
 def test_a_path_follows_the_formula_on_an_uneven_grid(form, d):
     rng, ts = np.random.default_rng(0), np.array([0.0, 0.1, 0.15, 0.2, 0.5, 0.6])
     x0, scales, A = rng.normal(size=d), np.linspace(0.5, 1, d), rng.normal(size=(d, d)) / d

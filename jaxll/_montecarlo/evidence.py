@@ -1,0 +1,80 @@
+"""What a level's own paths show about its steps, and about rounding."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._linalg.basics import Vector
+from jaxll._model.inputs import PyTree, compiled
+from jaxll._paths.driver import Driver
+from jaxll._paths.job import Job
+from jaxll._paths.strain import strain, survey_time
+from jaxll._paths.witness import Sightings
+
+# For an explicit step, this is one relaxation time.
+_LARGEST_GAIN = 0.5
+# What a line misses falls to a quarter as the step halves, or to a half where the drift switches.
+_FALLING = 0.8
+_LARGEST_MISSED_SHARE = 0.2
+# A smaller share may be the rounding of the times, and is left to the second opinion.
+_FAINT = 1e-3
+_TIMES, _MOST_NUMBERS = 2**14, 2**18
+
+
+class Evidence(NamedTuple):
+    strain: Array
+    resolves_time: Array
+    rounding: Array
+    """For each component of `fn`, its mean change when the last state moves by half a rounding."""
+    coarseness: Array
+    """The largest ratio of a state's rounding to its spread."""
+
+
+@compiled
+def examine(
+    args: PyTree, fn: Callable[..., PyTree], job: Job, steps: Array, seen: Sightings
+) -> Evidence:
+    driver = Driver(job.with_steps(steps), args, unlimited=True)
+    system, grid = driver.system, driver.job.grid
+    found, resolves_time = jnp.zeros(()), jnp.bool(True)
+    if seen.transitions is not None:
+        found = strain(driver.examined_scheme, system, seen.transitions, _LARGEST_GAIN)
+    if not system.is_autonomous:
+        count, lengths = min(_TIMES, _MOST_NUMBERS // system.d + 64), np.array([1, 2, 4])
+        missed, doubt, variation, _ = survey_time(
+            system, grid, seen.ends, count, lengths.astype(system.dtype)
+        )
+        allowed = jnp.minimum(
+            _FALLING * missed[1:].min(axis=0) + 2 * doubt, _LARGEST_MISSED_SHARE * variation
+        )
+        resolves_time = (missed[0] <= jnp.maximum(allowed, _FAINT * variation)).all()
+
+    eps, G = jnp.finfo(system.dtype).eps, system.scale(grid.t1)
+    has_noise = G != 0 if G.ndim == 1 else (G != 0).any(axis=1)
+
+    def values(x: Vector, tracked: PyTree) -> Vector:
+        inputs = (system.to_state(x),) if job.track is None else (system.to_state(x), tracked)
+        leaves = jax.tree.leaves(fn(*inputs, system.args))
+        return jnp.concatenate([jnp.asarray(leaf, system.dtype).ravel() for leaf in leaves])
+
+    def change(x: Vector, tracked: PyTree, signs: Vector) -> Vector:
+        # A component that only jumps, such as a count, is exact.
+        moves = has_noise | (system.drift(grid.t1, x) != 0)
+        moved, still = jax.vmap(values, (0, None))(
+            jnp.stack([x + moves * signs * eps * x, x]), tracked
+        )
+        return abs(moved - still) / 2
+
+    signs = np.random.default_rng(0).choice([-1, 1], seen.ends.shape).astype(system.dtype)
+    changes = jax.vmap(change)(seen.ends, seen.tracked, jnp.asarray(signs))
+    spacing, spread = eps * abs(seen.ends).mean(axis=0), (seen.ends - seen.ends[:1]).std(axis=0)
+    return Evidence(
+        found,
+        resolves_time,
+        jnp.nanmean(changes, axis=0),
+        jnp.where(has_noise & (spacing > 0), spacing / jnp.maximum(spread, spacing), 0).max(),
+    )

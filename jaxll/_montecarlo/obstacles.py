@@ -1,0 +1,34 @@
+"""What can stand between `estimate` and its tolerance, each with its remedy."""
+
+_BUDGET = "`max_seconds` or `max_work`"
+
+UNFINISHED = f"It had not finished its first comparison of step counts. Raise {_BUDGET}"
+SAMPLING = f"It needs more paths. Raise the tolerance, or {_BUDGET}"
+BIAS = f"It needs more steps for the bias to be small enough. Raise the tolerance, or {_BUDGET}"
+UNRESOLVED = (
+    "Its steps do not resolve the drift, so it cannot bound the bias. Shorten the span, which "
+    f"changes nothing once the law has settled; soften the stiffest term; or raise {_BUDGET}"
+)
+TIME = (
+    "Its steps do not resolve how the model varies in time, so it cannot bound the bias. Shorten "
+    f"the span, average out the fastest forcing, or raise {_BUDGET}"
+)
+BETWEEN = (
+    "Its steps are longer than the relaxation time, so it cannot tell what a path does between "
+    f"them. Shorten the span, or raise {_BUDGET}"
+)
+TAILS = (
+    "A few paths carry much of the mean, so rarer ones may carry more. Estimate a bounded "
+    f"function, or one that grows more slowly, or raise {_BUDGET}"
+)
+UNCONFIRMED = (
+    "No second scheme has confirmed the value, and on a stiff problem one may need short steps. "
+    f"Raise {_BUDGET}, or try another `scheme`"
+)
+REFUTED = (
+    "A second scheme on another grid differs from it by {gap:.2g}, so one of them has a bias that "
+    f"its own steps do not show. Raise {_BUDGET}, or try another `scheme`"
+)
+ROUNDING = (
+    "Raise the tolerance, use float64, or measure the state from an origin near its typical values"
+)

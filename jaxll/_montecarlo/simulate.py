@@ -17,6 +17,7 @@ from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
 from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import NamesScheme, names
+from jaxll._montecarlo.switches import warning_of_steps
 from jaxll._paths.choosing import run_chosen
 from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
@@ -116,6 +117,7 @@ def simulate(
     (parts, failures), choice = run_chosen(partial(_simulate, args), args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
     ts, xs, ok, tracked = parts
+    xs, tracked = warning_of_steps((xs, tracked), job, args)
     return Paths(ts, xs, ok, tracked, **names(scheme, choice, failures))
 
 

@@ -15,6 +15,9 @@ _LINEAR = frozenset(
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack
     sub tile transpose unstack""".split()  # noqa: SIM905
 )
+_SWITCHING = frozenset(
+    "argmax argmin atan2 ceil floor ge gt le le_to lt lt_to rem round sign".split()  # noqa: SIM905
+)
 _PICKING = frozenset({"concatenate", "gather", "slice", "split", "stack", "unstack"})
 
 
@@ -113,6 +116,27 @@ def rearrangements_in(fn: Callable[..., Any], *arguments: Any) -> set[str]:
         return (names & _PICKING).union(*inner)
 
     return within(jax.make_jaxpr(fn)(*arguments).jaxpr)
+
+
+def may_switch(fn: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `fn` compares or rounds, and so may be discontinuous."""
+
+    def within(jaxpr: Jaxpr) -> bool:
+        return any(
+            each.primitive.name in _SWITCHING
+            or (each.primitive.name == "convert_element_type" and _truncates(each))
+            or any(map(within, jaxprs_in_params(each.params)))
+            for each in jaxpr.eqns
+        )
+
+    return within(jax.make_jaxpr(fn)(*arguments).jaxpr)
+
+
+def _truncates(conversion: JaxprEqn) -> bool:
+    before, after = (
+        cast(Any, each[0].aval).dtype for each in (conversion.invars, conversion.outvars)
+    )
+    return jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
 
 
 def is_traced(tree: Any) -> bool:

@@ -5,14 +5,16 @@ import warnings
 from collections.abc import Iterator
 
 import battery
+import held_out
 import jax
 import numpy as np
 from measuring import Table, parser
 
 import jaxll
 
-CASES = {**battery.FLOAT32, **battery.FLOAT64}
-_FLOAT32 = {*battery.FLOAT32}
+HELD_OUT = {**held_out.FLOAT32, **held_out.FLOAT64}
+CASES = {**battery.FLOAT32, **battery.FLOAT64, **HELD_OUT}
+_FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32}
 
 
 def runs(
@@ -51,7 +53,9 @@ def main() -> None:
             f"{found[0][0].steps} {found[0][0].scheme}",
         )
         jax.clear_caches()
-    print({name: sum(row[name] for row in table.rows) for name in ("runs", "converged", "within")})
+    for label, is_held_out in (("battery", False), ("held out", True)):
+        rows = [row for row in table.rows if (row["problem"] in HELD_OUT) == is_held_out]
+        print(label, {name: sum(row[name] for row in rows) for name in list(counts)[:3]})
     table.save(options, "problem", "worst / tol", line="bits")
 
 

@@ -59,7 +59,7 @@ def shot_noise() -> Case:
 
 
 def spherical(d: int = 20) -> Case:
-    """A stiff shell. |x|² has the density s^(d/2 − 1) exp(−5(s − 4)²), reached well before t = 1."""
+    """A stiff shell. |x|² has the density s^(d/2 − 1) exp(−5(s − 4)²) well before t = 1."""
     s = np.linspace(1, 8, 4001)
     truth = np.average(s, weights=special.softmax((d / 2 - 1) * np.log(s) - 5 * (s - 4) ** 2))
     sde = SDE(lambda t, x, a: -10 * (x @ x - 4) * x, 1.0)

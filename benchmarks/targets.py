@@ -152,8 +152,8 @@ def to_tolerance(_: Any) -> Iterator[Row]:
     """`estimate`, against plain sampling that is told its bias. The peer's time is scaled up."""
     for d in (8, 32):
         for name, problem in of_size(d).items():
-            # Lorenz 96 has a mean square near 70, and is given the same share of its value.
-            tol, bias = 1e-3 * (70 if name == "lorenz96" else 1), _heun_bias(problem)[1]
+            # Lorenz 96 has a mean square near 70, for which 1e-3 is far more demanding.
+            tol, bias = 1e-3 * (7 if name == "lorenz96" else 1), _heun_bias(problem)[1]
             cost = plain_cost(tol, _variance(problem), {n: bias(n) for n in range(4, 2000)})
             ours = _estimate_seconds(problem, tol)
             yield Row("estimate 1e-3", f"{name}, d = {d}", ours, *_seconds_a_step(problem) * cost)

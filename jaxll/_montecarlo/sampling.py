@@ -19,6 +19,7 @@ from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.progress import report_progress
 from jaxll._paths.witness import Sightings
 from jaxll._staging.loop import repeat
+from jaxll._staging.trigonometry import with_polynomials
 
 
 class Totals(NamedTuple):
@@ -75,7 +76,9 @@ def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, cou
         is_real = chunk.is_real() & (number < first + count)
 
         def record(states: PyTree, tracked: PyTree, faults: PathFaults, weights: Any) -> Any:
-            values, faults = jax.vmap(partial(_evaluate, driver, fn))(states, tracked, faults)
+            values, faults = jax.vmap(with_polynomials(partial(_evaluate, driver, fn)))(
+                states, tracked, faults
+            )
             return jax.tree.map(
                 lambda leaf: groups.accumulate(leaf, is_real, weights), values
             ), faults

@@ -127,12 +127,12 @@ class Driver:
         def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
             draws, block = source.next_draws(current.taken, current.block)
             shared = None if self._table is None else self._table.at(current.taken, t, h)
-            moved = current.moved(self.stepper.increments(t, current.parts, h, draws, {}, shared))
+            moved = self.stepper.step(current.moved, t, current.parts, h, draws, {}, shared)
             return moved._replace(taken=current.taken + 1, block=block)
 
         t, h = self.job.grid.t0 + step.begin, step.width
         stepped = in_substeps(substep, self._substeps, t, h, ensemble)
-        ensemble = stepped.noted(self._witness, step.cell, t, h, ensemble.parts)
+        ensemble = stepped.noted(self._witness, step.cell, t, h).about_to_step(self._witness)
         bridges = streams.child(ensemble.taken, BRIDGES)
         tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts, bridges)
         return ensemble._replace(tracked=tracked)
@@ -169,7 +169,7 @@ class Driver:
         tracked = self.stepper.begin_tracked(grid.t0, parts, streams)
         doubts, notes = (
             self.stepper.no_doubts(parts),
-            None if self._witness is None else self._witness.begin(),
+            None if self._witness is None else self._witness.begin(parts),
         )
         return Ensemble(parts, lost, faults, jnp.int32(0), tracked, doubts, notes=notes)
 

@@ -59,13 +59,17 @@ class Ensemble(NamedTuple):
             fields["doubts"] = self.doubts | move.doubts
         return self._replace(**together(fields))
 
-    def noted(
-        self, witness: Witness | None, cell: Array, t: Array, h: Array, before: Parts
-    ) -> "Ensemble":
-        """With a note of the step that has just come from `before`."""
+    def about_to_step(self, witness: Witness | None) -> "Ensemble":
         if witness is None or self.notes is None:
             return self
-        return self._replace(notes=witness.including(self.notes, cell, t, h, before, self.parts))
+        return self._replace(notes=witness.starting(self.notes, self.taken, self.parts))
+
+    def noted(self, witness: Witness | None, cell: Array, t: Array, h: Array) -> "Ensemble":
+        """With a note of the step that has just been taken."""
+        if witness is None or self.notes is None:
+            return self
+        notes = witness.including(self.notes, self.taken - 1, cell, t, h, self.parts)
+        return self._replace(notes=notes)
 
 
 def in_substeps(

@@ -91,11 +91,14 @@ class JumpAdapted:
 
         def substep(j: Array, t: Array, h: Array, current: Ensemble) -> Ensemble:
             draws = self._source.draws_at(number * self._substeps + j)
-            move = self._stepper.increments(t, current.parts, h, draws, marks)
-            return current.moved(self._stepper.only(is_moving, move))
 
-        stepped = in_substeps(substep, self._substeps, t, h, ensemble)
-        ensemble = stepped.noted(self._witness, step.cell, t, h, ensemble.parts)
+            def apply(move: Move) -> Ensemble:
+                return current.moved(self._stepper.only(is_moving, move))
+
+            return self._stepper.step(apply, t, current.parts, h, draws, marks)
+
+        stepped = in_substeps(substep, self._substeps, t, h, ensemble.about_to_step(self._witness))
+        ensemble = stepped.noted(self._witness, step.cell, t, h)
         ensemble = ensemble._replace(taken=ensemble.taken + is_moving.astype(jnp.int32))
         ensemble = self._tracked(ensemble, t + h, h, is_moving)
         ensemble, jumping = self._jump(

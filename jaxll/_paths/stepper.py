@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ Parts = tuple[Array, ...]
 That has shape (paths, d) where each path has matrices of its own, and otherwise (d, paths).
 """
 
+Result = TypeVar("Result")
 DOUBT = jnp.int8
 
 
@@ -97,16 +98,17 @@ class Stepper:
     def no_doubts(self, parts: Parts) -> Array | None:
         return None if self._limits is None else jnp.zeros_like(parts[0], DOUBT)
 
-    def increments(
+    def step(
         self,
+        apply: Callable[[Move], Result],
         t: Array,
         parts: Parts,
         h: Array,
         draws: Draws,
         marks: dict[int, PyTree],
         shared: CorrectedStep | None = None,
-    ) -> Move:
-        """One step of every path.
+    ) -> Result:
+        """One step of every path, handed to `apply` so that both are one pass.
 
         `t` and `h` are shared scalars, or one for each path. `marks` holds, for each
         compensated source, the marks over which each path averages the effect.
@@ -137,9 +139,9 @@ class Stepper:
         else:
             xi = (self._arranged(draws(slice(None)).T),)
 
-        def every_path(expands: bool) -> Move:
-            return self._over_paths(
-                partial(one_path, expands), (t, h), parts, xi, self._inward(marks)
+        def every_path(expands: bool) -> Result:
+            return apply(
+                self._over_paths(partial(one_path, expands), (t, h), parts, xi, self._inward(marks))
             )
 
         if self._expands is None:

@@ -24,8 +24,11 @@ class Transitions(NamedTuple):
     after: Float[Array, "windows paths d"]
 
 
-Notes = Float[Array, "windows paths 2+2d"]
-"""`Transitions` as one array, which a step updates in one operation."""
+class Notes(NamedTuple):
+    table: Float[Array, "windows paths 2+2d"]
+    """`Transitions` as one array, which a step updates in one operation."""
+    before: Float[Array, "paths d"]
+    """The next step's start. Reading it once that step is under way would copy every state."""
 
 
 class Sightings(NamedTuple):
@@ -46,37 +49,49 @@ class Witness:
         self._windows = min(most, max(count, 4))
         self._paths = min(size, max(count // self._windows, 1))
 
-    def begin(self) -> Notes:
-        system = self._stepper.system
-        return jnp.zeros((self._windows, self._paths, 2 + 2 * system.d), system.dtype)
+    def _few(self, number: Array, array: Array, axis: int = 0) -> Array:
+        """The entries of the paths that step `number` notes: with jumps, always the first."""
+        if not array.ndim:
+            return jnp.broadcast_to(array, (self._paths,))
+        first = jnp.int32(0) if number.ndim else number % (self._size // self._paths) * self._paths
+        return lax.stop_gradient(
+            lax.dynamic_slice_in_dim(array, first, self._paths, axis % array.ndim)
+        )
+
+    def _states(self, number: Array, parts: Parts) -> Array:
+        axis = self._stepper.path_axis
+        return self._stepper.join(tuple(self._few(number, part, axis) for part in parts))
+
+    def begin(self, parts: Parts) -> Notes:
+        before = self._states(jnp.int32(0), parts)
+        shape = (self._windows, self._paths, 2 + 2 * before.shape[1])
+        return Notes(jnp.zeros(shape, before.dtype), before)
+
+    def starting(self, notes: Notes, number: Array, parts: Parts) -> Notes:
+        """Before step `number`."""
+        return notes._replace(before=self._states(number, parts))
 
     def including(
-        self, notes: Notes, cell: Array, t: Array, h: Array, before: Parts, after: Parts
+        self, notes: Notes, number: Array, cell: Array, t: Array, h: Array, parts: Parts
     ) -> Notes:
-        """With jumps, each path has its own `cell`, `t` and `h`."""
+        """After step `number`. With jumps, each path has its own number, cell and times."""
         place = cell.astype(jnp.float32) * (self._windows / jnp.asarray(self._steps, jnp.float32))
         window = jnp.minimum((place + 1e-3).astype(jnp.int32), self._windows - 1)
-        first = jnp.int32(0) if cell.ndim else window * self._paths % (self._size - self._paths + 1)
-
-        def few(array: Array, axis: int = 0) -> Array:
-            if not array.ndim:
-                return jnp.broadcast_to(array, (self._paths,))
-            return lax.dynamic_slice_in_dim(array, first, self._paths, axis % array.ndim)
-
-        def states(parts: Parts) -> Array:
-            return self._stepper.join(tuple(few(part, self._stepper.path_axis) for part in parts))
-
-        rows = lax.stop_gradient(jnp.column_stack([few(t), few(h), states(before), states(after)]))
+        t, h = (lax.stop_gradient(self._few(number, each)) for each in (t, h))
+        rows = jnp.column_stack([t, h, notes.before, self._states(number, parts)])
         if not cell.ndim:
-            return lax.dynamic_update_index_in_dim(notes, rows, window, 0)
-        window = jnp.where(few(h) > 0, few(window), self._windows)
-        return notes.at[window, jnp.arange(self._paths)].set(rows, mode="drop")
+            return notes._replace(
+                table=lax.dynamic_update_index_in_dim(notes.table, rows, window, 0)
+            )
+        places = jnp.where(h > 0, self._few(number, window), self._windows), jnp.arange(self._paths)
+        return notes._replace(table=notes.table.at[places].set(rows, mode="drop"))
 
 
 def sightings(notes: Notes | None, ends: Array, tracked: PyTree, count: int) -> Sightings:
     """With the ends of the first `count` paths."""
     transitions = None
     if notes is not None:
-        transitions = Transitions(notes[..., 0], notes[..., 1], *jnp.split(notes[..., 2:], 2, -1))
+        table = notes.table
+        transitions = Transitions(table[..., 0], table[..., 1], *jnp.split(table[..., 2:], 2, -1))
     few = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[:count]), (ends, tracked))
     return Sightings(transitions, *few)

@@ -1,6 +1,5 @@
 """The same Brownian paths, on a grid of one step more."""
 
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,33 +31,39 @@ class Offbeat(Noise):
         bridges = Gaussian().from_streams(chunk.streams().child(2, SCRAMBLING), width, dtype)
         everything, count = slice(None), jnp.asarray(steps, dtype)
 
-        def head_and_tail(cell: Array, whole: Array) -> tuple[Array, Array]:
-            share = jnp.maximum(steps - 1 - cell, 0).astype(dtype).reshape(1, -1) / count
-            head = share * whole + jnp.sqrt(share * (1 - share)) * bridges.draws_at(cell)(
-                everything
-            )
-            return head, whole - head
+        def share_of(k: Array) -> Array:
+            """Of cell k, before its new time."""
+            share = jnp.maximum(steps - 1 - k, 0).astype(dtype) / count
+            return jnp.where(is_odd, share, 1).reshape(1, -1)
 
-        def joined(k: Array, earlier: Array, whole: Array) -> tuple[Array, Array]:
-            """Step k's draws, from the earlier cell's tail; and this cell's tail."""
-            head, tail = head_and_tail(k, whole)
-            scale = jnp.where(k < steps, jnp.sqrt(count / (count - 1)), 1).reshape(1, -1)
-            return scale * (earlier + head), tail
+        def bridge_and_tail(k: Array, whole: Array) -> tuple[Array, Array]:
+            share = share_of(k)
+            bridge = jnp.sqrt(share * (1 - share)) * bridges.draws_at(k)(everything)
+            return bridge, (1 - share) * whole - bridge
+
+        def joined(k: Array, whole: Draws, rest: Array) -> Draws:
+            """`rest` is the earlier cell's tail, plus this cell's bridge."""
+            scale = jnp.where(is_odd & (k < steps), jnp.sqrt(count / (count - 1)), 1).reshape(1, -1)
+            return (scale * (share_of(k) * whole(everything) + rest)).__getitem__
 
         def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
-            whole, inner = cells.next_draws(k, block[1:])
-            draws, tail = lax.cond(
-                is_odd, partial(joined, k), lambda a, b: (b, a), block[0], whole(everything)
-            )
-            return draws.__getitem__, (tail, *inner)
+            whole, inner = cells.next_draws(k, block[2:])
+
+            def shifted() -> Block:
+                bridge, tail = bridge_and_tail(k, whole(everything))
+                return block[1] + bridge, tail
+
+            rest, tail = lax.cond(is_odd, shifted, lambda: block[:2])
+            return joined(k, whole, rest), (rest, tail, *inner)
 
         def draws_at(k: Array) -> Draws:
-            whole, before = cells.draws_at(k)(everything), jnp.maximum(k - 1, 0)
+            whole, before = cells.draws_at(k), jnp.maximum(k - 1, 0)
 
             def shifted() -> Array:
-                tail = head_and_tail(before, cells.draws_at(before)(everything))[1]
-                return joined(k, jnp.where(k.reshape(1, -1) > 0, tail, 0), whole)[0]
+                tail = bridge_and_tail(before, cells.draws_at(before)(everything))[1]
+                return jnp.where(k.reshape(1, -1) > 0, tail, 0) + bridge_and_tail(k, zeros)[0]
 
-            return lax.cond(is_odd, shifted, lambda: whole).__getitem__
+            return joined(k, whole, lax.cond(is_odd, shifted, lambda: zeros))
 
-        return Source((jnp.zeros((width, chunk.size), dtype), *cells.block), next_draws, draws_at)
+        zeros = jnp.zeros((width, chunk.size), dtype)
+        return Source((zeros, zeros, *cells.block), next_draws, draws_at)

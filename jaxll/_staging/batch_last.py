@@ -9,13 +9,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._staging.equations import alone, interpret
-from jaxll._staging.trigonometry import sine_and_cosine
+from jaxll._staging.trigonometry import as_polynomial, is_trigonometric
 
 
 class _Value(NamedTuple):
@@ -57,8 +56,8 @@ def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Va
         results = [lax.concatenate([_spread(x, size) for x in operands], params["dimension"])]
     elif name == "reshape" and params["dimensions"] is None:
         results = [first[0].array.reshape(*params["new_sizes"], size)]
-    elif name in ("sin", "cos") and first[0].array.dtype in (jnp.float32, jnp.float64):
-        results = [sine_and_cosine(first[0].array)[name == "cos"]]
+    elif is_trigonometric(equation):
+        results = as_polynomial(equation, arrays)
     else:
         axes = [-1 if operands[i].is_batched else None for i in places]
         results = jax.vmap(run, axes, -1)(*arrays)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal
 
@@ -23,6 +25,25 @@ def alone(equation: JaxprEqn) -> tuple[Jaxpr, list[int]]:
     source = DebugInfo("rewritten", "rewritten", None, None)
     jaxpr = Jaxpr([], list(places), equation.outvars, [equation], equation.effects, source)
     return jaxpr, list(places.values())
+
+
+def bound(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The equation's results, as it stands."""
+    single, places = alone(equation)
+    return jax.core.eval_jaxpr(single, [], *(operands[i] for i in places))
+
+
+def rewritten(
+    fn: Callable[..., Any], rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+) -> Callable[..., Any]:
+    """`fn`, with `rule(equation, operands)` in place of each equation."""
+
+    def call(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+        results = interpret(traced, jax.tree.leaves(args), rule, lambda value: value)
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results))
+
+    return call
 
 
 def interpret(

@@ -7,27 +7,20 @@ further derivative. The derivatives of `reciprocal` multiply by 1/b one factor a
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxll._staging.equations import alone, interpret
+from jaxll._staging.equations import bound, rewritten
 from jaxll._staging.reciprocals import reciprocal
 
 
 def with_safe_quotients(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, which gives one array, with each quotient as a product with a reciprocal."""
-
-    def rewritten(*args: Any) -> Any:
-        traced = jax.make_jaxpr(fn)(*args)
-        return interpret(traced, args, _equation, lambda value: value)[0]
-
-    return rewritten
+    """`fn`, with each quotient as a product with a reciprocal."""
+    return rewritten(fn, _equation)
 
 
 def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     is_quotient = equation.primitive.name == "div"
     if is_quotient and jnp.issubdtype(jnp.result_type(operands[1]), jnp.floating):
         return [operands[0] * reciprocal(jnp.asarray(operands[1]))]
-    single, places = alone(equation)
-    return jax.core.eval_jaxpr(single, [], *(operands[i] for i in places))
+    return bound(equation, operands)

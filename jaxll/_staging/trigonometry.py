@@ -4,13 +4,17 @@ XLA's CPU backend calls the C library for these, one number at a time, which als
 whole loop around the call from being vectorised.
 """
 
+from collections.abc import Callable
 from fractions import Fraction
 from math import factorial, floor, pi
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
+from jaxll._staging.equations import bound, rewritten
 from jaxll._staging.polynomials import polynomial
 
 Pair = tuple[Array, Array]
@@ -57,3 +61,19 @@ def sine_and_cosine(x: Array) -> Pair:
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     sine, cosine = sine_and_cosine(*primals)
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+
+
+def with_polynomials(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, with `sine_and_cosine` for its own."""
+    return rewritten(fn, as_polynomial)
+
+
+def is_trigonometric(equation: JaxprEqn) -> bool:
+    dtype = getattr(equation.outvars[0].aval, "dtype", None) if equation.outvars else None
+    return equation.primitive.name in ("sin", "cos") and dtype in (jnp.float32, jnp.float64)
+
+
+def as_polynomial(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if not is_trigonometric(equation):
+        return bound(equation, operands)
+    return [sine_and_cosine(jnp.asarray(operands[0]))[equation.primitive.name == "cos"]]

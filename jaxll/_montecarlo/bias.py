@@ -79,6 +79,13 @@ def measure_bias(means: np.ndarray, order: float, negligible: np.ndarray) -> Bia
     allowed = (1 - 1 / slack) * nominal / (nominal - 1) * abs(signed[1:])
     may_extrapolate = (misfit - 2 * stderr_of(remainders) < allowed).all(axis=0)
     (plain, extrapolated), least = bounds(1.0), bounds(-2.0)
+    if order < 1:
+        # Such differences may grow for several doublings, so they must be seen to fall.
+        is_unseen = ~is_clear[1:].all(axis=0) & (abs(signed[-1]) + 2 * noise[-1] > 2 * negligible)
+        # Even then their ratio approaches the nominal one from below.
+        plain = np.where(
+            is_unseen, np.inf, plain * (ratio - 1) / (np.minimum(ratio, nominal / slack) - 1)
+        )
     return Bias(
         best=means[-1] + np.where(extrapolate[:, None], differences[-1] / (nominal - 1), 0),
         bound=np.where(extrapolate, extrapolated, plain),

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Matrix, Vector, identity_like
+from jaxll._staging.compiling import longest_written_out
 from jaxll._staging.library import solve_by_library
 from jaxll._staging.reciprocals import reciprocal
 
@@ -17,7 +18,7 @@ def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int 
     Elimination is written out up to size `written_out`. Beyond 4 that pays only when unrolled.
     """
     d = matrix.shape[0]
-    if d > written_out:
+    if d > max(longest_written_out(written_out), 2):
         return solve_by_library(matrix, right)
 
     rows, sides = list(matrix), list(right)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxll._linalg.basics import full_precision, working_dtype
-from jaxll._staging.compiling import jit_with_wide_vectors
+from jaxll._staging.compiling import Effort, tuned_jit
 from jaxll._staging.dependence import is_traced
 
 PyTree = Any
@@ -21,9 +21,9 @@ PyTree = Any
 _LARGEST_EXACT_IN_FLOAT32 = 2**24
 
 
-def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(fn: Callable[..., Any], effort: Effort = Effort.FULL) -> Callable[..., Any]:
     """Compile `fn(args, *rest)` so that a new Python number in its inputs compiles nothing."""
-    program = jit_with_wide_vectors(full_precision(fn))
+    program = tuned_jit(full_precision(fn), effort)
 
     def call(args: PyTree, *rest: Any) -> Any:
         args, rest = jax.tree.map(_float_as_array, (args, rest))

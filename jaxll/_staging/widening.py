@@ -1,0 +1,190 @@
+"""A function that must be traced in float32, computed in float64.
+
+Some functions cannot simply be called under `jax.enable_x64`. One may mix the state with a float32
+constant where JAX does not promote, or draw other random numbers there. And JAX remembers the dtype
+that it first gave a NumPy array, so a function that closes over one would work in only one setting.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from jaxll._staging.equations import bound, interpret
+
+_WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
+_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
+# These depend on the width of their operands, so they run as they were traced.
+_OF_ONE_WIDTH = ("bitcast_convert_type", "nextafter", "reduce_precision", "ffi_call")
+_DEEPEST, _LONGEST_LIST = 6, 10_000
+
+
+class InFloat64:
+    """`fn`, for float64 inputs. If `is_x64_off`, it means what it does in that setting."""
+
+    def __init__(self, fn: Callable[..., Any], is_x64_off: bool) -> None:
+        self._fn, self._is_x64_off = fn, is_x64_off
+        self._is_direct: bool | None = None
+
+    def __call__(self, *inputs: Any) -> Any:
+        if self._is_direct is None:
+            self._is_direct = self._can_be_direct(inputs)
+        if self._is_direct:
+            return self._fn(*inputs)
+        program, shapes, others = self._narrow_trace(inputs)
+        arrays = jax.tree.leaves(eqx.filter((self._fn, inputs), eqx.is_array))
+        results = _widened(program, _Originals(self._fn).of, *arrays)
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), others)
+
+    def _narrow_trace(self, inputs: tuple[Any, ...]) -> tuple[ClosedJaxpr, Any, Any]:
+        arrays, rest = eqx.partition((self._fn, inputs), eqx.is_array)
+        others = []
+
+        def call(arrays: Any) -> Any:
+            fn, inputs = eqx.combine(arrays, rest)
+            results, other = eqx.partition(fn(*inputs), eqx.is_array)
+            others.append(other)
+            return results
+
+        def narrow(array: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape, _NARROWER.get(array.dtype, array.dtype))
+
+        with jax.enable_x64(not self._is_x64_off):
+            program, shapes = jax.make_jaxpr(call, return_shape=True)(jax.tree.map(narrow, arrays))
+        return program, shapes, others[0]
+
+    def _can_be_direct(self, inputs: tuple[Any, ...]) -> bool:
+        if self._is_x64_off:
+            first, second = (list(_within(self._narrow_trace(inputs)[0])) for _ in range(2))
+            # An array that the function makes for itself is a new one in each trace.
+            tables = {id(each) for each in first if isinstance(each, np.ndarray)}
+            names = (each.primitive.name for each in first if isinstance(each, JaxprEqn))
+            if tables & set(map(id, second)) or any(name.startswith("random_") for name in names):
+                return False
+        try:
+            eqx.filter_eval_shape(lambda inputs: self._fn(*inputs), inputs)
+        except TypeError:
+            return False
+        return True
+
+
+def _within(node: Any) -> Iterator[Any]:
+    """A program's equations and constants, and those of the programs inside it."""
+    if isinstance(node, ClosedJaxpr):
+        yield from node.consts
+        node = node.jaxpr
+    if isinstance(node, Jaxpr):
+        for equation in node.eqns:
+            yield equation
+            yield from _within(tuple(equation.params.values()))
+    elif isinstance(node, tuple):
+        for each in node:
+            yield from _within(each)
+
+
+def _wide(dtype: Any) -> Any:
+    return _WIDER.get(dtype, dtype)
+
+
+def _widened(program: ClosedJaxpr, constant: Callable[[Any], Any], *arrays: Any) -> list[Any]:
+    def in_dtype(array: Any, dtype: Any) -> Any:
+        return array if array.dtype == dtype else jnp.asarray(array).astype(dtype)
+
+    def parameter(value: Any) -> Any:
+        if isinstance(value, np.dtype):
+            return _wide(value)
+        if isinstance(value, ClosedJaxpr):
+            shapes = [jax.ShapeDtypeStruct(a.shape, _wide(a.dtype)) for a in value.in_avals]  # type: ignore[attr-defined]
+            return jax.make_jaxpr(partial(_widened, value, constant))(*shapes)
+        if isinstance(value, Jaxpr):
+            return parameter(ClosedJaxpr(value, [])).jaxpr
+        if isinstance(value, tuple) and any(isinstance(each, ClosedJaxpr) for each in value):
+            return getattr(type(value), "_make", tuple)(map(parameter, value))
+        return value
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if "call_jaxpr" in params:
+            return _widened(params["call_jaxpr"], constant, *operands)
+        if name in ("checkpoint", "remat2"):
+            return _widened(ClosedJaxpr(params["jaxpr"], []), constant, *operands)
+        if name in _OF_ONE_WIDTH or name.endswith("callback"):
+            atoms: list[Any] = equation.invars
+            narrow = [
+                in_dtype(each, atom.aval.dtype) for each, atom in zip(operands, atoms, strict=True)
+            ]
+            return [in_dtype(each, _wide(each.dtype)) for each in bound(equation, narrow)]
+        results = equation.primitive.bind(*operands, **{k: parameter(v) for k, v in params.items()})
+        return results if equation.primitive.multiple_results else [results]
+
+    avals: list[Any] = program.in_avals
+    inputs = [in_dtype(array, _wide(aval.dtype)) for array, aval in zip(arrays, avals, strict=True)]
+    return interpret(program, inputs, rule, constant)
+
+
+class _Originals:
+    """The float64 numbers that a function can reach, by their values in float32."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        with np.errstate(over="ignore"):
+            found = {
+                each.astype(np.float32).tobytes(): each for each in _reachable(fn, set(), _DEEPEST)
+            }
+        self._by_bytes = found
+
+    def of(self, constant: Any) -> Any:
+        """A traced constant in float64, with the digits that tracing took from it."""
+        if constant.dtype != np.float32:
+            return (
+                np.array(constant, _wide(constant.dtype))
+                if isinstance(constant, np.ndarray)
+                else constant
+            )
+        if not isinstance(constant, np.ndarray):
+            return constant.astype(np.float64)
+        narrow = np.array(constant)
+        if (whole := self._by_bytes.get(narrow.tobytes())) is not None:
+            return np.array(whole).reshape(narrow.shape)
+        if narrow.size > _LONGEST_LIST:
+            return narrow.astype(np.float64)
+        entries = [np.float64(np.ravel(self._by_bytes.get(x.tobytes(), x))[0]) for x in narrow.flat]
+        return np.reshape(entries, narrow.shape)
+
+
+def _reachable(node: Any, seen: set[int], depth: int) -> Iterator[np.ndarray]:
+    if isinstance(node, float):
+        yield from (np.array(node), np.array(-node))
+        return
+    if not depth or id(node) in seen or isinstance(node, ModuleType | type | jax.Array):
+        return
+    seen.add(id(node))
+    if hasattr(node, "__array__"):
+        if (array := np.asarray(node)).dtype == np.float64:
+            yield array
+        return
+    children: Any
+    if isinstance(node, FunctionType):
+        names = inspect.getclosurevars(node)
+        children = [
+            *names.nonlocals.values(),
+            *names.globals.values(),
+            node.__defaults__,
+            node.__code__,
+        ]
+    elif isinstance(node, CodeType):
+        children = node.co_consts
+    elif isinstance(node, partial):
+        children = [node.func, node.args, node.keywords]
+    elif isinstance(node, dict | list | tuple):
+        children = list(node.values() if isinstance(node, dict) else node)[:_LONGEST_LIST]
+    else:
+        children = [*getattr(node, "__dict__", {}).values(), getattr(node, "__self__", None)]
+    for child in children:
+        yield from _reachable(child, seen, depth - 1)

@@ -12,6 +12,7 @@ from jaxll._model.jump import Jump
 from jaxll._model.lamperti import lamperti
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
+from jaxll._model.signals import Input
 from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
 from jaxll._montecarlo.results import Expectation
@@ -41,6 +42,7 @@ __all__ = [
     "Forecast",
     "Gaussian",
     "Heun",
+    "Input",
     "Integral",
     "Jump",
     "Krylov",

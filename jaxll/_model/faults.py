@@ -27,6 +27,7 @@ class Fault(enum.IntFlag):
     MODES = enum.auto()
     NO_SCHEME = enum.auto()
     EDGE = enum.auto()
+    ROUNDING = enum.auto()
     STIFF = enum.auto()
     LONG_STEP = enum.auto()
     STRAIN = enum.auto()
@@ -96,6 +97,10 @@ EXPLANATIONS = {
         "the path reached the edge of the transform given to `lamperti`, where the drift holds it, "
         "as in a CIR model with 4κμ < σ². The transformed equation does not hold there, at any "
         "step. Use parameters that keep paths off the edge, or a solver for general noise"
+    ),
+    Fault.ROUNDING: (
+        "float32 rounds the data by about as much as their own error. Subtract an origin from "
+        "them, or call jax.config.update('jax_enable_x64', True)"
     ),
     Fault.LONG_STEP: (
         "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "

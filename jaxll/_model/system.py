@@ -13,6 +13,7 @@ from jaxll._model.faults import Fault, Faults
 from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
+from jaxll._model.signals import Input, changed, inputs_in, over_inputs
 from jaxll._staging.dependence import (
     acts_separately,
     polynomial_degree,
@@ -140,6 +141,31 @@ class System:
                 effects = jax.vmap(partial(self.effect, i, t, x))(self._compensating_marks[i])
                 f -= self.rate(i, t) * effects.mean(axis=0)
         return f
+
+    def given(self, args: PyTree) -> "System":
+        """The system with other values in `args`, of the same kinds."""
+        system = copy.copy(self)
+        system.args = args
+        return system
+
+    def during(self, t: Scalar, h: Scalar) -> "System":
+        """The system for a step from t to t + h, at whose ends an `Input` may switch."""
+        if not inputs_in(self.args):
+            return self
+        return self.given(over_inputs(lambda each: changed(each, _step=(t, h)), self.args))
+
+    @cached_property
+    def between_stops(self) -> "System":
+        """A system of the form that this has between the times of its inputs."""
+
+        def stand_in(signal: Input) -> Callable[[Array], Array]:
+            shape, is_linear = signal.values.shape[1:], signal.hold == "linear"
+            return lambda t: jnp.full(shape, t if is_linear else 1, self.dtype)
+
+        if not inputs_in(self.args):
+            return self
+        example = self.layout.unflatten(jnp.zeros(self.d, self.dtype))
+        return type(self)(self.sde, example, over_inputs(stand_in, self.args))
 
     def compensated_by(self, marks: dict[int, PyTree]) -> "System":
         """The system whose drift averages these sources' effects over the given marks."""

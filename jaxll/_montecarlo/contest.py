@@ -13,6 +13,7 @@ from jaxll._montecarlo.levels import Budget, Levels, OutOfBudget
 from jaxll._montecarlo.refinement import GivesUp, Refinement, Target
 from jaxll._paths.choosing import options_of
 from jaxll._paths.job import Job
+from jaxll._random.offbeat import Offbeat
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.choice import SCHEMES, second_opinion_on
 
@@ -30,7 +31,7 @@ class Contest:
         self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget, target: Target
     ) -> None:
         options = options_of(args, job)
-        job = replace(job, expands=np.asarray(False))
+        job = replace(job, noise=Offbeat(job.noise, job.grid.blocks), expands=np.asarray(False))
         if job.scheme is not None:
             schemes = [job.scheme]
         elif options.exact is not None:

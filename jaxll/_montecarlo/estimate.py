@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
+from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.bias import LEVELS
 from jaxll._montecarlo.contest import Contest
 from jaxll._montecarlo.failures import warn_of_failures
@@ -23,8 +24,7 @@ from jaxll._montecarlo.sampling import check_fn
 from jaxll._paths.grid import Times
 from jaxll._paths.job import make_job
 from jaxll._paths.progress import new_bar
-from jaxll._random.offbeat import Offbeat
-from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol
+from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol, Sobol
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
 
@@ -37,7 +37,7 @@ class Estimate:
         value: The estimate.
         stderr: Its sampling error.
         bias: An estimated bound on the size of its bias. It is infinite if none was found.
-        steps: The finest number of steps used.
+        steps: The finest number of steps used; with an `Input`, between two of its times.
         paths: The most paths used at any one number of steps.
         work: The path-steps spent in all.
         converged: Whether `error()` is within the tolerance for every component, the steps were
@@ -122,11 +122,11 @@ def estimate(
     job = make_job(
         sde,
         x0,
-        Times(t0, t1, steps),
+        Times(t0, t1, steps, inputs=inputs_in(args), in_blocks=True),
         paths=1,
         key=key,
         scheme=scheme,
-        noise=Offbeat(DyadicSobol()),
+        noise=Sobol() if inputs_in(args) else DyadicSobol(),
         track=track,
         chunk=chunk,
         devices=devices,

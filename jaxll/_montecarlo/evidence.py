@@ -12,11 +12,13 @@ from jaxll._linalg.basics import Vector
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._paths.driver import Driver
 from jaxll._paths.job import Job
-from jaxll._paths.strain import strain, survey_time
+from jaxll._paths.strain import strain
+from jaxll._paths.time_survey import survey_grid
 from jaxll._paths.witness import Sightings
 
-# For an explicit step, this is one relaxation time.
-_LARGEST_GAIN = 0.5
+# For an explicit step, this is one relaxation time; and a quarter of one, for a functional that
+# sees only the steps.
+_LARGEST_GAIN, _LARGEST_GAIN_IF_BLIND = 0.5, 0.125
 # What a line misses falls to a quarter as the step halves, or to a half where the drift switches.
 _FALLING = 0.8
 _LARGEST_MISSED_SHARE = 0.2
@@ -42,10 +44,11 @@ def examine(
     system, grid = driver.system, driver.job.grid
     found, resolves_time = jnp.zeros(()), jnp.bool(True)
     if seen.transitions is not None:
-        found = strain(driver.examined_scheme, system, seen.transitions, _LARGEST_GAIN)
+        largest = _LARGEST_GAIN_IF_BLIND if driver.is_blind else _LARGEST_GAIN
+        found = strain(driver.examined_scheme, system, seen.transitions, largest)
     if not system.is_autonomous:
         count, lengths = min(_TIMES, _MOST_NUMBERS // system.d + 64), np.array([1, 2, 4])
-        missed, doubt, variation, _ = survey_time(
+        missed, doubt, variation, _ = survey_grid(
             system, grid, seen.ends, count, lengths.astype(system.dtype)
         )
         allowed = jnp.minimum(

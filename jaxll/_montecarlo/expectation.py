@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
+from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.failures import Counts, warn_of_failures
 from jaxll._montecarlo.groups import Groups
 from jaxll._montecarlo.long_steps import with_long_steps
@@ -57,7 +58,7 @@ def expectation(
     job = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, ts, save_at),
+        Times(t0, t1, steps, ts, save_at, inputs=inputs_in(args)),
         paths=paths,
         key=key,
         scheme=scheme,

@@ -130,7 +130,8 @@ class Levels:
 
     def _run(self, steps: int, first: int, count: int) -> Sample:
         devices, half = self._job.device_count, count // 2
-        self.budget.check_work(steps * count * self.chunk)
+        work = steps * self._job.grid.blocks * count * self.chunk
+        self.budget.check_work(work)
         seconds = steps * count * self.budget.agreed(self._seconds_a_step)
         if count > devices and seconds > _SECONDS_IN_A_CALL:
             return _pooled([self._run(steps, first, half), self._run(steps, first + half, half)])
@@ -149,7 +150,7 @@ class Levels:
         centres, offsets, variances = np.concatenate(rows, axis=1)
         self._seconds_a_step = (time.monotonic() - started) / (steps * count)
         self.spent += steps * count * self.chunk * self.cost
-        self.budget.spend(steps * count * self.chunk)
+        self.budget.spend(work)
         return Sample(centres + offsets, variances, np.asarray(failures, np.int64))
 
 

@@ -8,13 +8,10 @@ from jaxll._model.faults import Fault
 from jaxll._model.inputs import PyTree, without_derivatives
 from jaxll._montecarlo.failures import Counts, with_count
 from jaxll._paths.job import Job
-from jaxll._paths.strain import strain, survey_time
+from jaxll._paths.strain import FAR_TOO_LONG, strain
+from jaxll._paths.time_survey import survey_grid
 from jaxll._paths.witness import Sightings
 
-# At a gain of 1 an explicit step is unstable.
-_LARGEST_GAIN, _LARGEST_STRAIN = 0.9, 0.1
-# A pulse that falls between the grid's times has half of its variation missed.
-_LARGEST_MISSED_SHARE = 0.4
 # A ripple below this share of the drift and the noise does not make a step far too long.
 _FAINT = 0.05
 _FEWEST_TIMES, _MOST_TIMES, _PATH_STEPS_FOR_A_TIME, _MOST_NUMBERS = 64, 4096, 256, 2**16
@@ -25,13 +22,12 @@ def with_long_steps(counts: Counts, job: Job, args: PyTree, seen: Sightings) -> 
     job, args = without_derivatives((job, args))
     (system, scheme), grid = job.bound(args), job.grid
     if seen.transitions is not None:
-        found = strain(scheme, system, seen.transitions, _LARGEST_GAIN)
-        counts = with_count(counts, Fault.STRAIN, found > _LARGEST_STRAIN, job.paths)
+        found = strain(scheme, system, seen.transitions, FAR_TOO_LONG.gain)
+        counts = with_count(counts, Fault.STRAIN, found > FAR_TOO_LONG.strain, job.paths)
     if not system.is_autonomous:
         affordable = job.paths * int(grid.steps) // _PATH_STEPS_FOR_A_TIME
         count = max(_FEWEST_TIMES, min(affordable, _MOST_TIMES, _MOST_NUMBERS // system.d))
         length = 1 / jnp.full(1, job.substeps, system.dtype)
-        (missed,), _, variation, size = survey_time(system, grid, seen.ends, count, length)
-        is_missed = (missed > _LARGEST_MISSED_SHARE * variation) & (missed > _FAINT * size)
-        counts = with_count(counts, Fault.TIME_MISSED, is_missed.any(), job.paths)
+        is_missed = survey_grid(system, grid, seen.ends, count, length).is_far_too_long(_FAINT)
+        counts = with_count(counts, Fault.TIME_MISSED, is_missed, job.paths)
     return jax.tree.map(lax.stop_gradient, counts)

@@ -14,6 +14,7 @@ from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
+from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
 from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import NamesScheme, names
@@ -104,7 +105,7 @@ def simulate(
     job = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, ts, save_at, saves_every_time=True),
+        Times(t0, t1, steps, ts, save_at, saves_every_time=True, inputs=inputs_in(args)),
         paths=paths,
         key=key,
         scheme=scheme,

@@ -42,7 +42,7 @@ _verdicts: dict[tuple[str, tuple[bool, ...]], bool] = {}
 
 @compiled
 def _may_switch(args: PyTree, sde: SDE, x0: PyTree) -> bool:
-    system = bind(sde, example_state(x0), args)
+    system = bind(sde, example_state(x0), args).between_stops
     return may_switch(system.drift, jnp.zeros((), system.dtype), jnp.zeros(system.d, system.dtype))
 
 
@@ -53,7 +53,8 @@ def warning_of_steps(values: PyTree, job: Job, args: PyTree) -> PyTree:
     start, grid = example_state(job.x0), job.grid
     system = bind(job.sde, start, args)
     x = system.to_vector(start)
-    traced = jax.make_jaxpr(system.drift)(grid.t0, x)
+    # Steps land on the times of an `Input`, and move with them.
+    traced = jax.make_jaxpr(system.between_stops.drift)(grid.t0, x)
     # The rule may run after this trace has ended, so it is handed every tracer.
     inputs = [grid.t0, grid.t1, x, *traced.consts]
     known = [None if is_traced(each) else each for each in inputs]

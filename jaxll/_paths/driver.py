@@ -80,8 +80,8 @@ class Driver:
         scheme.check_memory(self.system, self.size, job.device)
 
         # `estimate` must resolve even a linear drift for a functional that sees only the steps.
-        is_blind = unlimited and weak_order_of(job.track) < 1
-        self.examined_scheme = Heun() if is_blind else scheme
+        self.is_blind = unlimited and weak_order_of(job.track) < 1
+        self.examined_scheme = Heun() if self.is_blind else scheme
         self._witness = None
         # The pilot has examined a divided step already.
         if not (job.division or self.examined_scheme.solves_linear(system)):

@@ -1,6 +1,8 @@
 """The times of a run. They are held as offsets from the start, so that a late start loses
 no precision, and an even grid is never stored."""
 
+from collections.abc import Sequence
+from heapq import heappop, heappush
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import as_count
+from jaxll._model.signals import Input, warn_outside
 from jaxll._staging.dependence import is_traced
 
 _MOST_STEPS = 2**30
@@ -45,7 +48,15 @@ class Grid(eqx.Module):
     def has_own_stops(self) -> bool:
         return self.save_at is not None
 
+    @property
+    def blocks(self) -> int:
+        """For `estimate`, the spans between the times of inputs. Each takes as many steps."""
+        return 1 if self.offsets is None or isinstance(self.steps, int) else len(self.offsets) - 1
+
     def offset(self, index: Array) -> Array:
+        if self.blocks > 1 and self.offsets is not None:
+            block, place = divmod(index, self.steps // self.blocks)
+            return self.offsets[block] + place * self.width(index)
         if self.offsets is not None:
             return self.offsets[index]
         fraction = index.astype(self.span.dtype) / self.steps
@@ -54,17 +65,21 @@ class Grid(eqx.Module):
     def width(self, index: Array) -> Scalar:
         if self.offsets is None:
             return self.span / self.steps
-        return self.offsets[index + 1] - self.offsets[index]
+        each = self.steps // (len(self.offsets) - 1)
+        return (self.offsets[index // each + 1] - self.offsets[index // each]) / each
 
     def step_around(self, offsets: Array, length: Scalar) -> tuple[Array, Array]:
         """The start and width of the step that holds each offset.
 
-        Steps are taken to be `length` times the grid's own, which may pass 1 only if it is even.
+        Steps are taken to be `length` times the grid's own, which may pass 1 only in a block.
         """
         if self.offsets is None:
             begin, width = jnp.zeros_like(offsets), jnp.full_like(offsets, self.span / self.steps)
         else:
-            cell = jnp.clip(jnp.searchsorted(self.offsets, offsets) - 1, 0, self.steps - 1)
+            last = len(self.offsets) - 1
+            cell = jnp.clip(jnp.searchsorted(self.offsets, offsets) - 1, 0, last - 1) * (
+                self.steps // last
+            )
             begin, width = self.offset(cell), self.width(cell)
         width *= length
         begin += width * jnp.floor((offsets - begin) / jnp.where(width > 0, width, 1))
@@ -133,11 +148,15 @@ class Times(NamedTuple):
     ts: Any = None
     save_at: Any = None
     saves_every_time: bool = False
+    inputs: Sequence[Input] = ()
+    """Those whose times the steps must land on."""
+    in_blocks: bool = False
+    """Whether the grid is only the ends of a power of two of `blocks`."""
 
 
 def make_grid(times: Times, dtype: np.dtype) -> Grid:
     """Check the times that have values, and subtract the start before any rounding."""
-    t0, t1, steps, ts, save_at, saves_every_time = times
+    t0, t1, steps, ts, save_at, saves_every_time, inputs, in_blocks = times
     if ts is None:
         if t1 is None or steps is None:
             raise TypeError("Give `t1` and `steps` for an even grid, or `ts` for an uneven one.")
@@ -164,6 +183,16 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
                     f"[{t0}, {t1}]. Remove it, or extend the span."
                 )
 
+    if inputs:
+        warn_outside(inputs, t0, t1, stacklevel=5)
+        if ts is None:
+            cells, xp = 1 if in_blocks else steps, jnp if is_traced((t0, t1)) else np
+            ts = xp.append(t0 + (t1 - t0) * (np.arange(cells) / cells), t1)
+        save_at = ts if save_at is None and saves_every_time else save_at
+        ts = _with_stops(ts, inputs)
+        ts = _in_blocks(ts) if in_blocks else ts
+        steps = len(ts) - 1
+
     def cast(times: Any, origin: Any = 0) -> Any:
         return None if times is None else jnp.asarray(times - origin, dtype).astype(dtype)
 
@@ -176,9 +205,30 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
         offsets=cast(ts, t0),
         save_at=cast(save_at),
         save_offsets=cast(save_at, t0),
-        is_known=not is_traced(times),
+        is_known=not is_traced((t0, t1, ts, save_at)),
         saves_every_time=saves_every_time,
     )
+
+
+def _with_stops(ts: Any, inputs: Sequence[Input]) -> Any:
+    times = [each.ts for each in inputs]
+    if is_traced((ts, times)):
+        return jnp.sort(jnp.append(ts, jnp.clip(jnp.concatenate(times), ts[0], ts[-1])))
+    stops = np.unique(np.concatenate(times))
+    stops = stops[(stops > ts[0]) & (stops < ts[-1])]
+    following = np.searchsorted(ts, stops)
+    distances = np.minimum(ts[following] - stops, stops - ts[following - 1])
+    return np.sort(np.append(ts, stops[distances > 4 * np.spacing(abs(ts).max())]))
+
+
+def _in_blocks(ts: np.ndarray) -> np.ndarray:
+    """With the longest gaps halved until there are a power of two, and two at least."""
+    gaps = sorted(zip(-np.diff(ts), ts, strict=False))
+    while len(gaps) < 2 or len(gaps) & (len(gaps) - 1):
+        length, start = heappop(gaps)
+        for each in (start, start - length / 2):
+            heappush(gaps, (length / 2, each))
+    return np.append(sorted(start for _, start in gaps), ts[-1])
 
 
 def _as_times(name: str, times: Any) -> Any:

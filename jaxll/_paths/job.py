@@ -73,7 +73,9 @@ class Job(eqx.Module):
         return system, self.scheme.about(system, self.grid.t0, system.to_vector(start))
 
     def with_steps(self, steps: Any) -> "Job":
-        return eqx.tree_at(lambda job: job.grid.steps, self, steps)
+        """For `estimate`, with this many steps in each block."""
+        blocks = 1 if self.grid.offsets is None else len(self.grid.offsets) - 1
+        return eqx.tree_at(lambda job: job.grid.steps, self, steps * blocks)
 
     @property
     def device_count(self) -> int:

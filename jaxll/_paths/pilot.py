@@ -188,6 +188,10 @@ class _Pilot:
         """The start of a user's step, and the length of its substeps."""
         return self._grid.t0 + self._grid.offset(done), self._grid.width(done) / self._k
 
+    def _drift(self, done: Array) -> Drift:
+        start, h = self._times(done)
+        return self._system.during(start, self._k * h).drift
+
     def _steps(self, number: Array, t: Scalar, h: Scalar) -> list[CorrectedStep]:
         stacked = self._table.at(number, t, h)
         return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in (0, 1, -1)]
@@ -206,14 +210,12 @@ class _Pilot:
         return x + self._system.folded(x, c + correction), c, correction
 
     def _travel(self, progress: _Progress) -> _Progress:
-        start, h = self._times(progress.done)
+        (start, h), drift = self._times(progress.done), self._drift(progress.done)
 
         def substep(j: Array, x: States) -> States:
             number, t = progress.done * self._k + j, start + j * h
             step = self._steps(number, t, h)[0]
-            move = batch_last(
-                lambda x, xi: self._moved(step, self._system.drift, t, x, h, step.noise(xi))[0]
-            )
+            move = batch_last(lambda x, xi: self._moved(step, drift, t, x, h, step.noise(xi))[0])
             return move(x, self._draws(number, 0)[0])
 
         x = lax.fori_loop(jnp.int32(0), self._k, substep, progress.sets.trial)
@@ -224,7 +226,7 @@ class _Pilot:
         )
 
     def _compare(self, progress: _Progress) -> _Progress:
-        done, drift = progress.done, self._system.drift
+        done, drift = progress.done, self._drift(progress.done)
         start, h = self._times(done)
         middle, end = start + self._k * h / 2, start + self._k * h
         whole, half, _ = self._steps(done * self._k, start, h)
@@ -257,7 +259,7 @@ class _Pilot:
 
         sets, sizes = lax.fori_loop(jnp.int32(0), self._k, substep, (progress.sets, progress.sizes))
         sets = _Sets(*self._after_jumps(done, sets))
-        gains = batch_last(partial(self._gain, whole, end))(sets.trial, sizes.move)
+        gains = batch_last(partial(self._gain, whole, partial(drift, end)))(sets.trial, sizes.move)
         gain = jnp.where(jnp.isfinite(sets.trial).all(), gains.max(), jnp.inf)
         states = jnp.stack(sets, axis=1)
         drifts = batch_last(partial(drift, end))(states.reshape(len(states), -1)).reshape(
@@ -271,7 +273,7 @@ class _Pilot:
 
     def _midpoint(self, half: CorrectedStep, done: Array, x: States) -> tuple[States, States]:
         """The mean state and drift half way through a step, from one mirrored pair of paths."""
-        (start, h), drift = self._times(done), self._system.drift
+        (start, h), drift = self._times(done), self._drift(done)
 
         def advance(j: Array, pair: States) -> States:
             t, xi = start + j * h / 2, self._draws(done * self._k + j, 1)[0]
@@ -287,9 +289,11 @@ class _Pilot:
         )
         return centre, mean
 
-    def _gain(self, step: CorrectedStep, t: Scalar, x: Vector, scales: Vector) -> Scalar:
+    def _gain(
+        self, step: CorrectedStep, drift: Callable[[Vector], Vector], x: Vector, scales: Vector
+    ) -> Scalar:
         """The spectral radius of (P₂/h)(f_x − A), from a few of its powers."""
-        product = jax.linearize(partial(self._system.drift, t), x)[1]
+        product = jax.linearize(drift, x)[1]
         # No operator should share this pattern of signs and sizes.
         powers = [scales * np.sin(np.arange(1, len(x) + 1) ** 2 * 1.7).astype(x.dtype)]
         for _ in range(3):

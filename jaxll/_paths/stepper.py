@@ -117,7 +117,7 @@ class Stepper:
         def one_path(
             expands: bool, t: Scalar, h: Scalar, parts: Parts, xi: Parts, marks: PyTree
         ) -> Move:
-            system, x = self.system.compensated_by(marks), self.join(parts)
+            system, x = self.system.compensated_by(marks).during(t, h), self.join(parts)
             step: Any = self.scheme if shared is None else shared
             if shared is None and isinstance(self.scheme, CorrectedScheme):
                 step = self.scheme.step_of(system, t, h)

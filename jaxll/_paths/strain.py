@@ -1,18 +1,16 @@
 """Whether a run's steps resolve its model, judged where its paths went."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.krylov import generic_direction
 from jaxll._model.system import System
-from jaxll._paths.grid import Grid
 from jaxll._paths.witness import Transitions
 from jaxll._schemes.base import Response, Scheme
 
@@ -21,9 +19,15 @@ _SMALLEST_PROBE = 1000
 # A gain that keeps half its size in a step this much shorter runs through an unresolved mode.
 _SHORTER = 4
 _NUMBERS_IN_A_BATCH = 2**18
-_ROUNDINGS_OF_THE_DRIFT = 100
-# A line is drawn from just inside a step's ends, so that the drift may switch at those.
-_INSET = 1 / 64
+
+
+class Limits(NamedTuple):
+    gain: float
+    strain: float
+
+
+FAR_TOO_LONG = Limits(gain=0.9, strain=0.1)
+"""At a gain of 1 an explicit step is unstable."""
 
 
 def strain(scheme: Scheme, system: System, transitions: Transitions, largest_gain: float) -> Scalar:
@@ -51,9 +55,8 @@ def strain(scheme: Scheme, system: System, transitions: Transitions, largest_gai
 
         def one(step: tuple[Array, ...]) -> Scalar:
             _, t, h, before, _ = step
-            return _gain(
-                common or scheme.missed_response(system, t, before, share * h), system, *step
-            )
+            own = system.during(t, h)
+            return _gain(common or scheme.missed_response(own, t, before, share * h), own, *step)
 
         steps = (
             each.reshape(-1, batch, *each.shape[1:]) for each in (numbers, t, h, before, after)
@@ -96,58 +99,3 @@ def _gain(
     # The first image still has parts that close no loop. Two more span an oscillator's cycle.
     growths = lax.scan(iterate, generic_direction(middle, number), length=4)[1]
     return jnp.sqrt(growths[2]) * jnp.sqrt(growths[3])
-
-
-class TimeSurvey(NamedTuple):
-    """Mean sizes over scattered times, for each component of the drift and of the noise."""
-
-    missed: Float[Array, "lengths 2d"]
-    """Of what a line through each step misses, for steps of each length."""
-    doubt: Float[Array, " 2d"]
-    """The standard error of the first of those."""
-    variation: Float[Array, " 2d"]
-    """Of the change between two unrelated times."""
-    size: Float[Array, " 2d"]
-
-
-def survey_time(
-    system: System,
-    grid: Grid,
-    states: Float[Array, "n d"],
-    count: int,
-    lengths: Float[ArrayLike, " lengths"],
-) -> TimeSurvey:
-    """Look at `count` times that no grid shares. `lengths` are in units of the grid's steps."""
-    numbers = np.arange(count)
-    fractions = ((numbers + (numbers**2 * 0.6180339887 + 0.37) % 1) / count).astype(system.dtype)
-    x = states[numbers % len(states)]
-
-    def values(offset: Scalar, x: Vector) -> Array:
-        G = abs(system.scale(grid.t0 + offset))
-        noise = (G if G.ndim == 1 else G.sum(axis=1)) / jnp.sqrt(grid.span)
-        return jnp.concatenate([system.drift(grid.t0 + offset, x), noise])
-
-    offsets = grid.span * fractions
-    begin, width = jax.vmap(partial(grid.step_around, offsets))(jnp.asarray(lengths))
-    unrelated = offsets[np.random.default_rng(0).permutation(count)]
-    times = jnp.concatenate(
-        [offsets[None], unrelated[None], begin + _INSET * width, begin + (1 - _INSET) * width]
-    )
-    found = jax.vmap(jax.vmap(values), (0, None))(times, x)
-    here, elsewhere, (early, late) = found[0], found[1], jnp.split(found[2:], 2)
-    place = ((offsets[None] - begin) / jnp.where(width > 0, width, 1) - _INSET) / (1 - 2 * _INSET)
-    gaps = here[None] - early - place[..., None] * (late - early)
-
-    def mean(terms: Array) -> Array:
-        # A state may be outside the drift's domain at a time when no path was there.
-        return jnp.where(jnp.isfinite(terms), abs(terms), 0).mean(axis=-2)
-
-    size = mean(here)
-    rounding = _ROUNDINGS_OF_THE_DRIFT * jnp.finfo(system.dtype).eps * size
-    noise = jnp.tile(size[system.d :], 2)
-    return TimeSurvey(
-        jnp.maximum(mean(gaps) - rounding[None], 0),
-        jnp.sqrt(mean(gaps[0] ** 2) / count),
-        mean(here - elsewhere),
-        size + noise,
-    )

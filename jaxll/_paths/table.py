@@ -68,6 +68,8 @@ class StepTable(Generic[Entry]):
         splits = 0 if grid.save_at is None else len(grid.save_at)
         if self._by_length and grid.offsets is None:
             return 1 + 2 * splits
+        if self._by_length and grid.blocks > 1:
+            return grid.blocks
         if isinstance(grid.steps, int) and isinstance(per_step, int):
             return (grid.steps + splits) * per_step
         return _MOST_ROWS + 1

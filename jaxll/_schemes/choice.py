@@ -58,7 +58,8 @@ def options_for(system: System, device: Any) -> Options:
     exact = None
     if shared.is_exact(system) and costs[SHARED] < inf:
         exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
-    return Options(exact, costs, system.d, exact is not None and not system.diffusion_moves)
+    is_unbiased = exact is not None and not system.diffusion_moves and system.time_degree <= 1
+    return Options(exact, costs, system.d, is_unbiased)
 
 
 def _fits(scheme: Scheme, system: System, device: Any) -> bool:

@@ -74,7 +74,11 @@ class SharedLL(CorrectedScheme):
     def is_exact(self, system: System) -> bool:
         """Whether the step is right at any length wherever that of `MomentLL` is."""
         freezes_noise = system.diffusion_moves and self._has_modes(system)
-        return self._is_own_jacobian(system) and system.time_degree <= 1 and not freezes_noise
+        return (
+            self._is_own_jacobian(system)
+            and system.between_stops.time_degree <= 1
+            and not freezes_noise
+        )
 
     def solves_linear(self, system: System) -> bool:
         return self.linear is None and system.has_constant_jacobian

@@ -4,7 +4,7 @@ from jaxll import plot, problems
 from jaxll._inference.fit import fit
 from jaxll._inference.likelihood import log_likelihood
 from jaxll._inference.report import Fit
-from jaxll._inference.states import Forecast, Moments, States, filter_states
+from jaxll._inference.states import Forecast, Moments, Prediction, States, filter_states
 from jaxll._linalg.expm import expm
 from jaxll._linalg.krylov import Krylov, expm_multiply
 from jaxll._linalg.pade import Pade
@@ -55,6 +55,7 @@ __all__ = [
     "Observation",
     "Pade",
     "Paths",
+    "Prediction",
     "Running",
     "SDE",
     "SharedLL",

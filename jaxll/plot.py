@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from jaxll._inference.states import Moments, States
+from jaxll._inference.states import Moments, Prediction, States
 from jaxll._model.inputs import PyTree, check_instance
 from jaxll._montecarlo.simulate import Paths
 
@@ -104,6 +104,8 @@ def fit(
 ) -> "Axes":
     """The data, their one-step predictions and any forecast, with 95% bands.
 
+    A forecast's line is its mean, and its band lies between its quantiles.
+
     With `hidden`, the smoothed state and its forecast instead.
     """
     check_instance("states", states, States, "the result of `filter_states` for one series")
@@ -113,6 +115,8 @@ def fit(
         mean, std = (_component(part, 1, component)[first:] for part in (moments.mean, moments.std))
         (line,) = axes.plot(ts[first:], mean, linewidth=1, label=label)
         low, high = mean - 1.96 * std, mean + 1.96 * std
+        if isinstance(moments, Prediction):
+            low, high = (_component(end, 1, component) for end in moments.interval())
         axes.fill_between(ts[first:], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
     if hidden:

@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from settings import runner
 
@@ -25,3 +26,13 @@ def test_results_of_format_1_open_print_and_merge():
     assert (
         merged.value == pytest.approx(float(old.value + 3 * new.value) / 4) and merged.paths == 4000
     )
+
+
+def test_fits_and_states_of_format_1_open_print_and_plot():
+    stored = pickle.loads((Path(__file__).parent / "data" / "fitting_format_1.pickle").read_bytes())
+    fit, states = stored["fit"], pickle.loads(pickle.dumps(stored["states"]))
+    assert "sigma          0.68254        0.417    -0.135535      1.50061" in str(fit)
+    assert fit.aic == pytest.approx(6.98, abs=0.01) and fit.time_origin is states.series is None
+    upper = np.array([0.04604314, 0.00529993]) + 1.959964 * np.array([0.32606223, 0.32821524])
+    np.testing.assert_allclose(states.forecast.state.quantile(0.975), upper, rtol=1e-5)
+    assert len(plot.fit(jax.tree.map(np.asarray, states)).collections) == 2

@@ -1,116 +1,177 @@
-"""Time series as people have them, checked and joined into one table."""
+"""Time series as people have them, read into one form."""
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from jaxll._inference.times import as_numbers, read_times
-from jaxll._linalg.basics import working_dtype
-from jaxll._model.inputs import PyTree
+from jaxll._inference.columns import Rows, groups_of, is_grouped
+from jaxll._inference.covariates import Covariates, check_room_in, read_covariates
+from jaxll._inference.reading import in_form_of, read_values
+from jaxll._model.inputs import PyTree, check_args
+from jaxll._model.signals import changed, given_times, inputs_in, over_inputs, warn_outside
+from jaxll._model.times import Clock, check_sorted, is_missing, read_times
 from jaxll._staging.dependence import is_traced
-
-# Rounding gives an even grid about two gaps for each doubling of its length.
-_MOST_DISTINCT_GAPS = 64
-
-
-class Table(eqx.Module):
-    """All the series, end to end. Row k is reached by a step of `gaps[k]` from `starts[k]`."""
-
-    ts: Float[Array, " n"]
-    starts: Float[Array, " n"]
-    gaps: Float[Array, " n"]
-    ys: Float[Array, "n p"]
-    is_first: Bool[Array, " n"]
-    distinct_gaps: tuple[Array, Array] | None
-    """Where the gaps take few values: those values, and each row's index among them."""
-    example: PyTree
-    """One row in the user's shape: the first that is complete, if any is."""
-    is_complete: bool | None = eqx.field(static=True)
-    """Whether no value is missing, or None where the data are traced."""
 
 
 class Series(NamedTuple):
+    label: Any
     suffix: str
-    """What follows `ts` or `ys` to name this series in a message."""
+    """What follows `ts` or `ys` to name the table that holds this series."""
+    rows: np.ndarray
+    """Its rows in that table."""
     given_times: Any
-    ts: Any
     ys: Any
+    ts: Any = None
+    covariates: Covariates = {}  # noqa: RUF012
+
+    def place(self, row: int, name: str = "ys") -> str:
+        return f"`{name}{self.suffix}[{self.rows[row]}]`"
 
 
 class Data:
-    """One series or several. `forecast_at` extends each by rows with no values."""
+    """One series or several, with `args`, on the model's clock."""
 
-    def __init__(self, ts: Any, ys: Any, time_unit: Any, forecast_at: Any = None) -> None:
-        self.is_several = _lists_series(ts)
-        if self.is_several and (not hasattr(ys, "__len__") or len(ys) != len(ts)):
+    def __init__(
+        self,
+        ts: Any,
+        ys: Any,
+        args: PyTree,
+        *,
+        series: Any,
+        covariates: Any,
+        time_unit: Any,
+        time_origin: Any,
+    ) -> None:
+        check_args(args)
+        labels, rows = None, None
+        if is_grouped(ts) or is_grouped(ys):
+            labels, ts, ys = _ungrouped(ts, ys)
+        is_listed = labels is not None or _lists_series(ts)
+        self.is_several = is_listed or series is not None
+        if is_listed:
+            parts = self._read_list(ts, ys, labels, series)
+            places = np.split(
+                np.arange(sum(len(p.rows) for p in parts)),
+                np.cumsum([len(p.rows) for p in parts])[:-1],
+            )
+            if labels is not None and hasattr(covariates, "iloc"):
+                rows = Rows(_joined_labels(ts), "ts")
+        else:
+            rows = Rows(ts, "ts")
+            parts = self._read_long(ts, ys, series, rows)
+            places = [part.rows for part in parts]
+        times = [part.given_times for part in parts]
+        own = read_covariates(covariates, rows, places, times)
+        check_room_in(args, own[0])
+        self.clock = Clock(times, time_unit, time_origin)
+        self._on_clock: dict[int, Any] = {}
+        self.args = self._with_numbers(args)
+        self.series = [
+            part._replace(
+                ts=self.clock.numbers(part.given_times), covariates=self._with_numbers(each)
+            )
+            for part, each in zip(parts, own, strict=True)
+        ]
+
+    def _read_list(self, ts: Any, ys: Any, labels: Any, series: Any) -> list[Series]:
+        if series is not None:
+            raise TypeError("`series` labels the rows of one long table, but `ts` lists several.")
+        if not hasattr(ys, "__len__") or len(ys) != len(ts):
             raise ValueError(
                 f"`ts` lists {len(ts)} series, so `ys` must be a list of {len(ts)} series too."
             )
-        pairs = list(zip(ts, ys, strict=True)) if self.is_several else [(ts, ys)]
-        suffixes = [f"[{i}]" if self.is_several else "" for i in range(len(pairs))]
-        times = [read_times(f"ts{s}", pair[0]) for s, pair in zip(suffixes, pairs, strict=True)]
-        trees = [
-            _read_values(suffix, pair[1], len(each))
-            for suffix, pair, each in zip(suffixes, pairs, times, strict=True)
-        ]
-        self._structure: Any
-        leaves, self._structure = jax.tree.flatten(trees[0])
-        self._shapes = [leaf.shape[1:] for leaf in leaves]
-        tables = [_side_by_side(tree) for tree in trees]
-        for suffix, tree, table in zip(suffixes, trees, tables, strict=True):
-            if jax.tree.structure(tree) != self._structure or table.shape[1] != tables[0].shape[1]:
-                raise ValueError(
-                    f"`ys{suffix}` has other components than `ys[0]`. Give every series the "
-                    "same columns, with NaN for any that it lacks."
+        parts = []
+        for i, (its_ts, its_ys) in enumerate(zip(_by_row(ts), _by_row(ys), strict=True)):
+            suffix = f"[{i}]" if labels is None else f"[{labels[i]!r}]"
+            times = read_times(f"ts{suffix}", its_ts)
+            table, form = read_values(f"ys{suffix}", its_ys, Rows(its_ts, f"ts{suffix}"), times)
+            if not i:
+                self.form = form
+            table = in_form_of(self.form, f"ys{suffix}", table, form)
+            parts.append(
+                Series(
+                    None if labels is None else labels[i],
+                    suffix,
+                    np.arange(len(times)),
+                    times,
+                    table,
                 )
-        self.ahead = 0
-        if forecast_at is not None:
-            times, tables = self._extended(times, tables, forecast_at)
-        self.series = list(map(Series, suffixes, times, as_numbers(times, time_unit), tables))
+            )
+        return parts
 
-    def _extended(self, times: list[Any], tables: list[Any], future: Any) -> tuple[Any, Any]:
-        future = read_times("forecast_at", future if np.ndim(future) else [future])
-        as_numbers([*times, future], "day" if future.dtype.kind in "Mm" else None)
-        for each in times:
-            if not is_traced((each, future)) and future[0] < each[-1]:
-                raise ValueError(
-                    f"`forecast_at[0]` = {future[0]} is before the last time, {each[-1]}. For a "
-                    "time inside the data, add a row of NaN there and read `smoothed`."
-                )
-        self.ahead = len(future)
-        blank = np.full((self.ahead, tables[0].shape[1]), np.nan, np.float32)
-        return [_joined([each, future]) for each in times], [_joined([y, blank]) for y in tables]
+    def _read_long(self, ts: Any, ys: Any, series: Any, rows: Rows) -> list[Series]:
+        times = read_times("ts", ts, is_sorted=series is None)
+        table, self.form = read_values("ys", ys, rows, times)
+        if series is None:
+            return [Series(None, "", np.arange(len(times)), times, table)]
+        parts = []
+        for label, places in _rows_by_label(series, rows, len(times)).items():
+            check_sorted("ts", times[places], places, f"Sort the rows of series {label!r} by time")
+            parts.append(Series(label, "", places, times[places], table[places]))
+        return parts
 
-    def place(self, row: int) -> str:
-        """A row of the table, as the user would index it."""
+    def _with_numbers(self, tree: PyTree) -> PyTree:
+        """With each `Input` on the model's clock."""
+
+        def converted(signal: Any) -> Any:
+            if signal._kind is None:
+                return signal
+            if id(signal) not in self._on_clock:
+                ts = self.clock.numbers(given_times(signal))
+                self._on_clock[id(signal)] = changed(signal, ts=ts, _kind=None)
+            return self._on_clock[id(signal)]
+
+        return over_inputs(converted, tree) if inputs_in(tree) else tree
+
+    def warn_outside_inputs(self, until: Any = None) -> None:
+        shared = inputs_in(self.args)
+        for each in self.series:
+            signals = [*shared, *inputs_in(each.covariates)]
+            if signals and warn_outside(
+                signals, each.ts[0], each.ts[-1] if until is None else until, 4
+            ):
+                return
+
+    def row(self, row: int) -> tuple[Series, int]:
+        """The series and its own row, for a row of all the series end to end."""
         for series in self.series:
             if row < len(series.ts):
                 break
             row -= len(series.ts)
-        return f"`ys{series.suffix}[{row}]`, at time {series.given_times[row]}"
+        return series, row
+
+    def place(self, row: int) -> str:
+        """That row, as the user would index it."""
+        series, row = self.row(row)
+        return f"{series.place(row)}, at time {series.given_times[row]}"
 
     def check_exactly_observed(self) -> None:
         """With no observation error, a series starts from a whole state and repeats no time."""
-        for suffix, given_times, ts, ys in self.series:
-            if is_traced(ys):
+        for series in self.series:
+            if is_traced(series.ys):
                 continue
-            present = ~np.isnan(ys)
+            present = ~np.isnan(series.ys)
             first = int(np.argmax(present.any(axis=1)))
             if not present[first].all():
-                raise ValueError(
-                    f"`ys{suffix}[{first}]` has a missing value, but without an `Observation` the "
-                    "likelihood is conditional on a series' first point, which must be whole. "
-                    "Give an `Observation` with a prior; its `noise` may be 0."
+                column = int(np.argmin(present[first]))
+                named = (
+                    f" in {self.form.names[column]!r}"
+                    if self.form.is_frame and self.form.names
+                    else ""
                 )
-            if not is_traced(ts):
-                repeats = (np.diff(ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
+                raise ValueError(
+                    f"{series.place(first)} has a missing value{named}, but without an "
+                    "`Observation` the likelihood is conditional on a series' first point, which "
+                    "must be whole. Give an `Observation` with a prior; its `noise` may be 0."
+                )
+            if not is_traced(series.ts):
+                repeats = (np.diff(series.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
                 if repeats.any():
                     i = int(np.argmax(repeats)) + 1
-                    raise ValueError(repeated_time(f"`ts{suffix}[{i}]` = {given_times[i]}"))
+                    raise ValueError(
+                        repeated_time(f"{series.place(i, 'ts')} = {series.given_times[i]}")
+                    )
 
     def count_values(self, conditional: bool) -> int:
         """How many values have a density, which a conditional likelihood's first point has not."""
@@ -120,50 +181,17 @@ class Data:
             raise ValueError("`ys` has no values to fit, beyond any first point. Give more data.")
         return count
 
-    def table(self, args: PyTree) -> Table:
-        """In the dtype of the data and parameters. Gaps are taken before any rounding."""
-        ys = _joined([series.ys for series in self.series])
-        dtype = working_dtype(ys, *filter(eqx.is_inexact_array, jax.tree.leaves(args)))
-        ts = _joined([series.ts for series in self.series])
-        starts = _joined([part for s in self.series for part in (s.ts[:1], s.ts[:-1])])
-        # The first row's step is not used. It repeats the second's, where the model is defined.
-        ends = _joined([part for s in self.series for part in (s.ts[:2][-1:], s.ts[1:])])
-        is_first = np.concatenate([np.arange(len(series.ts)) == 0 for series in self.series])
-        xp: Any = jnp if is_traced(ys) else np
-        is_whole = xp.isfinite(ys).all(axis=1)
-        is_complete = None if is_traced(ys) else bool(is_whole.all())
-        row = xp.nan_to_num(ys[xp.argmax(is_whole)]).astype(dtype)
-        pieces = xp.split(row, np.cumsum([int(np.prod(shape)) for shape in self._shapes])[:-1])
-        example = jax.tree.unflatten(self._structure, map(xp.reshape, pieces, self._shapes))
-        distinct = None if is_traced(ts) else _few_distinct((ends - starts).astype(dtype))
-        ts, starts, gaps, ys = (
-            jnp.asarray(each, dtype) for each in (ts, starts, ends - starts, ys)
-        )
-        return Table(ts, starts, gaps, ys, jnp.asarray(is_first), distinct, example, is_complete)
-
 
 def repeated_time(place: str) -> str:
     return (
         f"The time {place} is repeated, and two exact observations at one time have no density. "
-        "Drop one of them, or give an `Observation` with error."
+        "If the rows are of several subjects, give their labels as `series`. Otherwise drop one of "
+        "them, or give an `Observation` with error."
     )
 
 
-def _few_distinct(gaps: np.ndarray) -> tuple[Array, Array] | None:
-    """Padded to one length, so that other times compile nothing."""
-    values, index = np.unique(gaps, return_inverse=True)
-    if not len(values) <= _MOST_DISTINCT_GAPS < len(gaps) / 4:
-        return None
-    return jnp.asarray(np.resize(values, _MOST_DISTINCT_GAPS)), jnp.asarray(index, jnp.int32)
-
-
-def _joined(arrays: list[Any]) -> Any:
+def joined(arrays: list[Any]) -> Any:
     return (jnp if is_traced(arrays) else np).concatenate(arrays)
-
-
-def _side_by_side(tree: PyTree) -> Any:
-    columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)]
-    return (jnp if is_traced(tree) else np).concatenate(columns, axis=1)
 
 
 def _lists_series(ts: Any) -> bool:
@@ -172,33 +200,46 @@ def _lists_series(ts: Any) -> bool:
     return np.ndim(ts) == 2 and np.shape(ts)[1] > 1
 
 
-def _read_values(suffix: str, ys: Any, length: int) -> PyTree:
-    if isinstance(ys, dict):
-        return {key: _read_values(f"{suffix}[{key!r}]", y, length) for key, y in ys.items()}
-    values = jnp.asarray(ys) if is_traced(ys) else _as_floats(suffix, ys)
-    if not values.ndim or len(values) != length or not values.size:
-        hint = " It looks transposed: put time first." if values.shape[1:] == (length,) else ""
-        raise ValueError(
-            f"`ys{suffix}` has shape {values.shape}, but there are {length} times. Give one row "
-            f"for each time; for several series, give lists as both `ts` and `ys`.{hint}"
-        )
-    if not is_traced(values) and np.isinf(values).any():
-        index = ", ".join(map(str, np.argwhere(np.isinf(values))[0]))
-        raise ValueError(f"`ys{suffix}[{index}]` is infinite. Use NaN for a missing value.")
-    return values
+def _by_row(table: Any) -> Any:
+    """A wide frame has a series in each row, though it iterates over its columns' names."""
+    return table.to_numpy() if hasattr(table, "columns") else table
 
 
-def _as_floats(suffix: str, ys: Any) -> np.ndarray:
-    try:
-        if hasattr(ys, "to_numpy") and hasattr(ys, "isna"):
-            ys = np.where(ys.isna().to_numpy(), np.nan, ys.to_numpy())
-        values = np.ma.asarray(ys) if np.ma.isMaskedArray(ys) else np.asarray(ys)
-        if values.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {values.dtype}")
-        return np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
-    except (TypeError, ValueError) as error:
+def _ungrouped(ts: Any, ys: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    if not (is_grouped(ts) and is_grouped(ys)):
         raise TypeError(
-            f"`ys{suffix}` must be a table of real numbers with NaN for a missing value, but "
-            f"{error}. Leave out any column of dates or text. For several series, give lists "
-            "as both `ts` and `ys`."
-        ) from error
+            "Only one of `ts` and `ys` is a groupby. Group both, as in table.groupby('id')['t'], "
+            "or give the columns as they are, with `series=table['id']`."
+        )
+    times, values = groups_of("ts", ts), groups_of("ys", ys)
+    if times.keys() != values.keys():
+        label = next(iter(times.keys() ^ values.keys()))
+        raise ValueError(f"Only one of `ts` and `ys` has the group {label!r}. Group both alike.")
+    return list(times), list(times.values()), [values[label] for label in times]
+
+
+def _joined_labels(groups: list[Any]) -> Any:
+    """A column with the row labels of all the groups in turn."""
+    return groups[0].index.append([each.index for each in groups[1:]]).to_series()
+
+
+def _rows_by_label(series: Any, rows: Rows, count: int) -> dict[Any, np.ndarray]:
+    """In the order in which the labels first appear."""
+    if is_traced(series):
+        raise TypeError(
+            "`series` sets the shape of the program, so it cannot be traced. Close over it."
+        )
+    labels, order = np.asarray(series), rows.order_of("series", series)
+    if order is not None and (order >= 0).all():
+        labels = labels[order]
+    if labels.shape[:1] != (count,):
+        raise ValueError(
+            f"`series` has shape {labels.shape}, but there are {count} rows. Give a label for each "
+            "row, such as table['subject']."
+        )
+    places: dict[Any, list[int]] = {}
+    for row, label in enumerate(labels.tolist()):
+        if is_missing(label):
+            raise ValueError(f"`series[{row}]` is missing. Label that row, or drop it.")
+        places.setdefault(tuple(label) if isinstance(label, list) else label, []).append(row)
+    return {label: np.array(each) for label, each in places.items()}

@@ -1,27 +1,31 @@
 """Maximum likelihood."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 from jaxll._inference.curvature import analyse
-from jaxll._inference.data import Data, Table
-from jaxll._inference.likelihood import (
-    DEFAULT_SCHEME,
-    describe_fault,
-    make_model,
-    total_log_density,
+from jaxll._inference.data import Data
+from jaxll._inference.diagnostics import (
+    listed,
+    note_on_duplicates,
+    note_on_outliers,
+    note_on_substeps,
 )
+from jaxll._inference.exploring import Peak, other_start, probe_flats
 from jaxll._inference.optimise import Search
-from jaxll._inference.parameters import Box, Parameters, Template
+from jaxll._inference.parameters import Parameters
 from jaxll._inference.report import Fit, Row
-from jaxll._inference.statespace import Model
-from jaxll._model.inputs import PyTree, as_count, check_args, check_instance
+from jaxll._inference.statespace import DEFAULT_SCHEME
+from jaxll._inference.study import Study
+from jaxll._inference.surface import Surface
+from jaxll._model.inputs import PyTree, as_count, check_instance
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
@@ -29,6 +33,9 @@ from jaxll._staging.dependence import is_traced
 
 _CLOSE_ENOUGH = 0.1
 _MOST_IN_A_HESSIAN = 500
+# A standard error of this many times the estimate may come from the slight bend of a plateau.
+_VAGUE = 10.0
+_MOST_PLATEAUS, _MOST_PROBED = 4, 40
 
 
 def fit(
@@ -45,148 +52,237 @@ def fit(
     time_unit: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 1000,
+    starts: int = 1,
+    series: Any = None,
+    covariates: Any = None,
+    time_origin: Any = None,
 ) -> Fit:
     """Maximise `log_likelihood` over `args`, and find standard errors from its Hessian.
 
-    It computes in float64 whatever JAX's setting, and scales the parameters itself. The other
-    arguments are those of `log_likelihood`.
+    It scales the parameters itself, and checks its result with more substeps. The other arguments
+    are those of `log_likelihood`.
 
     Args:
-        args: The starting point. Each float, float array and Python integer in it is a parameter.
+        args: The starting point. Each float, float array and Python integer in it is a parameter,
+            except within an `Input`.
         bounds: Limits by name, such as `{"kappa": (0, None)}`. A name is a key, a field or a
             position. Join nested ones with dots, and index an array as in `"theta[0]"`.
         fixed: The names of parameters to hold at their starting values.
         optimizer: Any optax optimiser, in place of L-BFGS.
-        max_steps: The most steps that the optimiser may take.
+        max_steps: The most steps that the optimiser may take from one start.
+        starts: How many starts to try. After `args`, they are drawn from a fixed stream, within a
+            factor of 10 of `args` or of the best maximum so far.
     """
-    if is_traced((ts, ys, args)):
+    if is_traced((ts, ys, args, covariates)):
         raise TypeError("`fit` cannot be traced. Under `jit` or `vmap`, use `log_likelihood`.")
     if optimizer is not None:
         check_instance("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.01)")
-    check_args(args)
-    max_steps, data = as_count("max_steps", max_steps), Data(ts, ys, time_unit)
-    model = make_model(sde, observation, scheme, substeps, data)
-    parameters = Parameters(args, bounds, fixed)
-    box = Box(parameters.lower[parameters.free], parameters.upper[parameters.free])
-    observations = data.count_values(conditional=observation is None)
-
-    with jax.enable_x64(True), np.errstate(over="ignore", invalid="ignore"):
-        problem = _Problem(parameters.template(), model, data.table(np.zeros(())))
-        start = box.unbounded(parameters.values[parameters.free])
-        _check_start(problem, box.bounded(start)[0], data, parameters)
-        search = Search(lambda u: _value_and_gradient(problem, box, u), box, start)
-        if optimizer is None:
-            search.run_lbfgs(max_steps)
-        else:
-            value_fn = lambda u: -_log_likelihood(box.bounded(u, jnp)[0], problem)[0]  # noqa: E731
-            search.run_optax(optimizer, value_fn, max_steps)
-        uncertainty = _assess(search, box)
-    result = _report(parameters, box, search, uncertainty, observations)
+    max_steps, starts = as_count("max_steps", max_steps), as_count("starts", starts)
+    data = Data(
+        ts,
+        ys,
+        args,
+        series=series,
+        covariates=covariates,
+        time_unit=time_unit,
+        time_origin=time_origin,
+    )
+    data.warn_outside_inputs()
+    with jax.core.eval_context():
+        study, parameters = (
+            Study(sde, data, observation, scheme, substeps),
+            Parameters(args, bounds, fixed),
+        )
+        observations = data.count_values(conditional=observation is None)
+        with study.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            surface = Surface(study, parameters)
+            run = partial(_searched, surface, optimizer, max_steps)
+            search, steps = _best_of(surface, run, starts)
+            outcome = _beyond_plateaus(surface, run, search, steps)
+            result = _report(surface, outcome, observations)
     for note in result.notes:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     return result
 
 
-class _Problem(NamedTuple):
-    template: Template
-    model: Model
-    table: Table
+Run = Callable[[np.ndarray], Search]
 
 
-def _log_likelihood(values: Any, problem: _Problem) -> tuple[Any, Any]:
-    value, *fault = total_log_density(problem.template.filled(values), problem.model, problem.table)
-    return value, fault
+def _all_values(surface: Surface, search: Search) -> np.ndarray:
+    values = surface.parameters.values.copy()
+    values[surface.parameters.free] = search.values
+    return values
 
 
-_with_gradient = eqx.filter_jit(jax.value_and_grad(_log_likelihood, has_aux=True))
-
-
-def _value_and_gradient(problem: _Problem, box: Box, u: np.ndarray) -> tuple[float, np.ndarray]:
-    values, slopes = box.bounded(u)
-    (value, _), gradient = _with_gradient(values, problem)
-    gradient = -slopes * np.asarray(gradient)
-    is_finite = np.isfinite(float(value)) and np.isfinite(gradient).all()
-    return (-float(value) if is_finite else np.inf), gradient
-
-
-def _check_start(problem: _Problem, values: np.ndarray, data: Data, parameters: Parameters) -> None:
-    (value, (row, faults)), gradient = _with_gradient(values, problem)
-    if not np.isfinite(value):
-        cause = describe_fault(data, problem.table, row, faults) if faults else "Start elsewhere."
-        raise ValueError(f"The starting point `args` has no finite likelihood. {cause}")
-    if not np.isfinite(gradient).all():
-        name = parameters.names[parameters.free[np.argmin(np.isfinite(gradient))]]
-        raise ValueError(
-            f"The likelihood has no finite derivative in {name!r} at the starting point `args`. "
-            "Start it away from 0 and from any other edge of the model's domain."
+def _searched(surface: Surface, optimizer: Any, max_steps: int, values: np.ndarray) -> Search:
+    free = surface.parameters.free
+    search = surface.search(free, values)
+    if not np.isfinite(search.point.value):
+        return search
+    if optimizer is None:
+        search.run_lbfgs(max_steps)
+    else:
+        search.run_optax(
+            optimizer, lambda x: -surface.value(jnp.asarray(values).at[free].set(x)), max_steps
         )
+    return search
 
 
-class _Uncertainty(NamedTuple):
+def _best_of(surface: Surface, run: Run, starts: int) -> tuple[Search, int]:
+    """The best search, and the steps of them all."""
+    given = surface.parameters.values
+    searches = [run(given)]
+    for number in range(1, starts):
+        best = min(searches, key=lambda each: each.point.value)
+        # A poor maximum may still have some parameters right, or may have run off.
+        centre = given if number % 2 or np.isinf(best.point.value) else _all_values(surface, best)
+        searches.append(run(other_start(surface, centre, number)))
+    best = min(searches, key=lambda each: each.point.value)
+    if np.isinf(best.point.value):
+        _refuse_start(surface, _all_values(surface, searches[0]))
+    return best, sum(each.steps for each in searches)
+
+
+def _refuse_start(surface: Surface, values: np.ndarray) -> None:
+    (total, gradient), parameters = surface.at(values), surface.parameters
+    if not np.isfinite(total.value):
+        cause = (
+            surface.study.describe_fault(total.row, int(total.faults))
+            if total.faults
+            else "Start elsewhere."
+        )
+        raise ValueError(f"The starting point `args` has no finite likelihood. {cause}")
+    name = parameters.names[parameters.free[np.argmin(np.isfinite(gradient[parameters.free]))]]
+    raise ValueError(
+        f"The likelihood has no finite derivative in {name!r} at the starting point `args`. "
+        "Start it away from 0 and from any other edge of the model's domain."
+    )
+
+
+class _Outcome(NamedTuple):
+    """The arrays are over the free parameters."""
+
+    peak: Peak
     covariance: np.ndarray
     at_bounds: np.ndarray
     distance: float
+    """From a maximum, in standard errors."""
+    steps: int
+    on_plateaus: tuple[int, ...] = ()
 
 
-def _assess(search: Search, box: Box) -> _Uncertainty:
-    u, _, gradient = search.point
-    at_bounds, covariance = search.at_bounds(), np.full((len(u), len(u)), np.nan)
+def _assessed(surface: Surface, search: Search, steps: int) -> _Outcome:
+    (u, value, gradient), at_bounds = search.point, search.at_bounds()
+    peak, covariance = Peak(_all_values(surface, search), -value), np.full((len(u), len(u)), np.nan)
     if len(u) > _MOST_IN_A_HESSIAN:
-        return _Uncertainty(covariance, at_bounds, float(np.linalg.norm(gradient)))
+        return _Outcome(peak, covariance, at_bounds, float(np.linalg.norm(gradient)), steps)
     inside = np.ix_(~at_bounds, ~at_bounds)
     curvature = analyse(search.hessian()[inside], search.units[~at_bounds])
     covariance[inside] = curvature.covariance()
-    slopes = box.bounded(u)[1]
+    slopes = search.box.bounded(u)[1]
     distance = np.hypot(
         curvature.distance(gradient[~at_bounds]), np.linalg.norm(gradient[at_bounds])
     )
-    return _Uncertainty(covariance * np.outer(slopes, slopes), at_bounds, distance)
+    return _Outcome(peak, covariance * np.outer(slopes, slopes), at_bounds, distance, steps)
 
 
-def _report(
-    parameters: Parameters, box: Box, search: Search, uncertainty: _Uncertainty, observations: int
-) -> Fit:
-    covariance, at_bounds, distance = uncertainty
-    values, stderr = box.bounded(search.point.u)[0], np.sqrt(np.diag(covariance))
+def _beyond_plateaus(surface: Surface, run: Run, search: Search, steps: int) -> _Outcome:
+    """Where the likelihood is level in some direction, look further along it."""
+    free = surface.parameters.free
+    for _ in range(_MOST_PLATEAUS):
+        outcome = _assessed(surface, search, steps)
+        if len(free) > _MOST_PROBED or not outcome.distance < _CLOSE_ENOUGH:
+            return outcome
+        u, stderr = search.point.u, np.sqrt(np.diag(outcome.covariance))
+        scales = np.where(search.box.is_bounded, abs(search.box.bounded(u)[1]), abs(u))
+        is_unknown = np.isnan(stderr) & ~outcome.at_bounds
+        is_flat = is_unknown | (stderr > _VAGUE * scales)
+        higher, on_plateaus = probe_flats(surface, outcome.peak, free[is_flat])
+        if higher is None:
+            return outcome._replace(
+                on_plateaus=tuple(i for i in on_plateaus if i in free[is_unknown])
+            )
+        search = run(higher.values)
+        steps += search.steps
+    return _assessed(surface, search, steps)._replace(distance=np.inf)
+
+
+def _notes(surface: Surface, outcome: _Outcome) -> list[str]:
+    study, parameters, (peak, covariance, at_bounds, distance, steps, on_plateaus) = (
+        surface.study,
+        surface.parameters,
+        outcome,
+    )
     names = np.array(parameters.names)[parameters.free]
-    is_unknown = np.isnan(stderr) & ~at_bounds
-    notes = []
+    is_unknown, duplicates = (
+        np.isnan(np.diag(covariance)) & ~at_bounds,
+        note_on_duplicates(study.data),
+    )
+    notes = [duplicates]
     if not distance < _CLOSE_ENOUGH:
+        remedy = (
+            "Drop the duplicates."
+            if duplicates
+            else "Raise `max_steps` or `starts`, or add `bounds`."
+        )
         notes.append(
-            f"The fit did not converge in {search.steps} steps, so the estimates are not a "
-            "maximum. Raise `max_steps`, start from other values, or add `bounds`."
+            f"The fit did not converge in {steps} steps, so the estimates are not a maximum. "
+            f"{remedy}"
         )
     if at_bounds.any():
         notes.append(
-            f"At a bound: {_listed(names[at_bounds])}. Such an estimate has no standard error, "
-            "and the others are conditional on it."
+            f"At a bound: {listed(list(names[at_bounds]))}. Such an estimate has no standard "
+            "error, and the others are conditional on it."
         )
     if len(names) > _MOST_IN_A_HESSIAN:
         notes.append(f"With over {_MOST_IN_A_HESSIAN} parameters, no standard errors are computed.")
-    elif is_unknown.any():
+    elif on_plateaus:
+        notes.append(
+            "The fit stopped on a plateau, where the Hessian is singular: the likelihood is level "
+            f"as {listed([parameters.names[i] for i in on_plateaus])} run off. Raise `starts`. If "
+            "that finds nothing higher, the data cannot tell this model from a simpler one."
+        )
+    elif is_unknown.any() and distance < _CLOSE_ENOUGH:
         notes.append(
             f"The Hessian is singular or indefinite: the data do not determine "
-            f"{_listed(names[is_unknown])} here. Put a redundant parameter in `fixed`."
+            f"{listed(list(names[is_unknown]))} here. Put a redundant parameter in `fixed`."
         )
-    rows = [
-        Row(*pair, 0.0, "fixed") for pair in zip(parameters.names, parameters.values, strict=True)
-    ]
-    for i, place in enumerate(parameters.free):
-        remark = "at a bound" if at_bounds[i] else "not determined" if is_unknown[i] else ""
-        rows[place] = Row(str(names[i]), values[i], stderr[i], remark)
-    return Fit(
-        args=parameters.shaped(values),
-        stderr=parameters.shaped(stderr, fixed_value=0.0),
-        covariance=covariance,
-        names=tuple(map(str, names)),
-        log_likelihood=-search.point.value,
-        observations=observations,
-        converged=bool(distance < _CLOSE_ENOUGH),
-        steps=search.steps,
-        notes=tuple(notes),
-        _rows=tuple(rows),
+    total = surface.at(peak.values)[0]
+    notes.append(study.note_on_time(surface.args(peak.values), total.surveyed))
+    if distance < _CLOSE_ENOUGH:
+        notes.append(note_on_substeps(surface, peak.values, covariance))
+        notes.append(note_on_outliers(study, np.asarray(total.residuals)))
+    return list(filter(None, notes))
+
+
+def _report(surface: Surface, outcome: _Outcome, observations: int) -> Fit:
+    parameters, values, stderr = (
+        surface.parameters,
+        outcome.peak.values,
+        np.sqrt(np.diag(outcome.covariance)),
     )
-
-
-def _listed(names: np.ndarray) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    rows = [Row(*pair, 0.0, "fixed") for pair in zip(parameters.names, values, strict=True)]
+    for i, place in enumerate(parameters.free):
+        remark = (
+            "at a bound"
+            if outcome.at_bounds[i]
+            else "not determined"
+            if np.isnan(stderr[i])
+            else ""
+        )
+        limits = parameters.lower[place], parameters.upper[place]
+        rows[place] = Row(parameters.names[place], values[place], stderr[i], remark, *limits)
+    return Fit(
+        args=parameters.shaped(values[parameters.free]),
+        stderr=parameters.shaped(stderr, fixed_value=0.0),
+        covariance=outcome.covariance,
+        names=tuple(parameters.names[place] for place in parameters.free),
+        log_likelihood=outcome.peak.height,
+        observations=observations,
+        converged=bool(outcome.distance < _CLOSE_ENOUGH and not outcome.on_plateaus),
+        steps=outcome.steps,
+        notes=tuple(_notes(surface, outcome)),
+        _rows=tuple(rows),
+        time_origin=surface.study.data.clock.origin,
+        _surface=surface,
+    )

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxll._linalg.basics import Columns, Matrix, Vector, diagonal, identity_like, mirror_lower
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._schemes.base import Transition
+from jaxll._staging.compiling import longest_written_out
 
 
 class Belief(NamedTuple):
@@ -35,9 +36,10 @@ class Belief(NamedTuple):
 
 
 class Surprise(NamedTuple):
-    """For each measured component, given those before it. A missing one has 0 and False."""
+    """For each measured component, given those before it. A missing one has a density of 1."""
 
     residual: Float[Array, " p"]
+    variance: Float[Array, " p"]
     log_density: Float[Array, " p"]
     is_singular: Bool[Array, " p"]
 
@@ -78,11 +80,11 @@ def condition(
         P = mirror_lower(reduced + jnp.outer(r * gain - reduced @ h, gain))
         residual = error * lax.rsqrt(variance)
         density = jnp.where(is_used, -(residual**2 + jnp.log(variance) + log(2 * pi)) / 2, 0)
-        return Belief(change + gain * error, P), Surprise(residual, density, is_singular)
+        return Belief(change + gain * error, P), Surprise(residual, variance, density, is_singular)
 
     carry = Belief(jnp.zeros_like(belief.mean), belief.covariance)
     rows = (H, noise**2, innovation, present, rounding)
-    if len(H) > LARGEST_WRITTEN_OUT:
+    if len(H) > longest_written_out(LARGEST_WRITTEN_OUT):
         carry, surprise = lax.scan(update, carry, rows)
     else:
         each = []

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.optimize import LbfgsInvHessProduct
 
 from jaxll._inference.curvature import Objective, analyse, hessian
 from jaxll._inference.parameters import Box
@@ -15,12 +17,12 @@ _MOST_PRECONDITIONED = 40
 _STEPS_IN_A_ROUND = 30
 # A bounded parameter's logarithm moves at most this far in a step, since far out it is flat.
 _LONGEST_MOVE = 2.0
-_SMALL_GRADIENT = 1e-8
+_SMALL_GRADIENT = 1e-7
 # A change in log-likelihood that no data could show.
 _NEGLIGIBLE = 1e-6
-
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_lbfgs_direction = jax.jit(_LBFGS.update)
+_REMEMBERED_STEPS = 20
+# A change that goes with a move of 1e-5 standard errors.
+_UNMOVED = 1e-10
 
 
 class Point(NamedTuple):
@@ -29,20 +31,39 @@ class Point(NamedTuple):
     gradient: np.ndarray
 
 
+def _lbfgs_move(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """From the latest moves and changes of gradient. SciPy's, unlike optax's, compiles nothing."""
+    if not pairs:
+        return -gradient / max(float(np.linalg.norm(gradient)), 1)
+    moves, changes = map(np.array, zip(*pairs, strict=True))
+    scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
+    return -scale * LbfgsInvHessProduct(moves, scale * changes).matvec(gradient)
+
+
 class Search:
     """A search in the coordinates of `box`. `point` is the best so far."""
 
     def __init__(self, objective: Objective, box: Box, start: np.ndarray) -> None:
-        self._objective, self._box, self._start = objective, box, start
+        self._objective, self.box, self._start = objective, box, start
         self.point, self.steps = self._at(start), 0
         self.units = np.where(box.is_bounded | (start == 0), 1, abs(start))
         self._caps = np.where(box.is_bounded, 1, np.inf)
+        self._latest: tuple[float, np.ndarray | None] = np.inf, None
 
     def _at(self, u: np.ndarray) -> Point:
         return Point(u, *self._objective(u))
 
+    @property
+    def values(self) -> np.ndarray:
+        return self.box.bounded(self.point.u)[0]
+
     def hessian(self) -> np.ndarray:
-        return hessian(self._objective, self.point.u, self.units, self._caps)
+        """The latest serves until the search moves."""
+        value, matrix = self._latest
+        if matrix is None or value - self.point.value > _UNMOVED:
+            matrix = hessian(self._objective, self.point.u, self.units, self._caps)
+            self._latest = self.point.value, matrix
+        return matrix
 
     def run_lbfgs(self, max_steps: int) -> None:
         """Rounds of L-BFGS, each in coordinates that the Hessian at its start makes round."""
@@ -57,26 +78,25 @@ class Search:
                 return
 
     def _round(self, basis: np.ndarray | None, last: int) -> None:
-        z = np.zeros_like(self.units)
-        state = _LBFGS.init(z)
-        while self.steps < last:
-            gradient = self.point.gradient if basis is None else self.point.gradient @ basis
-            if np.linalg.norm(gradient) < _SMALL_GRADIENT:
-                return
-            ascent, state = _lbfgs_direction(gradient, state, z)
-            move = -np.asarray(ascent)
+        def gradient() -> np.ndarray:
+            return self.point.gradient if basis is None else self.point.gradient @ basis
+
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        while self.steps < last and np.linalg.norm(before := gradient()) >= _SMALL_GRADIENT:
+            move = _lbfgs_move(before, pairs[-_REMEMBERED_STEPS:])
             self.steps += 1
             length = self._line_search(move if basis is None else basis @ move)
             if not length:
                 return
-            z = z + length * move
+            if move @ (change := gradient() - before) > 0:
+                pairs.append((length * move, change))
 
     def _line_search(self, direction: np.ndarray) -> float:
         """Move to a point that meets the weak Wolfe conditions, by doubling and bisection."""
         origin, slope = self.point, self.point.gradient @ direction
         if not slope < 0:
             return 0.0
-        longest = _LONGEST_MOVE / abs(direction[self._box.is_bounded]).max(initial=1e-300)
+        longest = _LONGEST_MOVE / abs(direction[self.box.is_bounded]).max(initial=1e-300)
         rounding = 1e-14 * abs(origin.value)
         low, high, length = 0.0, np.inf, min(1.0, longest)
         for _ in range(40):
@@ -99,8 +119,8 @@ class Search:
 
     def at_bounds(self) -> np.ndarray:
         """The parameters that matter, yet lose nothing by moving far closer to a bound."""
-        found, signs = np.zeros(len(self.units), bool), self._box.towards_edge(self.point.u)
-        for i in np.flatnonzero(self._box.is_bounded):
+        found, signs = np.zeros(len(self.units), bool), self.box.towards_edge(self.point.u)
+        for i in np.flatnonzero(self.box.is_bounded):
             closer = self._moved(i, 10 * signs[i]).value - self.point.value
             has_run_off = signs[i] * (self.point.u[i] - self._start[i]) > 15
             if not np.isfinite(closer):
@@ -111,7 +131,7 @@ class Search:
 
     def _leave_plateau(self) -> bool:
         """Near a bound every gradient in u vanishes, so look further inside for a better value."""
-        best, signs = self.point, self._box.towards_edge(self.point.u)
+        best, signs = self.point, self.box.towards_edge(self.point.u)
         for i in np.flatnonzero(self.at_bounds()):
             for distance in range(2, 62, 2):
                 trial = self._moved(i, -distance * signs[i])
@@ -124,14 +144,17 @@ class Search:
     def run_optax(self, optimizer: Any, value_fn: Callable[[Any], Any], max_steps: int) -> None:
         """Any optax optimiser, on each parameter's change relative to its starting size.
 
-        `value_fn` is the traceable objective, for an optimiser with a line search.
+        `value_fn` is the traceable objective of the values, for an optimiser with a line search.
         """
         optimizer = optax.with_extra_args_support(optimizer)
         units = self.units if len(self.units) <= _MOST_PRECONDITIONED else np.ones_like(self.units)
 
+        def objective(z: Any) -> Any:
+            return value_fn(self.box.bounded(units * z, jnp)[0])
+
         @jax.jit
         def update(z: Any, state: Any, value: Any, gradient: Any) -> Any:
-            extra = {"value": value, "grad": gradient, "value_fn": lambda z: value_fn(units * z)}
+            extra = {"value": value, "grad": gradient, "value_fn": objective}
             change, state = optimizer.update(gradient, state, z, **extra)
             return optax.apply_updates(z, change), state
 

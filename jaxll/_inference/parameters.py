@@ -6,13 +6,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxll._model.inputs import PyTree
+from jaxll._model.signals import is_input
 
 # A start on a bound moves this far inside, as a share of the interval or of max(|bound|, 1).
 _INSET = 1e-3
+_LARGEST_FIXED_LEAF = 64
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -20,18 +21,24 @@ def _is_parameter(leaf: Any) -> bool:
 
 
 class Template(eqx.Module):
-    """`args` with room for the free values. Fits of one model share a compiled program."""
+    """`args` with room for a vector of values. Fits of one model share a compiled program."""
 
-    values: np.ndarray
-    free: np.ndarray
     others: list[Any]
     structure: Any = eqx.field(static=True)
-    places: tuple[tuple[int, tuple[int, tuple[int, ...]]], ...] = eqx.field(static=True)
+    places: tuple[tuple[int, int, tuple[int, ...]], ...] = eqx.field(static=True)
+    """For each leaf that the vector fills: its number, its first parameter's, and its shape."""
 
-    def filled(self, free_values: Any) -> PyTree:
-        values, leaves = jnp.asarray(self.values).at[self.free].set(free_values), list(self.others)
-        for i, (start, shape) in self.places:
-            leaves[i] = values[start : start + prod(shape)].reshape(shape)
+    def entries(self) -> np.ndarray:
+        """The parameters that make up the vector."""
+        return np.concatenate([first + np.arange(prod(shape)) for _, first, shape in self.places])
+
+    def filled(self, values: Any) -> PyTree:
+        leaves, start = list(self.others), 0
+        for i, _, shape in self.places:
+            leaves[i], start = (
+                values[start : start + prod(shape)].reshape(shape),
+                start + prod(shape),
+            )
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -39,7 +46,7 @@ class Parameters:
     """Every float and Python integer in `args`, in order. `free` indexes the unfixed ones."""
 
     def __init__(self, args: PyTree, bounds: Any, fixed: Any) -> None:
-        pairs, self._structure = jax.tree.flatten_with_path(args)
+        pairs, self._structure = jax.tree.flatten_with_path(args, is_leaf=is_input)
         self._leaves = [leaf for _, leaf in pairs]
         self._slices: dict[int, slice] = {}
         self.names: list[str] = []
@@ -56,7 +63,7 @@ class Parameters:
         for name in (
             fixed if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
         ):
-            is_free[self._named("fixed", name)] = False
+            is_free[self.named("fixed", name)] = False
         self.free = np.flatnonzero(is_free)
         if not self.free.size:
             raise ValueError(
@@ -65,7 +72,7 @@ class Parameters:
             )
         self.lower, self.upper = self._read_bounds(bounds)
 
-    def _named(self, argument: str, name: Any) -> list[int]:
+    def named(self, argument: str, name: Any) -> list[int]:
         prefixes = (f"{name}.", f"{name}[")
         found = [
             i
@@ -87,7 +94,7 @@ class Parameters:
                 f"The first parameter is named {self.names[0]!r}."
             )
         for name, pair in (bounds or {}).items():
-            where = self._named("bounds", name)
+            where = self.named("bounds", name)
             try:
                 for limits, limit in zip((lower, upper), pair, strict=True):
                     if limit is not None:
@@ -110,15 +117,18 @@ class Parameters:
                 )
         return lower, upper
 
-    def template(self) -> Template:
-        # A fixed integer stays as it is, since it may be a size or an index.
-        places = {
-            i: (where.start, np.shape(self._leaves[i]))
+    def template(self, args: PyTree, only_free: bool) -> Template:
+        """For `args` as a program takes them. A large leaf that is all fixed stays as it is."""
+        places = tuple(
+            (i, where.start, np.shape(self._leaves[i]))
             for i, where in self._slices.items()
-            if type(self._leaves[i]) is not int or where.start in self.free
-        }
-        others = [None if i in places else leaf for i, leaf in enumerate(self._leaves)]
-        return Template(self.values, self.free, others, self._structure, tuple(places.items()))
+            if ((self.free >= where.start) & (self.free < where.stop)).any()
+            or not (only_free or where.stop - where.start > _LARGEST_FIXED_LEAF)
+        )
+        others = jax.tree.leaves(args, is_leaf=is_input)
+        for i, _, _ in places:
+            others[i] = None
+        return Template(others, self._structure, places)
 
     def shaped(self, free_values: np.ndarray, fixed_value: float | None = None) -> PyTree:
         """A tree like `args` in its own kinds of array. Fixed entries are kept, or replaced."""
@@ -130,7 +140,7 @@ class Parameters:
         for i, where in self._slices.items():
             leaf, array = leaves[i], values[where].reshape(np.shape(leaves[i]))[()]
             if isinstance(leaf, jax.Array):
-                leaves[i] = jnp.asarray(array, leaf.dtype)
+                leaves[i] = jax.device_put(np.asarray(array, leaf.dtype))
             elif type(leaf) is not int or where.start in self.free or fixed_value is not None:
                 leaves[i] = array
         return jax.tree.unflatten(self._structure, leaves)

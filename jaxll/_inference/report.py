@@ -1,16 +1,22 @@
 """The result of a fit, and its table."""
 
 import html
+import warnings
 from dataclasses import dataclass
-from math import log
-from typing import NamedTuple
+from math import inf, log
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from jaxll._inference.exploring import Peak, Profile
+from jaxll._inference.parameters import Box
+from jaxll._inference.surface import Surface
 from jaxll._model.inputs import PyTree
 
 _MOST_ROWS = 40
+# A profile that rises this far above the fit shows that it was no maximum.
+_HIGHER = 0.01
 
 
 class Row(NamedTuple):
@@ -18,6 +24,22 @@ class Row(NamedTuple):
     estimate: float
     stderr: float
     remark: str
+    lower: float = -inf
+    upper: float = inf
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """Wald's, in the coordinate that takes the bounds to infinity, so it lies within them."""
+        box = Box(np.array([self.lower]), np.array([self.upper]))
+        u = box.unbounded(np.array([self.estimate]))
+        margin = _score(level) * self.stderr / box.bounded(u)[1]
+        low, high = (float(box.bounded(u + sign * margin)[0][0]) for sign in (-1, 1))
+        return low, high
+
+
+def _score(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, as 0.95 does; got {level}.")
+    return float(ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,9 +54,11 @@ class Fit:
         names: The names of the free parameters.
         log_likelihood: The log-likelihood at the estimates.
         observations: The number of values whose density it counts.
-        converged: Whether the estimates are within 0.1 standard errors of a maximum.
+        converged: Whether the estimates are within 0.1 standard errors of a maximum, and on no
+            plateau.
         steps: The number of steps that the optimiser took.
         notes: What the reader must know, such as an estimate at a bound. Each is also a warning.
+        time_origin: With dates, the date at which t = 0. Pass it to later calls on other dates.
     """
 
     args: PyTree
@@ -47,6 +71,51 @@ class Fit:
     steps: int
     notes: tuple[str, ...]
     _rows: tuple[Row, ...]
+    time_origin: Any = None
+    _surface: Surface | None = None
+    """The model and its data, which are not pickled."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_surface": None}
+
+    def _place(self, name: Any) -> int:
+        found = [i for i, row in enumerate(self._rows) if row.name in (str(name), f"args[{name}]")]
+        if not found or self._rows[found[0]].name not in self.names:
+            raise ValueError(
+                f"`name` = {name!r} is no free parameter. Use one of {list(self.names)}."
+            )
+        return found[0]
+
+    def interval(self, name: Any, level: float = 0.95) -> tuple[float, float]:
+        """The interval of the table: from the standard error, and within the bounds."""
+        return self._rows[self._place(name)].interval(level)
+
+    def profile(self, name: Any, level: float = 0.95) -> tuple[float, float]:
+        """The ends of a profile-likelihood interval, which is the better one on few data.
+
+        An end that the data do not limit is the parameter's bound, or infinite.
+        """
+        place, score, surface = self._place(name), _score(level), self._surface
+        if surface is None:
+            raise ValueError(
+                "This `Fit` was pickled or copied, which keeps neither its model nor its data. "
+                "Call `fit` again with `args=result.args`, which is quick, and profile that."
+            )
+        peak = Peak(np.array([row.estimate for row in self._rows]), self.log_likelihood)
+        with (
+            surface.study.precision(),
+            np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+        ):
+            profile = Profile(surface, peak, place, self._rows[place].stderr)
+            low, high = sorted(profile.end(sign, score) for sign in (-1, 1))
+        if profile.highest > peak.height + _HIGHER:
+            warnings.warn(
+                f"The profile reached a log-likelihood of {profile.highest:.4f}, above the fit's "
+                f"{peak.height:.4f}, so the interval is wrong. Fit again with more `starts`.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return low, high
 
     @property
     def aic(self) -> float:
@@ -60,11 +129,14 @@ class Fit:
 
     def __repr__(self) -> str:
         table = [["parameter", "estimate", "stderr", "2.5%", "97.5%", ""]]
-        for name, estimate, stderr, remark in self._rows[:_MOST_ROWS]:
-            margin = ndtri(0.975) * stderr
-            numbers = [f"{stderr:.3g}", f"{estimate - margin:.6g}", f"{estimate + margin:.6g}"]
-            table.append([name, f"{estimate:.6g}", *([] if remark else numbers), remark])
-        width = max(len(row[0]) for row in table)
+        for row in self._rows[:_MOST_ROWS]:
+            numbers = (
+                []
+                if row.remark
+                else [f"{row.stderr:.3g}", *map("{:.6g}".format, row.interval(0.95))]
+            )
+            table.append([row.name, f"{row.estimate:.6g}", *numbers, row.remark])
+        width = max(len(cells[0]) for cells in table)
         lines = [
             f"{name:<{width}}{''.join(f'{cell:>13}' for cell in cells)}  {remark}".rstrip()
             for name, *cells, remark in table
@@ -78,6 +150,7 @@ class Fit:
                 f"Maximum likelihood on {self.observations:,} values: {state}, {self.steps} steps",
                 *lines,
                 f"log-likelihood {self.log_likelihood:.4f}   {criteria}",
+                *([] if self.time_origin is None else [f"t = 0 at {self.time_origin}"]),
                 *self.notes,
             ]
         )

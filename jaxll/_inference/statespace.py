@@ -1,5 +1,7 @@
 """A model, an observation and a table of data, bound together: each row's log density."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,18 +11,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._inference.data import Table
+from jaxll._inference.covariates import count_series, with_covariates
 from jaxll._inference.kalman import Belief, Surprise, condition
+from jaxll._inference.table import Table
 from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
-from jaxll._model.faults import Fault, first_fault
-from jaxll._model.inputs import PyTree
-from jaxll._model.lamperti import LampertiSystem, bind
+from jaxll._linalg.pade import Pade
+from jaxll._model.faults import Fault, first_fault, nan_if
+from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.lamperti import bind
+from jaxll._model.layout import as_columns
 from jaxll._model.observation import Observation, Sensor, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
+from jaxll._schemes.moment import MomentLL
+from jaxll._staging.compiling import Effort
 from jaxll._staging.recurrence import states_before
+from jaxll._staging.widening import InFloat64
+
+# These degrees solve a linear model to about 1e-13.
+DEFAULT_SCHEME = MomentLL(Pade(5, 5))
+
+# Up to so many values, a fit would spend longer on a better program than that would save.
+_EFFORTS = ((2**10, Effort.LEAST), (2**17, Effort.LESS))
 
 
 class Model(eqx.Module):
@@ -28,6 +42,52 @@ class Model(eqx.Module):
     observation: Observation | None
     scheme: Scheme
     substeps: int = eqx.field(static=True)
+    is_x64_off: bool = eqx.field(static=True)
+    """Whether the user's own setting differs from the program's."""
+
+    def in_float64(self) -> "Model":
+        def wrapped(node: Any) -> Any:
+            return InFloat64(node, self.is_x64_off) if callable(node) else node
+
+        sde, observation = jax.tree.map(wrapped, (self.sde, self.observation), is_leaf=callable)
+        return replace(self, sde=sde, observation=observation)
+
+
+def compiled_for_table(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `fn(args, model, table, *rest)`, with the less effort the smaller its table."""
+    programs = {effort: compiled(fn, effort) for effort in Effort}
+
+    def call(args: PyTree, model: Model, table: Table, *rest: Any) -> Any:
+        efforts = (effort for most, effort in _EFFORTS if table.ys.size <= most)
+        return programs[next(efforts, Effort.FULL)](args, model, table, *rest)
+
+    return call
+
+
+class Total(NamedTuple):
+    value: Scalar
+    row: Array
+    """The first with a fault."""
+    faults: Array
+    """That row's."""
+    residuals: Array
+    surveyed: Array | None
+
+
+class Scores(NamedTuple):
+    """For each row, given the rows before it."""
+
+    densities: Array
+    faults: Array
+    residuals: Array
+    """NaN where there is none."""
+    surveyed: Array | None
+    """A state at which to survey the model's dependence on time, if its steps could miss any."""
+
+    def total(self) -> Total:
+        row = jnp.argmax(self.faults != 0)
+        value = nan_if(self.faults[row] != 0, self.densities.sum())
+        return Total(value, row, self.faults[row], lax.stop_gradient(self.residuals), self.surveyed)
 
 
 class Filtered(NamedTuple):
@@ -43,16 +103,17 @@ class StateSpace:
     """`ys` is the data with its holes filled, and `is_start` flags where the filter restarts."""
 
     def __init__(self, model: Model, table: Table, args: PyTree) -> None:
-        self.table, self.present = table, ~jnp.isnan(table.ys)
-        self.is_exact = model.observation is None
+        self.model = model = model.in_float64() if table.ys.dtype == jnp.float64 else model
+        self.table, self.present, self._args = table, ~jnp.isnan(table.ys), args
+        self.is_exact, args = model.observation is None, with_covariates(args, table.covariates, 0)
         if model.observation is None:
             self.system = _bind_to_data(model.sde, table.example, args)
         else:
-            mean, covariance = read_prior(model.observation, args, table.ys.dtype)
-            self.system = bind(model.sde, mean, args)
-        system = self.system
-        self.sensor = Sensor(model.observation, system)
-        self._transitions = Transitions(model.scheme, system, model.substeps)
+            self.system = bind(
+                model.sde, read_prior(model.observation, args, table.ys.dtype)[0], args
+            )
+        self.sensor = Sensor(model.observation, self.system)
+        self._transitions = Transitions(model.scheme, self.system, model.substeps)
         self._check_shapes(model)
 
         is_in_order = jnp.isfinite(table.ts) & (table.gaps >= 0)
@@ -64,11 +125,52 @@ class StateSpace:
             self._take_data_as_states()
         else:
             self.ys, self.is_start = jnp.where(self.present, table.ys, 0), table.is_first
-            users = system.layout.flatten("prior", mean)
-            self._prior = linearised(system.inward, Belief(users, covariance))
-            is_proper = is_covariance(covariance) & jnp.isfinite(users).all()
-            self._add_faults(Fault.PRIOR.where(~is_proper))
-            self._add_faults(system.faults_at_start(table.ts[0], self._prior.mean))
+            count = count_series(table.covariates)
+            self._priors, faults = jax.vmap(self._prior)(jnp.arange(count))
+            self._add_faults(faults[table.series if table.covariates else 0])
+
+    def system_of(self, series: Array) -> System:
+        """With this series' covariates."""
+        covariates = self.table.covariates
+        return (
+            self.system.given(with_covariates(self._args, covariates, series))
+            if covariates
+            else self.system
+        )
+
+    @property
+    def has_exact_transitions(self) -> bool:
+        system = self.system.between_stops
+        is_linear = system.has_constant_jacobian and system.time_degree <= 1
+        return (
+            is_linear and not system.diffusion_moves and bool(self.model.scheme == DEFAULT_SCHEME)
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the state and its measurements are all Gaussian."""
+        system = self.system
+        return (
+            system.has_constant_jacobian
+            and not system.is_transformed
+            and self.sensor.is_linear(system)
+        )
+
+    def _prior(self, series: Array) -> tuple[Belief, Array]:
+        system, observation = self.system_of(series), self.model.observation
+        assert observation is not None
+        mean, covariance = read_prior(observation, system.args, system.dtype)
+        users = system.layout.flatten("prior", mean)
+        prior = linearised(system.inward, Belief(users, covariance))
+        faults = Fault.PRIOR.where(~(is_covariance(covariance) & jnp.isfinite(users).all()))
+        return prior, first_fault(faults, system.faults_at_start(self.table.ts[0], prior.mean))
+
+    def predicted_measurement(self, system: System, t: Scalar, belief: Belief) -> Belief:
+        if self.is_exact:
+            return linearised(system.outward, belief)
+        mean, covariance = linearised(partial(self.sensor.measure, system, t), belief)
+        L = as_columns(self.sensor.noise(system, t, belief.mean))
+        return Belief(mean, covariance + L @ L.T)
 
     def _check_shapes(self, model: Model) -> None:
         system, p = self.system, self.table.ys.shape[1]
@@ -104,13 +206,15 @@ class StateSpace:
         self.ys = jnp.where(self.present, table.ys, filler[None])
         if system.is_transformed:
             self.ys, log_jacobians, faults = self._transitions.over_rows(
-                self._transformed, table.ts, self.ys, self.present
+                self._transformed, table.series, table.ts, self.ys, self.present
             )
             self._log_jacobians = jnp.where(self.is_start, 0, log_jacobians)
             self._add_faults(jnp.where(self.present.any(axis=1), faults, 0))
 
-    def _transformed(self, t: Scalar, users: Vector, present: Array) -> tuple[Array, ...]:
-        system = self.system
+    def _transformed(
+        self, series: Array, t: Scalar, users: Vector, present: Array
+    ) -> tuple[Array, ...]:
+        system = self.system_of(series)
         y, J = system.inward(users), jax.jacfwd(system.inward)(users)
         mixes = ((J != 0) & present[:, None] & ~present[None, :]).any()
         J = jnp.where(present[:, None] & present[None, :], J, identity_like(J))
@@ -118,72 +222,87 @@ class StateSpace:
         faults = first_fault(system.faults_at_start(t, y), Fault.DATA.where(mixes))
         return y, log_jacobian, faults
 
-    def log_densities(self) -> tuple[Array, Array]:
-        """Each row's log density given the rows before it, and its faults."""
+    def scores(self) -> Scores:
         if not self.is_exact or self.table.is_complete is False:
             return self._in_sequence()
         if self.table.is_complete:
             return self._in_parallel()
         return lax.cond(self.present.all(), self._in_parallel, self._in_sequence)
 
-    def _in_sequence(self) -> tuple[Array, Array]:
-        return self.totals(self.filter())
+    def _in_sequence(self) -> Scores:
+        return self.scores_of(self.filter())
 
-    def _in_parallel(self) -> tuple[Array, Array]:
-        def one_row(t: Scalar, gap: Scalar, x: Vector, y: Vector, is_start: Array) -> Any:
-            law = self._transitions.across(t, x, gap)
+    def _in_parallel(self) -> Scores:
+        def one_row(
+            series: Array, t: Scalar, gap: Scalar, x: Vector, y: Vector, is_start: Array
+        ) -> Any:
+            law = self._transitions.across(self.system_of(series), t, x, gap)
             belief, counted = Belief(law.shift, law.covariance), jnp.full(len(x), ~is_start)
             H = identity_like(law.covariance)
             _, surprise = condition(belief, H, 0 * x, (y - x) - law.shift, counted)
-            return _row_total(surprise, jnp.where(is_start, 0, law.faults))
+            return surprise, jnp.where(is_start, 0, law.faults)
 
         table = self.table
         before = jnp.where(self.is_start[:, None], self.ys, jnp.roll(self.ys, 1, axis=0))
-        return self._with_all_faults(
-            *self._transitions.over_rows(
-                one_row, table.starts, table.gaps, before, self.ys, self.is_start
-            )
-        )
+        columns = table.series, table.starts, table.gaps, before, self.ys, self.is_start
+        surprise, faults = self._transitions.over_rows(one_row, *columns)
+        return self._scores(surprise, faults, self.ys)
 
     def _laws_from_zero(self) -> Transition:
         """For a linear model these give the law from any state, and need no loop over time."""
         table, system, transitions = self.table, self.system, self._transitions
 
-        def from_zero(t: Scalar, gap: Scalar) -> Transition:
-            return transitions.across(t, jnp.zeros(system.d, t.dtype), gap)
+        def from_zero(series: Array, t: Scalar, gap: Scalar) -> Transition:
+            return transitions.across(self.system_of(series), t, jnp.zeros(system.d, t.dtype), gap)
 
         if table.distinct_gaps is None or not system.is_autonomous:
-            return transitions.over_rows(from_zero, table.starts, table.gaps)
+            return transitions.over_rows(from_zero, table.series, table.starts, table.gaps)
         gaps, index = table.distinct_gaps
-        return jax.tree.map(lambda leaf: leaf[index], transitions.over_rows(from_zero, gaps, gaps))
+        laws = transitions.over_rows(from_zero, table.series[: len(gaps)], gaps, gaps)
+        return jax.tree.map(lambda leaf: leaf[index], laws)
 
     def filter(self) -> Filtered:
         table, system, transitions = self.table, self.system, self._transitions
         laws = self._laws_from_zero() if system.has_constant_jacobian else None
 
         def step(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, Filtered]:
-            start, gap, t, y, present, is_start, law = row
+            series, start, gap, t, y, present, is_start, fresh, law = row
+            system = self.system_of(series)
             if law is None:
-                law = transitions.across(start, belief.mean, gap)
+                law = transitions.across(system, start, belief.mean, gap)
                 mean = belief.mean + law.shift
             else:
                 mean = law.propagator @ belief.mean + law.shift
-            fresh = Belief(y, 0 * identity_like(y)) if self.is_exact else self._prior
+            fresh = fresh or (Belief(y, 0 * identity_like(y)) if self.is_exact else first)
             predicted = jax.tree.map(
                 partial(jnp.where, is_start), fresh, belief.advanced(mean, law)
             )
-            measure = partial(self.sensor.measure, t)
+            measure = partial(self.sensor.measure, system, t)
             filtered, surprise = condition(
                 predicted,
                 jax.jacfwd(measure)(predicted.mean),
-                self.sensor.noise(t),
+                self.sensor.noise(system, t, predicted.mean),
                 y - measure(predicted.mean),
                 present & ~is_start if self.is_exact else present,
             )
             return filtered, Filtered(law, predicted, filtered, surprise)
 
-        rows = (table.starts, table.gaps, table.ts, self.ys, self.present, self.is_start, laws)
-        first = Belief(self.ys[0], 0 * identity_like(self.ys[0])) if self.is_exact else self._prior
+        first, priors = Belief(self.ys[0], 0 * identity_like(self.ys[0])), None
+        if not self.is_exact:
+            first = jax.tree.map(lambda leaf: leaf[0], self._priors)
+            if table.covariates:
+                priors = jax.tree.map(lambda leaf: leaf[table.series], self._priors)
+        rows = (
+            table.series,
+            table.starts,
+            table.gaps,
+            table.ts,
+            self.ys,
+            self.present,
+            self.is_start,
+            priors,
+            laws,
+        )
         if laws is None or not transitions.is_small or self.ys.shape[1] > system.d:
             recomputed = jax.checkpoint(transitions.written_out(step), prevent_cse=False)
             return lax.scan(recomputed, first, rows)[1]
@@ -198,28 +317,40 @@ class StateSpace:
             lambda packed, row: step(Belief.unpack(packed), row)[1], befores, rows
         )
 
-    def totals(self, record: Filtered) -> tuple[Array, Array]:
-        """`log_densities`, from the filter's record."""
+    def scores_of(self, record: Filtered) -> Scores:
         table, faults = self.table, jnp.where(self.is_start, 0, record.law.faults)
+
+        def noise_at(series: Array, t: Scalar, x: Vector) -> Array:
+            return self.sensor.noise(self.system_of(series), t, x)
+
         # Rounding can leave a trace of variance in what was just measured exactly.
-        noise = jax.vmap(self.sensor.noise)(table.ts).reshape(*self.present.shape, -1)
-        twice = self.present & jnp.roll(self.present, 1, axis=0) & (noise == 0).all(axis=2)
+        noise = jax.vmap(noise_at)(table.series, table.ts, record.predicted.mean)
+        is_exact = (noise.reshape(*self.present.shape, -1) == 0).all(axis=2)
+        twice = self.present & jnp.roll(self.present, 1, axis=0) & is_exact
         is_repeated = twice.any(axis=1) & (table.gaps == 0) & ~self.is_start
         faults = first_fault(faults, Fault.NO_DENSITY.where(is_repeated))
-        if isinstance(self.system, LampertiSystem) and not self.is_exact:
-            is_unfaithful = jax.vmap(self.system.is_unfaithful)(table.ts, record.filtered.mean)
-            faults = first_fault(faults, Fault.TRANSFORM.where(is_unfaithful))
-        return self._with_all_faults(*jax.vmap(_row_total)(record.surprise, faults))
+        if self.system.is_transformed and not self.is_exact:
+            found = jax.vmap(lambda series, t, x: self.system_of(series).faults_on_arrival(t, x))
+            faults = first_fault(faults, found(table.series, table.ts, record.filtered.mean))
+        return self._scores(record.surprise, faults, record.filtered.mean)
 
-    def _with_all_faults(self, densities: Array, faults: Array) -> tuple[Array, Array]:
-        densities += self._log_jacobians
+    def _scores(self, surprise: Surprise, faults: Array, states: Array) -> Scores:
+        system, densities = self.system, surprise.log_density.sum(axis=1) + self._log_jacobians
+        counted = self.present & ~self.is_start[:, None] if self.is_exact else self.present
+        faults = first_fault(faults, Fault.NO_DENSITY.where(surprise.is_singular.any(axis=1)))
         faults = first_fault(faults, Fault.STATE.where(jnp.isnan(densities)))
-        return densities, first_fault(self._faults, faults)
-
-
-def _row_total(surprise: Surprise, faults: Array) -> tuple[Array, Array]:
-    singular = Fault.NO_DENSITY.where(surprise.is_singular.any())
-    return surprise.log_density.sum(), first_fault(faults, singular)
+        if system.dtype == jnp.float32:
+            is_rounded = counted & (
+                (2 * jnp.finfo(system.dtype).eps * self.ys) ** 2 > surprise.variance
+            )
+            faults = first_fault(faults, Fault.ROUNDING.where(is_rounded.any(axis=1)))
+        may_miss = system.time_degree > 1 or system.diffusion_moves
+        return Scores(
+            densities,
+            first_fault(self._faults, faults),
+            nan_if(~counted, surprise.residual),
+            lax.stop_gradient(states) if may_miss else None,
+        )
 
 
 def linearised(fn: Any, belief: Belief) -> Belief:

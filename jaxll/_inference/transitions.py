@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower
+from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, mirror_lower
 from jaxll._model.faults import first_fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
+from jaxll._staging.compiling import longest_written_out
 from jaxll._staging.unroll import unrolled
 
 _ROWS_IN_A_CHUNK = 2048
@@ -22,18 +23,21 @@ _LARGEST_UNROLLED = 2
 class Transitions:
     def __init__(self, scheme: Scheme, system: System, substeps: int) -> None:
         self.scheme, self.system, self.substeps = scheme, system, substeps
-        self.is_small = system.d <= _LARGEST_UNROLLED and scheme.is_unrolled(system)
+        is_worth_it = system.d <= longest_written_out(_LARGEST_UNROLLED)
+        self.is_small = is_worth_it and scheme.is_unrolled(system)
 
-    def across(self, t: Scalar, x: Vector, gap: Scalar) -> Transition:
+    def across(self, system: System, t: Scalar, x: Vector, gap: Scalar) -> Transition:
         """The law after `gap`, from the moments carried through the substeps."""
-        scheme, system, h = self.scheme, self.system, gap / self.substeps
+        scheme, h = self.scheme, gap / self.substeps
         if self.substeps == 1:
-            law = scheme.transition(system, t, x, h)
+            law = scheme.transition(system.during(t, h), t, x, h)
             return law._replace(faults=jnp.int32(law.faults))
 
+        def substep(t: Scalar, x: Vector, h: Scalar, spread: Matrix) -> Transition:
+            return scheme.transition_within(system.during(t, h), t, x, h, spread)
+
         def extend(total: Transition, k: Scalar) -> tuple[Transition, None]:
-            step = self.written_out(lambda *inputs: scheme.transition_within(system, *inputs))
-            law = step(t + k * h, x + total.shift, h, total.covariance)
+            law = self.written_out(substep)(t + k * h, x + total.shift, h, total.covariance)
             E = law.propagator
             return Transition(
                 total.shift + law.shift,

@@ -1,18 +1,28 @@
 """How a state is measured."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
-from jaxll._model.inputs import PyTree, as_state, call_traced, check_signature, lists_as_arrays
+from jaxll._model.inputs import (
+    PyTree,
+    accepts,
+    as_state,
+    call_traced,
+    check_signature,
+    lists_as_arrays,
+)
 from jaxll._model.layout import Layout
 from jaxll._model.sde import as_scale
 from jaxll._model.system import System
+from jaxll._staging.dependence import is_traced, polynomial_degree
 
 
 class Observation(eqx.Module):
@@ -20,33 +30,69 @@ class Observation(eqx.Module):
 
     Args:
         measure: `measure(t, x, args)`, shaped like one row of the data. The filter linearises it.
-        noise: The error's standard deviation, as an array or `noise(t, args)`: a scalar, one for
-            each component of y, or a matrix L for errors of covariance L Lᵀ. It may be 0.
+        noise: The error's standard deviation, as an array, `noise(t, args)` or `noise(t, x, args)`:
+            a scalar, one for each component of y, or a matrix L for errors of covariance L Lᵀ. It
+            may be 0. The filter gives it the predicted mean as x.
         prior: `prior(args)` gives the mean and covariance of the state at a series' first time,
-            before that time's observation. The mean sets the shape of the state. The
-            covariance is a matrix, a variance for each component, or one for all.
+            before that time's observation. The mean sets the shape of the state. The covariance is
+            a matrix, a variance for each component, or one for all. For a dictionary state, give it
+            by name: a dictionary of variances, a dictionary of dictionaries, or a frame. A plain
+            matrix has the keys in alphabetical order.
     """
 
     measure: Callable[..., PyTree]
     noise: Any
     prior: Any
+    noise_takes_state: bool = eqx.field(static=True, repr=False)
+    unsorted_keys: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    """Those of a constant prior, whose order JAX forgets."""
 
     def __init__(self, measure: Callable[..., PyTree], noise: Any, prior: Any) -> None:
         check_signature("measure", measure, "t", "x", "args")
+        self.noise_takes_state = callable(noise) and accepts(noise, 3) and not accepts(noise, 2)
+        self.noise = noise if self.noise_takes_state else as_scale("noise", noise)
+        self.unsorted_keys = ()
         if not isinstance(prior, tuple):
             check_signature("prior", prior, "args")
-        self.measure, self.noise, self.prior = measure, as_scale("noise", noise), prior
+        elif len(prior) == 2:
+            prior = (prior[0], _by_name(*prior))
+            self.unsorted_keys = unsorted_keys(*prior)
+        self.measure, self.prior = measure, prior
 
 
-def read_prior(observation: Observation, args: PyTree, dtype: Any) -> tuple[PyTree, Matrix]:
-    """The prior's mean as a state, and its covariance as a matrix."""
+def _by_name(mean: PyTree, covariance: Any) -> Any:
+    if not hasattr(covariance, "iloc"):
+        return covariance
+    return covariance.astype(float).to_dict() if isinstance(mean, dict) else covariance.to_numpy()
+
+
+def unsorted_keys(mean: PyTree, covariance: Any) -> tuple[Any, ...]:
+    """The mean's keys, if a plain matrix might be meant in their order and not in JAX's."""
+    matrix = lists_as_arrays(covariance)
+    if not isinstance(mean, dict) or list(mean) == sorted(mean) or getattr(matrix, "ndim", 0) != 2:
+        return ()
+    is_round = not is_traced(matrix) and np.array_equal(
+        matrix, np.asarray(matrix)[0, 0] * np.eye(len(matrix))
+    )
+    return () if is_round else tuple(mean)
+
+
+def prior_pair(observation: Observation, args: PyTree) -> tuple[PyTree, Any]:
     prior = observation.prior
     pair = call_traced("prior", prior, args) if callable(prior) else prior
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"`prior` must give a pair (mean, covariance), got {pair!r}.")
-    mean, covariance = as_state("prior", pair[0], dtype), lists_as_arrays(pair[1])
+    return pair[0], _by_name(*pair)
+
+
+def read_prior(observation: Observation, args: PyTree, dtype: Any) -> tuple[PyTree, Matrix]:
+    """The prior's mean as a state, and its covariance as a matrix."""
+    mean, covariance = prior_pair(observation, args)
+    mean, covariance = as_state("prior", mean, dtype), lists_as_arrays(covariance)
     layout = Layout(mean)
     d = layout.size
+    if _is_matrix_by_name(mean, covariance):
+        return mean, _assembled(mean, covariance, dtype)
     if not eqx.is_array_like(covariance):
         return mean, jnp.diag(layout.flatten("prior", covariance))
     covariance = jnp.asarray(covariance, dtype)
@@ -58,6 +104,33 @@ def read_prior(observation: Observation, args: PyTree, dtype: Any) -> tuple[PyTr
             f"components. Give shape {(d, d)}, a variance for each component, or one for all."
         )
     return mean, covariance.reshape(d, d)
+
+
+def _is_matrix_by_name(mean: PyTree, covariance: Any) -> bool:
+    is_flat = isinstance(mean, dict) and all(map(eqx.is_array, mean.values()))
+    return (
+        is_flat
+        and isinstance(covariance, dict)
+        and all(isinstance(row, dict) for row in covariance.values())
+    )
+
+
+def _assembled(mean: dict[Any, Array], rows: dict[Any, dict[Any, Any]], dtype: Any) -> Matrix:
+    """A pair of names may be given in either order, or left out for no covariance."""
+    names = {*rows, *(name for row in rows.values() for name in row)}
+    if names != set(mean) or not all(name in rows.get(name, ()) for name in mean):
+        raise ValueError(
+            f"The prior's covariance names {sorted(names)}, and its mean has {sorted(mean)}. Use "
+            "the same names, and give each its variance."
+        )
+
+    def block(a: Any, b: Any) -> Array:
+        if b not in rows[a] and a in rows[b]:
+            return block(b, a).T
+        shape = mean[a].size, mean[b].size
+        return jnp.asarray(rows[a].get(b, np.zeros(shape)), dtype).reshape(shape)
+
+    return jnp.block([[block(a, b) for b in sorted(mean)] for a in sorted(mean)])
 
 
 def is_covariance(matrix: Matrix) -> Array:
@@ -76,26 +149,37 @@ class Sensor:
     """An observation on a system's flat vectors. Without one, the state is measured exactly."""
 
     def __init__(self, observation: Observation | None, system: System) -> None:
-        self._observation, self._system = observation, system
-        self.layout = system.layout
+        self._observation, self.layout = observation, system.layout
+        self._time, self._state = jnp.zeros((), system.dtype), jnp.zeros(system.d, system.dtype)
         if observation is not None:
-            time, x = jnp.zeros((), system.dtype), jnp.zeros(system.d, system.dtype)
-            self.layout = Layout(jax.eval_shape(self._reading, time, x), "the measurement")
+            reading = jax.eval_shape(partial(self._reading, system), self._time, self._state)
+            self.layout = Layout(reading, "the measurement")
 
-    def _reading(self, t: Scalar, x: Vector) -> PyTree:
+    def _reading(self, system: System, t: Scalar, x: Vector) -> PyTree:
         assert self._observation is not None
-        system, measure = self._system, self._observation.measure
-        value = call_traced("measure", measure, t, system.to_state(x), system.args)
+        value = call_traced(
+            "measure", self._observation.measure, t, system.to_state(x), system.args
+        )
         return as_state("measure", value, system.dtype)
 
-    def measure(self, t: Scalar, x: Vector) -> Vector:
+    def measure(self, system: System, t: Scalar, x: Vector) -> Vector:
         if self._observation is None:
             return x
-        return self.layout.flatten("measure", self._reading(t, x))
+        return self.layout.flatten("measure", self._reading(system, t, x))
 
-    def noise(self, t: Scalar) -> Vector | Columns:
+    def noise(self, system: System, t: Scalar, x: Vector) -> Vector | Columns:
         """The standard deviations of independent errors, or the factor of correlated ones."""
-        noise = 0.0 if self._observation is None else self._observation.noise
-        if callable(noise):
-            noise = call_traced("noise", noise, t, self._system.args)
+        observation = self._observation
+        noise = 0.0 if observation is None else observation.noise
+        if observation is not None and callable(noise):
+            state = (system.to_state(x),) if observation.noise_takes_state else ()
+            noise = call_traced("noise", noise, t, *state, system.args)
         return self.layout.flatten_scale("noise", noise)
+
+    def is_linear(self, system: System) -> bool:
+        """Whether a Gaussian state gives a Gaussian measurement."""
+        measure, noise = (
+            polynomial_degree(lambda x, t, fn=fn: fn(system, t, x), self._state, self._time)
+            for fn in (self.measure, self.noise)
+        )
+        return measure <= 1 and noise == 0

@@ -1,0 +1,107 @@
+"""Notes on a fit that its table does not show: outliers, duplicates and long transitions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxll._inference.data import Data
+from jaxll._inference.study import Study
+from jaxll._inference.surface import Surface
+
+# An outlier swells the fitted noise, so residuals are also judged against their own median size.
+_GROSS, _GROSS_AGAINST_THE_REST, _LEAST_GROSS = 8.0, 12.0, 2.5
+_MEDIAN_SIZE = 0.6745
+_MOST_NAMED = 3
+_FINER, _STEP = 4, 1e-4
+# A move of fewer standard errors than this is not worth a note.
+_NOTABLE_MOVE = 0.5
+# With more free parameters, compiling a gradient is quicker than differences.
+_MOST_BY_DIFFERENCES = 40
+
+
+def listed(names: list[str], most: int = 8, separator: str = ", ") -> str:
+    return separator.join(names[:most]) + (
+        f" and {len(names) - most} more" if len(names) > most else ""
+    )
+
+
+def note_on_outliers(study: Study, residuals: np.ndarray) -> str | None:
+    """`residuals` has a row for each of the table's, with NaN where there is none."""
+    sizes = abs(residuals[study.tabulation.places])
+    scales = np.array([np.median(each[each > 0]) if (each > 0).any() else 1 for each in sizes.T])
+    limits = np.clip(_GROSS_AGAINST_THE_REST * scales / _MEDIAN_SIZE, _LEAST_GROSS, _GROSS)
+    excess = np.nan_to_num(sizes / limits).max(axis=1)
+    # The step back from an outlier is as large as the step to it.
+    rows = np.flatnonzero((excess > 1) & (np.append(0, excess[:-1]) <= 1))
+    if not rows.size:
+        return None
+    rows = rows[np.argsort(-excess[rows])]
+    places = [f"{study.data.place(row)}" for row in rows[: _MOST_NAMED + 1]] + [""] * (
+        len(rows) - _MOST_NAMED - 1
+    )
+    return (
+        f"Far from what the model predicts: {listed(places, _MOST_NAMED, '; ')}. Such values can "
+        "dominate the fit. If one is a slip or a code for a missing value, replace it with NaN."
+    )
+
+
+def note_on_duplicates(data: Data) -> str | None:
+    """Replicates may agree by chance, but if most do, the rows were copied."""
+    repeats, copies, first = 0, 0, ""
+    for series in data.series:
+        ys, present = series.ys, ~np.isnan(series.ys)
+        is_repeat = (np.diff(series.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
+        is_copy = is_repeat & ((ys[1:] == ys[:-1]) | ~(present[1:] | present[:-1])).all(axis=1)
+        if is_copy.any() and not first:
+            row = int(np.argmax(is_copy))
+            first = f"{series.place(row + 1)} is a duplicate of {series.place(row)}"
+        repeats, copies = repeats + is_repeat.sum(), copies + is_copy.sum()
+    if not copies > repeats / 2:
+        return None
+    return (
+        f"{first}, in time and in value, as are {copies} rows in all. Copies look like "
+        "measurements with no error, and drive its estimate to 0. Drop the duplicated rows."
+    )
+
+
+def note_on_substeps(surface: Surface, values: np.ndarray, covariance: np.ndarray) -> str | None:
+    """By one step of Newton's method on the likelihood with more substeps."""
+    if surface.has_exact_transitions:
+        return None
+    model, free, stderr = surface.study.model, surface.parameters.free, np.sqrt(np.diag(covariance))
+    finer, known = replace(model, substeps=_FINER * model.substeps), np.flatnonzero(stderr > 0)
+    if not known.size:
+        return (
+            "With no standard errors, it was not checked whether the transitions are too long. "
+            f"Compare a fit with substeps={finer.substeps}."
+        )
+    covariance, stderr, places = covariance[np.ix_(known, known)], stderr[known], free[known]
+    if len(places) > _MOST_BY_DIFFERENCES:
+        gradient = surface.at(values, finer)[1][places]
+    else:
+        # The standard errors if the others were known, which are the smaller.
+        units = stderr * np.diag(np.linalg.pinv(covariance / np.outer(stderr, stderr))) ** -0.5
+        points = np.tile(values, (1 + len(places), 1))
+        points[1 + np.arange(len(places)), places] += _STEP * units
+        here, *moved = (np.asarray(surface.value(each, finer)) for each in points)
+        gradient = (np.array(moved) - here) / (_STEP * units)
+    moves = covariance @ (gradient - surface.at(values)[1][places])
+    if not np.isfinite(moves).all():
+        return (
+            f"With substeps={finer.substeps} these estimates have no finite likelihood, so the "
+            "transitions are too long for the model. Fit again with more `substeps`."
+        )
+    order = [
+        i for i in np.argsort(-abs(moves) / stderr) if abs(moves[i]) > _NOTABLE_MOVE * stderr[i]
+    ]
+    if not order:
+        return None
+    names = surface.parameters.names
+    changes = [
+        f"{names[places[i]]} by {moves[i]:+.2g} ({abs(moves[i]) / stderr[i]:.1f} stderr)"
+        for i in order
+    ]
+    return (
+        f"The transitions are too long: substeps={finer.substeps} would move {listed(changes)}, "
+        "roughly. Raise `substeps` until the estimates stop moving."
+    )

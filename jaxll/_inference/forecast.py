@@ -1,0 +1,212 @@
+"""The law of the future, from the filter's last belief.
+
+A linear Gaussian model carries that belief on exactly. Any other is simulated, on a fixed stream.
+Either goes along steps of its own, and each time that is asked for branches off them. So no
+forecast depends on which others are asked for.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from scipy.special import ndtr
+
+from jaxll._inference.kalman import Belief
+from jaxll._inference.statespace import Model, StateSpace
+from jaxll._inference.table import Table
+from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt
+from jaxll._linalg.factor import psd_factor
+from jaxll._model.faults import Fault, first_fault
+from jaxll._model.inputs import PyTree, compiled, without_derivatives
+from jaxll._model.layout import times_draws
+from jaxll._model.signals import inputs_in, next_time, row_at
+from jaxll._paths.stepper import Move, Stepper
+from jaxll._paths.strain import FAR_TOO_LONG, strain
+from jaxll._paths.witness import Transitions
+from jaxll._random.bits import INITIAL_STATE, Streams
+from jaxll._random.noise import Gaussian, with_signs
+from jaxll._staging.loop import checkpoints_for, repeat
+
+SCORES = np.linspace(-3.1, 3.1, 63)
+"""The normal scores at which a forecast keeps its quantiles."""
+
+_ROOT = Streams(np.uint32(0x666F), np.uint32(0x7265))  # type: ignore[arg-type]
+_STEPS_IN_A_GAP, _EXACT_STEPS_IN_A_GAP = 4, 16
+# Beyond this many steps, those of a model that does not vary in time grow with the horizon.
+_EVEN_STEPS = 1024
+_MOST_PATHS, _FEWEST_PATHS, _PATHS_IN_ALL, _MOST_IF_LARGE = 2**14, 2**10, 2**19, 2**11
+_EXAMINED_PATHS = 64
+
+
+class Law(NamedTuple):
+    """In the user's coordinates, as flat vectors."""
+
+    mean: Array
+    covariance: Array
+    quantiles: Array
+    """A row for each of `SCORES`."""
+
+
+class Outlook(NamedTuple):
+    state: Law
+    measurement: Law
+    faults: Array
+
+
+class _Progress(NamedTuple):
+    t: Scalar
+    taken: Array
+    main: Any
+    """The belief, or the paths, at time t."""
+    branch: Any
+    """The same at the time asked for."""
+
+
+@compiled
+def forecasts(
+    args: PyTree, model: Model, table: Table, last: Belief, now: Array, ts: Array, gap: Scalar
+) -> tuple[Outlook, int | None]:
+    """For each series and time, from its `last` belief at time `now`; and the paths simulated.
+
+    `gap` is a typical one between the observations.
+    """
+    space, count = StateSpace(model, table, args), len(now)
+    paths = None
+    if not space.is_linear:
+        most = _MOST_PATHS if model.scheme.is_unrolled(space.system) else _MOST_IF_LARGE
+        paths = min(max(_PATHS_IN_ALL // count, _FEWEST_PATHS), most)
+
+    def one_series(inputs: tuple[Array, Belief, Scalar]) -> Outlook:
+        series, belief, start = inputs
+        carrier = _Exact(space, series) if paths is None else _Simulated(space, series, paths)
+        return _along(carrier, belief, start, ts, lax.stop_gradient(gap) / model.substeps)
+
+    return lax.map(one_series, (jnp.arange(count, dtype=jnp.int32), last, now)), paths
+
+
+def _along(
+    carrier: "_Exact | _Simulated", belief: Belief, start: Scalar, ts: Array, gap: Scalar
+) -> Outlook:
+    system, least = carrier.system, carrier.least_step(gap)
+    signals, growth = inputs_in(system.args), system.is_autonomous / _EVEN_STEPS
+
+    def steps_until(t: Scalar) -> Array:
+        """No fewer than it takes from the start."""
+        even = (t - start) / least
+        if growth:
+            even = jnp.minimum(even, _EVEN_STEPS) + jnp.log(
+                jnp.maximum(even * growth, 1)
+            ) / np.log1p(growth)
+        return lax.stop_gradient(even).astype(jnp.int32) + sum(row_at(each, t) for each in signals)
+
+    def to_target(progress: _Progress, target: Scalar) -> tuple[_Progress, Outlook]:
+        def advance(_: Array, progress: _Progress) -> _Progress:
+            t, taken, main, _ = progress
+            stops = [t + jnp.maximum(least, growth * (t - start))]
+            stop = jnp.stack([*stops, *(next_time(each, t) for each in signals)]).min()
+            branch = carrier.stepped(main, taken, t, jnp.minimum(stop, target) - t)
+            later = jax.tree.map(
+                partial(jnp.where, stop < target), (stop, taken + 1, branch), (t, taken, main)
+            )
+            return _Progress._make((*later, branch))
+
+        count = steps_until(target) - steps_until(progress.t) + 3 + len(signals)
+        progress = repeat(advance, count, progress, checkpoints_for(_EVEN_STEPS))
+        return progress, carrier.outlook(progress, target)
+
+    first = carrier.begin(belief)
+    return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
+
+
+class _Exact:
+    def __init__(self, space: StateSpace, series: Array) -> None:
+        self._space, self.system = space, space.system_of(series)
+
+    def least_step(self, gap: Scalar) -> Scalar:
+        return (
+            jnp.full_like(gap, jnp.inf)
+            if self.system.is_autonomous
+            else gap / _EXACT_STEPS_IN_A_GAP
+        )
+
+    def begin(self, belief: Belief) -> tuple[Belief, Array]:
+        return belief, jnp.int32(0)
+
+    def stepped(self, main: tuple[Belief, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
+        belief, faults = main
+        law = self._space.model.scheme.transition(self.system.during(t, h), t, belief.mean, h)
+        return belief.advanced(belief.mean + law.shift, law), first_fault(faults, law.faults)
+
+    def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
+        belief, faults = progress.branch
+        measured = self._space.predicted_measurement(self.system, t, belief)
+        faults = first_fault(faults, Fault.STATE.where(~jnp.isfinite(belief.pack()).all()))
+        return Outlook(_gaussian(belief), _gaussian(measured), faults)
+
+
+def _gaussian(belief: Belief) -> Law:
+    std = safe_sqrt(jnp.maximum(diagonal(belief.covariance), 0))
+    return Law(*belief, belief.mean[None] + SCORES[:, None].astype(std.dtype) * std[None])
+
+
+class _Simulated:
+    def __init__(self, space: StateSpace, series: Array, paths: int) -> None:
+        self._space, self.system = space, space.system_of(series)
+        self._streams = _ROOT.child(0, np.arange(paths))
+
+    def least_step(self, gap: Scalar) -> Scalar:
+        return gap / _STEPS_IN_A_GAP
+
+    def _normals(self, purpose: int, width: int) -> Array:
+        source = Gaussian().from_streams(
+            self._streams.child(purpose, INITIAL_STATE), width, self.system.dtype
+        )
+        draws = source.draws_at(jnp.int32(0))(slice(None)).T
+        # Exact first moments, so that a short forecast is as good as the filter.
+        return (draws - draws.mean(axis=0)[None]) / draws.std(axis=0)[None]
+
+    def begin(self, belief: Belief) -> tuple[Any, Array]:
+        system, scheme = self.system, self._space.model.scheme
+        self._stepper = Stepper(
+            scheme.about(system, self._space.table.ts[0], belief.mean), system, None
+        )
+        source = Gaussian().from_streams(self._streams, self._stepper.width, system.dtype)
+        self._source = with_signs(source, self._streams, self._stepper.signs, system.dtype)
+        changes = self._normals(0, system.d) @ psd_factor(belief.covariance).T
+        x = belief.mean[None] + jax.vmap(partial(system.folded, belief.mean))(changes)
+        return self._stepper.split(x), jnp.zeros(len(x), jnp.int32)
+
+    def stepped(self, main: tuple[Any, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
+        parts, faults = main
+
+        def moved(move: Move) -> Any:
+            found = faults if move.faults is None else first_fault(faults, move.faults)
+            return tuple(map(jnp.add, parts, move.changes)), found
+
+        return self._stepper.step(moved, t, parts, h, self._source.draws_at(taken), {})
+
+    def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
+        system, sensor = self.system, self._space.sensor
+        (parts, faults), before = progress.branch, self._stepper.join(progress.main[0])
+        x = self._stepper.join(parts)
+        faults = first_fault(faults, jax.vmap(partial(system.faults_on_arrival, t))(x))
+        state = measurement = _sampled(jax.vmap(system.outward)(x))
+        if not self._space.is_exact:
+            scales = jax.vmap(partial(sensor.noise, system, t))(x)
+            errors = jax.vmap(times_draws)(scales, self._normals(1, scales.shape[-1]))
+            measurement = _sampled(jax.vmap(partial(sensor.measure, system, t))(x) + errors)
+        times = (jnp.full((1, _EXAMINED_PATHS), each) for each in (progress.t, t - progress.t))
+        last = Transitions(*times, *(each[None, :_EXAMINED_PATHS] for each in (before, x)))
+        found = strain(self._stepper.scheme, system, without_derivatives(last), FAR_TOO_LONG.gain)
+        faults = lax.reduce(faults, np.int32(0), lax.bitwise_or, (0,))
+        return Outlook(state, measurement, faults | Fault.STRAIN.where(found > FAR_TOO_LONG.strain))
+
+
+def _sampled(values: Array) -> Law:
+    count, mean = len(values), values.mean(axis=0)
+    deviations, places = values - mean[None], (ndtr(SCORES) * count).astype(np.int32)
+    return Law(mean, deviations.T @ deviations / count, jnp.sort(values, axis=0)[places])

@@ -1,0 +1,123 @@
+"""Pairing the data's columns with the model's components, by name where both have names."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxll._inference.covariates import stacked, with_covariates
+from jaxll._inference.data import Data
+from jaxll._inference.reading import Form, leaf_names
+from jaxll._model.inputs import PyTree, as_state, call_traced
+from jaxll._model.lamperti import bind
+from jaxll._model.observation import Observation, prior_pair, read_prior, unsorted_keys
+from jaxll._model.sde import SDE
+
+_SLIPS = (TypeError, ValueError, IndexError, KeyError, AttributeError)
+
+
+def match_columns(data: Data, sde: SDE, observation: Observation | None, dtype: Any) -> None:
+    """Put the data in the form and order that the model has."""
+    form, own = data.form, stacked([data.series[0].covariates], dtype)
+    if observation is not None:
+        keys, names, is_array = _abstractly(
+            _describe, data.args, own, observation, np.zeros((), dtype)
+        )
+        if keys := keys or observation.unsorted_keys:
+            warnings.warn(
+                f"The prior's mean has the keys {list(keys)}, but the rows of its covariance "
+                f"matrix are taken in alphabetical order: {sorted(keys)}. Give it by name, as a "
+                "dictionary "
+                "of variances or of dictionaries, or write the mean's keys in that order.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        if form.names is not None and names is not None:
+            _reorder(data, form.names, names)
+        elif form.was_sorted and is_array:
+            warnings.warn(
+                f"`ys` is a dictionary and `measure` gives an array, so the keys were taken in "
+                f"alphabetical order: {list(form.names or ())}. Let `measure` give a dictionary "
+                "with the same keys.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+    elif form.names is not None and form.is_frame:
+        row = np.ones(len(form.names), dtype)
+        if _slip(data.args, own, sde, row) and (len(row) > 1 or _slip(data.args, own, sde, row[0])):
+            state = dict(zip(form.names, row, strict=True))
+            slip = _slip(data.args, own, sde, state)
+            if slip is None:
+                _reorder(data, form.names, leaf_names(state))
+                data.form = Form(jax.tree.structure(state), ((),) * len(row), leaf_names(state))
+            else:
+                _refuse(
+                    form.names,
+                    f"As an array, {_slip(data.args, own, sde, row)} As a dictionary, {slip}",
+                )
+    elif form.names is not None:
+        example = form.row(np.ones(data.series[0].ys.shape[1], dtype))
+        if slip := _slip(data.args, own, sde, example):
+            _refuse(form.names, f"On them {slip}")
+
+
+def _refuse(names: tuple[str, ...], cause: str) -> None:
+    raise ValueError(
+        f"The model does not take the columns {list(names)} of `ys` as its state. Give just the "
+        f"state's columns, under its names, or give an `Observation`. {cause}"
+    )
+
+
+def _reorder(data: Data, given: tuple[str, ...], wanted: tuple[str, ...]) -> None:
+    if set(given) != set(wanted):
+        # One column cannot be mistaken for another.
+        if len(given) == 1 and (len(wanted) == 1 or data.form.is_frame):
+            return
+        extra, missing = (
+            [n for n in a if n not in b] for a, b in ((given, wanted), (wanted, given))
+        )
+        raise ValueError(
+            f"`ys` has {list(given)}, and `measure` gives {list(wanted)}. Use the same names in "
+            f"both: `ys` has {extra or 'nothing'} too many, and lacks {missing or 'nothing'}."
+        )
+    shapes = [()] * len(given) if data.form.is_frame else data.form.shapes
+    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    columns = np.concatenate([np.arange(ends[i], ends[i + 1]) for i in map(given.index, wanted)])
+    data.series = [each._replace(ys=each.ys[:, columns]) for each in data.series]
+
+
+def _abstractly(fn: Any, args: PyTree, covariates: PyTree, *rest: Any) -> Any:
+    """`fn(args, *rest)` for the first series, with nothing compiled."""
+
+    def call(args: PyTree, covariates: PyTree, *rest: Any) -> Any:
+        return fn(with_covariates(args, covariates, 0), *rest)
+
+    args = jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, args)
+    return eqx.filter_eval_shape(call, args, covariates, *rest)
+
+
+def _slip(args: PyTree, covariates: PyTree, sde: SDE, state: PyTree) -> str | None:
+    """Why the model cannot take this state, if it cannot."""
+    try:
+        _abstractly(
+            lambda args, sde, state: bind(sde, as_state("ys", state), args).d,
+            args,
+            covariates,
+            sde,
+            state,
+        )
+    except _SLIPS as error:
+        return f"it raises {type(error).__name__}: {str(error).splitlines()[0].rstrip('.')}."
+    return None
+
+
+def _describe(args: PyTree, observation: Observation, time: Any) -> tuple[Any, Any, bool]:
+    """The prior's `unsorted_keys`; the measurement's names; and whether it is an array."""
+    state = read_prior(observation, args, time.dtype)[0]
+    reading = as_state("measure", call_traced("measure", observation.measure, time, state, args))
+    paths = [path for path, _ in jax.tree.leaves_with_path(reading)]
+    is_named = all(path and not isinstance(path[0], jax.tree_util.SequenceKey) for path in paths)
+    keys = unsorted_keys(*prior_pair(observation, args))
+    return keys, leaf_names(reading) if is_named else None, eqx.is_array(reading)

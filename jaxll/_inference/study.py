@@ -1,0 +1,182 @@
+"""What the fitting calls share: a model with its data, checked once, and one rule for precision.
+
+Arithmetic is in float64 whatever JAX's setting. Only inside the user's own trace, with float64 off,
+does it stay in float32.
+"""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._inference.data import Data, repeated_time
+from jaxll._inference.matching import match_columns
+from jaxll._inference.statespace import Model, StateSpace, compiled_for_table
+from jaxll._inference.table import Table, Tabulation
+from jaxll._linalg.basics import working_dtype
+from jaxll._model.faults import Fault, explain
+from jaxll._model.inputs import PyTree, as_count, check_instance
+from jaxll._model.observation import Observation
+from jaxll._model.sde import SDE
+from jaxll._model.signals import over_inputs
+from jaxll._paths.time_survey import scattered, survey
+from jaxll._schemes.base import Scheme
+from jaxll._staging.compiling import is_outside_any_trace
+from jaxll._staging.dependence import is_traced
+
+_OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
+# Rounding the data by this share of their change from row to row may bias a likelihood.
+_LARGEST_ROUNDING = 0.01
+_SURVEYED_TIMES, _SURVEYED_NUMBERS, _FAINT = 4096, 2**16, 0.005
+
+
+class Study:
+    """`args`, `model` and `table` are what a program takes, inside `precision()`."""
+
+    def __init__(
+        self, sde: SDE, data: Data, observation: Observation | None, scheme: Scheme, substeps: Any
+    ) -> None:
+        _check_model(sde, observation, scheme)
+        self.data, is_outermost = data, is_outside_any_trace()
+        parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
+        given = {
+            each.dtype
+            for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
+        }
+        self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
+        self._widens = is_outermost and not jax.enable_x64.value
+        dtype = np.dtype("float64" if is_outermost or jax.enable_x64.value else "float32")
+        match_columns(data, sde, observation, self.result_dtype)
+        if observation is None:
+            data.check_exactly_observed()
+        if dtype == np.float32:
+            _warn_of_rounding(data)
+
+        model = Model(sde, observation, scheme, as_count("substeps", substeps), self._widens)
+        name = (jax.tree.structure(model), *map(id, filter(callable, jax.tree.leaves(model))))
+        self.tabulation = Tabulation(
+            data, dtype, observation is None, name if is_outermost else None
+        )
+        self.table = self.tabulation.table
+        self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return jax.enable_x64(True) if self._widens else nullcontext()
+
+    def place(self, row: Any) -> str:
+        """A row of the table, as the user would index it."""
+        return self.data.place(self.tabulation.data_row(row))
+
+    def describe_fault(self, row: Any, faults: Any) -> str:
+        row, place = int(row), self.place(row)
+        if (
+            faults == Fault.NO_DENSITY
+            and self.table.gaps[row] == 0
+            and not self.table.is_first[row]
+        ):
+            return repeated_time(f"of {place},")
+        if faults == Fault.STATE:
+            return (
+                f"The prediction of {place}, is not finite. Check `args`, and that the model is "
+                "defined there, or raise `substeps`."
+            )
+        return f"There is no likelihood from {place}: {explain(faults)}."
+
+    def report_fault(self, row: Any, faults: Any) -> None:
+        """Outside a trace, refuse a fault of the model or data, and warn of a numerical one."""
+        if is_traced((faults, self.table)) or not faults:
+            return
+        message = self.describe_fault(row, int(faults))
+        if Fault(int(faults)) not in _OF_THE_PARAMETERS:
+            raise ValueError(message)
+        warnings.warn(f"The likelihood is NaN. {message}", RuntimeWarning, stacklevel=3)
+
+    def note_on_time(self, args: PyTree, states: Any) -> str | None:
+        """What to say if the model varies in time between the rows, where no step sees it.
+
+        `states` has one for each row, or is None if the model cannot vary so.
+        """
+        table = self.table
+        if states is None or is_traced((args, self.model, table, states)):
+            return None
+        ends = np.cumsum(np.where(table.is_first, 0, table.gaps))
+        if not ends[-1] > 0:
+            return None
+        elapsed = ends[-1] * scattered(
+            min(_SURVEYED_TIMES, _SURVEYED_NUMBERS // states.shape[1] + 64)
+        )
+        rows = np.searchsorted(ends, elapsed)
+        offsets = (table.gaps[rows] - (ends[rows] - elapsed)).astype(states.dtype)
+        if not _misses_time(args, self.model, table, states, rows, offsets):
+            return None
+        return (
+            "The model varies in time between the observations, where its steps do not see it, so "
+            "the result is wrong. Give a measured or switched signal as an `Input` in `args`, or "
+            "raise `substeps`."
+        )
+
+
+@compiled_for_table
+def _misses_time(
+    args: PyTree, model: Model, table: Table, states: Array, rows: Array, offsets: Array
+) -> Array:
+    starts, width = table.starts[rows], table.gaps[rows] / model.substeps
+    begin = starts + width * jnp.floor(offsets / width)
+    system_of, span = StateSpace(model, table, args).system_of, table.ts.max() - table.ts.min()
+    found = survey(
+        system_of,
+        table.series[rows],
+        states[rows],
+        starts + offsets,
+        begin[None],
+        width[None],
+        span,
+    )
+    return found.is_far_too_long(_FAINT)
+
+
+def _check_model(sde: SDE, observation: Any, scheme: Scheme) -> None:
+    check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
+    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
+    if sde.jumps:
+        raise ValueError(
+            "`sde` has jumps, and the likelihood has no term for them: a transition with jumps "
+            "is not Gaussian. Fit SDE(sde.drift, sde.diffusion), or match moments by `expectation`."
+        )
+    if observation is not None:
+        check_instance(
+            "observation", observation, Observation, "Observation(measure, noise, prior)"
+        )
+
+
+def _in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
+    def cast(leaf: Any) -> Any:
+        if not (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return leaf
+        return leaf.astype(dtype) if is_traced(leaf) else np.array(leaf, dtype)
+
+    return jax.tree.map(cast, tree)
+
+
+def _warn_of_rounding(data: Data) -> None:
+    for series in data.series:
+        if is_traced(series.ys) or series.ys.dtype != np.float64:
+            continue
+        for column in series.ys.T:
+            values = column[np.isfinite(column)]
+            changes, lost = abs(np.diff(values)), abs(values.astype(np.float32) - values)
+            if changes.any() and lost.max() > _LARGEST_ROUNDING * changes.mean():
+                warnings.warn(
+                    f"Inside `jit`, `grad` or `vmap`, `ys{series.suffix}` is rounded to float32, "
+                    f"by up to {lost.max():.2g}, though it moves by about {changes.mean():.2g} a "
+                    "row. Subtract "
+                    "an origin from it, or call jax.config.update('jax_enable_x64', True).",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return

@@ -1,0 +1,136 @@
+"""Data as people hold them."""
+
+import io
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from scipy import stats
+
+from jaxll import SDE, Observation, log_likelihood
+from tests.inference.models import ARGS, OU, TS, YS, ou_likelihood, ou_series
+
+RATES = SDE(lambda t, x, a: {"short": 0.7 * (1.5 - x["short"]), "long": 0.7 * (4 - x["long"])}, 0.4)
+FRAME = pd.DataFrame({"short": YS, "long": ou_series(TS, seed=5) + 2.5})
+EXACT = ou_likelihood(TS, YS) + ou_likelihood(TS, FRAME.long.to_numpy() - 2.5)
+
+
+def rates(ts, ys, **settings):
+    return float(log_likelihood(RATES, ts, ys, **settings))
+
+
+def test_every_kind_of_table_is_matched_by_name():
+    dataset = xr.Dataset({name: ("t", column) for name, column in FRAME.items()}, {"t": TS})
+    tables = (
+        FRAME,
+        FRAME[["long", "short"]].astype("Float64"),
+        dict(FRAME),
+        pl.DataFrame({name: column.to_numpy() for name, column in FRAME.items()}),
+        FRAME.to_records(index=False),
+        dataset,
+        dataset.to_dataarray().T,
+    )
+    assert [rates(TS, table) for table in tables] == pytest.approx([EXACT] * len(tables), rel=1e-11)
+    assert rates([TS, TS], [FRAME, FRAME[["long", "short"]]]) == pytest.approx(2 * EXACT, rel=1e-11)
+
+
+def test_a_measurement_and_a_prior_are_matched_by_name():
+    mean, first = {"short": 1.0, "long": 4.0}, FRAME.iloc[0].to_numpy()
+    matrix = np.array([[1.0, 0.5], [0.5, 9.0]])
+    exact = EXACT + stats.multivariate_normal([1, 4], matrix).logpdf(first)
+    nested = {"short": {"short": 1.0, "long": 0.5}, "long": {"long": 9.0}}
+    for covariance in (nested, pd.DataFrame(matrix, list(mean), list(mean))):
+        seen = Observation(lambda t, x, a: x, 0.0, (mean, covariance))
+        assert rates(TS, FRAME, observation=seen) == pytest.approx(exact, rel=1e-10)
+    with pytest.warns(RuntimeWarning, match=r"alphabetical order: \['long', 'short'\]"):
+        rates(TS, FRAME, observation=Observation(seen.measure, 0.0, lambda a: (mean, matrix)))
+    with pytest.raises(ValueError, match=r"\['brief'\] too many, and lacks \['short'\]"):
+        rates(TS, FRAME.rename(columns={"short": "brief"}), observation=seen)
+
+
+def test_rows_are_matched_by_index():
+    shuffled = FRAME.long.sample(frac=1, random_state=0)
+    assert rates(pd.Series(TS), {"short": FRAME.short, "long": shuffled}) == pytest.approx(EXACT)
+    timed, kept = FRAME.set_index(TS), np.arange(120) % 3 != 1
+    exact = ou_likelihood(TS, YS) + ou_likelihood(TS[kept], timed.long.to_numpy()[kept] - 2.5)
+    assert rates(TS, {"short": timed.short, "long": timed.long[kept]}) == pytest.approx(exact)
+    with pytest.raises(ValueError, match="different indexes"):
+        rates(np.arange(119), {"short": timed.short.iloc[1:], "long": timed.long.iloc[:-1]})
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (FRAME.assign(time=TS), r"ys\['time'\]` holds the times"),
+        (FRAME.assign(site="a"), r"ys\['site'\]\[0\]` is 'a'"),
+        (pl.DataFrame({"on": np.arange(120).astype("datetime64[D]"), "y": YS}), r"\['on'\]` holds"),
+        ({"brief": YS, "long": YS}, r"\['brief', 'long'\].*KeyError: 'short'"),
+        (pd.read_csv(io.StringIO(FRAME.to_csv(sep=";", index=False))), r"short;long.*`sep`"),
+    ],
+)
+def test_a_column_that_does_not_belong_is_named(table, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rates(TS, table)
+
+
+def test_a_column_of_labels_warns_where_the_model_would_take_it():
+    table = pd.read_csv(io.StringIO(FRAME.to_csv()))
+    with pytest.warns(RuntimeWarning, match="'Unnamed: 0'.*looks like a label"):
+        log_likelihood(OU, TS, table, args=ARGS)
+
+
+LONG = pd.DataFrame({"id": np.resize(["b", "a", "c"], 120), "t": TS, "y": YS})
+BY_SUBJECT = sum(ou_likelihood(TS[i::3], YS[i::3]) for i in range(3))
+
+
+def test_a_long_table_by_labels_or_by_groupby():
+    groups, blocks = LONG.groupby("id"), LONG.sort_values(["id", "t"])
+    values = (
+        log_likelihood(OU, LONG.t, LONG.y.astype("Float64").values, series=LONG.id, args=ARGS),
+        log_likelihood(OU, blocks.t, blocks.y, series=LONG.id, args=ARGS),
+        log_likelihood(OU, groups.t, groups.y, args=ARGS),
+    )
+    np.testing.assert_allclose(values, BY_SUBJECT, rtol=1e-11)
+    with pytest.raises(ValueError, match="several subjects.*`series`"):
+        log_likelihood(OU, blocks.t, blocks.y, args=ARGS)
+    with pytest.raises(ValueError, match=r"ts\[3\]`.*series 'b'"):
+        log_likelihood(OU, -TS, YS, series=LONG.id, args=ARGS)
+
+
+def test_covariates_follow_their_subjects_in_every_form():
+    levels, groups = {"a": 1.0, "b": 2.0, "c": 1.5}, LONG.groupby("id")
+    table, args = LONG.assign(mu=LONG.id.map(levels))[["mu"]], {"kappa": 0.7, "sigma": 0.4}
+    exact = sum(
+        ou_likelihood(TS[i::3], YS[i::3], {**args, "mu": levels[name]})
+        for i, name in enumerate("bac")
+    )
+    listed = [{"mu": levels[name]} for name in "bac"]
+    values = [
+        *(
+            log_likelihood(OU, LONG.t, LONG.y, series=LONG.id, covariates=each, args=args)
+            for each in (table, table.iloc[::-1], table.where(LONG.t < TS[3]), listed)
+        ),
+        log_likelihood(OU, groups.t, groups.y, covariates=table, args=args),
+    ]
+    np.testing.assert_allclose(values, exact, rtol=1e-11)
+    with pytest.raises(ValueError, match="'mu' is a key of both"):
+        log_likelihood(OU, LONG.t, LONG.y, series=LONG.id, covariates=table, args=ARGS)
+    with pytest.raises(TypeError, match="used as a number.*varies within a series"):
+        log_likelihood(OU, LONG.t, LONG.y, series=LONG.id, covariates={"mu": TS}, args=args)
+
+
+def test_a_later_part_keeps_the_clock_and_any_unit_serves():
+    seasonal = SDE(lambda t, x, a: 0.1 * t + 0 * x, 1.0)
+    dates = pd.date_range("2020-01-01", periods=120, freq="5min")
+    law = stats.norm(0.1 * (np.arange(60, 119) + 0.5))
+    for unit in ("5min", pd.Timedelta(minutes=5)):
+        value = log_likelihood(
+            seasonal, dates[60:], YS[60:], time_unit=unit, time_origin="2020-01-01"
+        )
+        assert value == pytest.approx(law.logpdf(np.diff(YS[60:])).sum(), rel=1e-11)
+    days = np.arange(120).astype("datetime64[D]")
+    value = log_likelihood(OU, days, jnp.asarray(YS), args=ARGS, time_unit="quarter")
+    assert value == pytest.approx(ou_likelihood(np.arange(120) * 4 / 365.25, YS), rel=1e-11)

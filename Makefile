@@ -33,7 +33,7 @@ wheel: $(VENV)/.core
 
 bench: $(VENV)/.bench
 	for name in targets throughput work_precision devices scaling variance coverage hard_cases choice \
-		convergence large_systems fitting; do $(BIN)/python benchmarks/$$name.py || exit; done
+		convergence large_systems fitting first_fit subjects; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

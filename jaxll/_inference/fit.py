@@ -19,10 +19,10 @@ from jaxll._inference.diagnostics import (
     note_on_substeps,
 )
 from jaxll._inference.exploring import Peak, other_start, probe_flats
+from jaxll._inference.model import DEFAULT_SCHEME
 from jaxll._inference.optimise import Search
 from jaxll._inference.parameters import Parameters
 from jaxll._inference.report import Fit, Row
-from jaxll._inference.statespace import DEFAULT_SCHEME
 from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
 from jaxll._model.inputs import PyTree, as_count, check_instance

@@ -16,7 +16,8 @@ from jaxtyping import Array
 from scipy.special import ndtr
 
 from jaxll._inference.kalman import Belief
-from jaxll._inference.statespace import Model, StateSpace
+from jaxll._inference.model import Model
+from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table
 from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt
 from jaxll._linalg.factor import psd_factor

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxll._inference.data import Data
-from jaxll._inference.statespace import DEFAULT_SCHEME, Model, StateSpace, Total, compiled_for_table
+from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
+from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
 from jaxll._inference.table import Table
 from jaxll._linalg.basics import Scalar

@@ -15,14 +15,8 @@ from scipy.special import ndtri
 from jaxll._inference.data import Data
 from jaxll._inference.forecast import SCORES, Law, forecasts
 from jaxll._inference.kalman import Belief, smoothed
-from jaxll._inference.statespace import (
-    DEFAULT_SCHEME,
-    Filtered,
-    Model,
-    StateSpace,
-    compiled_for_table,
-    linearised,
-)
+from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
+from jaxll._inference.statespace import Filtered, StateSpace, linearised
 from jaxll._inference.study import Study
 from jaxll._inference.table import Table
 from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt

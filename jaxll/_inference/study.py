@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from jaxll._inference.data import Data, repeated_time
 from jaxll._inference.matching import match_columns
-from jaxll._inference.statespace import Model, StateSpace, compiled_for_table
+from jaxll._inference.model import Model, compiled_for_table
+from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table, Tabulation
 from jaxll._linalg.basics import working_dtype
 from jaxll._model.faults import Fault, explain

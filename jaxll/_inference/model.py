@@ -1,0 +1,51 @@
+"""The model as the fitting programs take it, and how those are compiled."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxll._inference.table import Table
+from jaxll._linalg.pade import Pade
+from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.observation import Observation
+from jaxll._model.sde import SDE
+from jaxll._schemes.base import Scheme
+from jaxll._schemes.moment import MomentLL
+from jaxll._staging.compiling import Effort
+from jaxll._staging.widening import InFloat64
+
+# These degrees solve a linear model to about 1e-13.
+DEFAULT_SCHEME = MomentLL(Pade(5, 5))
+
+# Up to so many values, a fit would spend longer on a better program than that would save.
+_EFFORTS = ((2**10, Effort.LEAST), (2**17, Effort.LESS))
+
+
+class Model(eqx.Module):
+    sde: SDE
+    observation: Observation | None
+    scheme: Scheme
+    substeps: int = eqx.field(static=True)
+    is_x64_off: bool = eqx.field(static=True)
+    """Whether the user's own setting differs from the program's."""
+
+    def in_float64(self) -> "Model":
+        def wrapped(node: Any) -> Any:
+            return InFloat64(node, self.is_x64_off) if callable(node) else node
+
+        sde, observation = jax.tree.map(wrapped, (self.sde, self.observation), is_leaf=callable)
+        return replace(self, sde=sde, observation=observation)
+
+
+def compiled_for_table(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `fn(args, model, table, *rest)`, with the less effort the smaller its table."""
+    programs = {effort: compiled(fn, effort) for effort in Effort}
+
+    def call(args: PyTree, model: Model, table: Table, *rest: Any) -> Any:
+        efforts = (effort for most, effort in _EFFORTS if table.ys.size <= most)
+        return programs[next(efforts, Effort.FULL)](args, model, table, *rest)
+
+    return call

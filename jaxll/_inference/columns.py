@@ -79,6 +79,14 @@ class Rows:
         if len(index) == len(ours) and index.is_unique and ours.is_unique:
             order = index.get_indexer(ours)
             if (order >= 0).all():
+                if _counts_rows(index) and name.startswith("ys"):
+                    warnings.warn(
+                        f"`{name}` has a plain index, and `{self._source}` has the same labels in "
+                        "another order. They were paired by label. To pair them by position, give "
+                        "`.to_numpy()` of each.",
+                        RuntimeWarning,
+                        stacklevel=2,
+                    )
                 return order
         if (order := self._by_time(index)) is not None:
             return order
@@ -100,7 +108,8 @@ class Rows:
             if hasattr(self._ts, "iloc") or hasattr(self._ts, "is_unique")
             else np.asarray(self._ts)
         )
-        if index.dtype.kind in "iu" and times.dtype.kind != index.dtype.kind:
+        # Integers with no name are the numbers that the rows once had.
+        if index.dtype.kind in "iu" and (index.name is None or times.dtype.kind not in "iu"):
             return None
         order = index.get_indexer(times)
         return order if np.array_equal(np.sort(order[order >= 0]), np.arange(len(index))) else None

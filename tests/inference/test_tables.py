@@ -54,6 +54,11 @@ def test_a_measurement_and_a_prior_are_matched_by_name():
 def test_rows_are_matched_by_index():
     shuffled = FRAME.long.sample(frac=1, random_state=0)
     assert rates(pd.Series(TS), {"short": FRAME.short, "long": shuffled}) == pytest.approx(EXACT)
+    renumbered = pd.Series(YS, shuffled.index)
+    by_position = log_likelihood(OU, np.arange(120), renumbered, args=ARGS)
+    assert by_position == pytest.approx(ou_likelihood(np.arange(120), YS))
+    with pytest.warns(RuntimeWarning, match="paired by label"):
+        rates(pd.Series(TS, shuffled.index), FRAME)
     timed, kept = FRAME.set_index(TS), np.arange(120) % 3 != 1
     exact = ou_likelihood(TS, YS) + ou_likelihood(TS[kept], timed.long.to_numpy()[kept] - 2.5)
     assert rates(TS, {"short": timed.short, "long": timed.long[kept]}) == pytest.approx(exact)

@@ -1,6 +1,7 @@
 """Pairing the data's columns with the model's components, by name where both have names."""
 
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -89,25 +90,33 @@ def _reorder(data: Data, given: tuple[str, ...], wanted: tuple[str, ...]) -> Non
 
 
 def _abstractly(fn: Any, args: PyTree, covariates: PyTree, *rest: Any) -> Any:
-    """`fn(args, *rest)` for the first series, with nothing compiled."""
+    """`fn(args, *rest)` for the first series, from the inputs' shapes alone."""
 
+    def shape_of(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) and type(leaf) is not float:
+            return leaf
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype)
+
+    leaves, structure = jax.tree.flatten((args, covariates, *rest))
+    return _from_shapes(fn, structure, *map(shape_of, leaves))
+
+
+@lru_cache(maxsize=64, typed=True)
+def _from_shapes(fn: Any, structure: Any, *leaves: Any) -> Any:
     def call(args: PyTree, covariates: PyTree, *rest: Any) -> Any:
         return fn(with_covariates(args, covariates, 0), *rest)
 
-    args = jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, args)
-    return eqx.filter_eval_shape(call, args, covariates, *rest)
+    return eqx.filter_eval_shape(call, *jax.tree.unflatten(structure, leaves))
+
+
+def _size(args: PyTree, sde: SDE, state: PyTree) -> int:
+    return bind(sde, as_state("ys", state), args).d
 
 
 def _slip(args: PyTree, covariates: PyTree, sde: SDE, state: PyTree) -> str | None:
     """Why the model cannot take this state, if it cannot."""
     try:
-        _abstractly(
-            lambda args, sde, state: bind(sde, as_state("ys", state), args).d,
-            args,
-            covariates,
-            sde,
-            state,
-        )
+        _abstractly(_size, args, covariates, sde, state)
     except _SLIPS as error:
         return f"it raises {type(error).__name__}: {str(error).splitlines()[0].rstrip('.')}."
     return None

@@ -25,7 +25,7 @@ from jaxll._model.inputs import PyTree, as_count, check_instance
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.signals import over_inputs
-from jaxll._paths.time_survey import scattered, survey
+from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
@@ -33,7 +33,7 @@ from jaxll._staging.dependence import is_traced
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
 # Rounding the data by this share of their change from row to row may bias a likelihood.
 _LARGEST_ROUNDING = 0.01
-_SURVEYED_TIMES, _SURVEYED_NUMBERS, _FAINT = 4096, 2**16, 0.005
+_SURVEYED_TIMES, _SURVEYED_NUMBERS = 4096, 2**16
 
 
 class Study:
@@ -50,7 +50,7 @@ class Study:
             for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
         }
         self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
-        self._widens = is_outermost and not jax.enable_x64.value
+        self._is_outermost, is_x64_off = is_outermost, is_outermost and not jax.enable_x64.value
         dtype = np.dtype("float64" if is_outermost or jax.enable_x64.value else "float32")
         match_columns(data, sde, observation, self.result_dtype)
         if observation is None:
@@ -58,7 +58,7 @@ class Study:
         if dtype == np.float32:
             _warn_of_rounding(data)
 
-        model = Model(sde, observation, scheme, as_count("substeps", substeps), self._widens)
+        model = Model(sde, observation, scheme, as_count("substeps", substeps), is_x64_off)
         name = (jax.tree.structure(model), *map(id, filter(callable, jax.tree.leaves(model))))
         self.tabulation = Tabulation(
             data, dtype, observation is None, name if is_outermost else None
@@ -67,7 +67,7 @@ class Study:
         self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
 
     def precision(self) -> AbstractContextManager[Any]:
-        return jax.enable_x64(True) if self._widens else nullcontext()
+        return jax.enable_x64(True) if self._is_outermost else nullcontext()
 
     def place(self, row: Any) -> str:
         """A row of the table, as the user would index it."""
@@ -138,7 +138,7 @@ def _misses_time(
         width[None],
         span,
     )
-    return found.is_far_too_long(_FAINT)
+    return found.is_far_too_long(FAINT_IN_A_FIT)
 
 
 def _check_model(sde: SDE, observation: Any, scheme: Scheme) -> None:

@@ -17,6 +17,8 @@ _ROUNDINGS_OF_THE_DRIFT = 100
 _INSET = 1 / 64
 # A pulse that falls between the steps' ends has half of its variation missed.
 _LARGEST_MISSED_SHARE = 0.4
+# Data can show a ripple of this share of the drift and the noise.
+FAINT_IN_A_FIT = 0.005
 
 
 class TimeSurvey(NamedTuple):

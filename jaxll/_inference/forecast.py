@@ -19,14 +19,16 @@ from jaxll._inference.kalman import Belief
 from jaxll._inference.model import Model
 from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table
-from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt
+from jaxll._linalg.basics import Scalar, Vector, diagonal, safe_sqrt
 from jaxll._linalg.factor import psd_factor
-from jaxll._model.faults import Fault, first_fault
+from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, compiled, without_derivatives
 from jaxll._model.layout import times_draws
 from jaxll._model.signals import inputs_in, next_time, row_at
+from jaxll._model.system import System
 from jaxll._paths.stepper import Move, Stepper
 from jaxll._paths.strain import FAR_TOO_LONG, strain
+from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._paths.witness import Transitions
 from jaxll._random.bits import INITIAL_STATE, Streams
 from jaxll._random.noise import Gaussian, with_signs
@@ -40,7 +42,7 @@ _STEPS_IN_A_GAP, _EXACT_STEPS_IN_A_GAP = 4, 16
 # Beyond this many steps, those of a model that does not vary in time grow with the horizon.
 _EVEN_STEPS = 1024
 _MOST_PATHS, _FEWEST_PATHS, _PATHS_IN_ALL, _MOST_IF_LARGE = 2**14, 2**10, 2**19, 2**11
-_EXAMINED_PATHS = 64
+_EXAMINED_PATHS, _SURVEYED_TIMES = 64, 1024
 
 
 class Law(NamedTuple):
@@ -104,11 +106,14 @@ def _along(
             ) / np.log1p(growth)
         return lax.stop_gradient(even).astype(jnp.int32) + sum(row_at(each, t) for each in signals)
 
+    def following(t: Scalar) -> Scalar:
+        own = t + jnp.maximum(least, growth * (t - start))
+        return jnp.stack([own, *(next_time(each, t) for each in signals)]).min()
+
     def to_target(progress: _Progress, target: Scalar) -> tuple[_Progress, Outlook]:
         def advance(_: Array, progress: _Progress) -> _Progress:
             t, taken, main, _ = progress
-            stops = [t + jnp.maximum(least, growth * (t - start))]
-            stop = jnp.stack([*stops, *(next_time(each, t) for each in signals)]).min()
+            stop = following(t)
             branch = carrier.stepped(main, taken, t, jnp.minimum(stop, target) - t)
             later = jax.tree.map(
                 partial(jnp.where, stop < target), (stop, taken + 1, branch), (t, taken, main)
@@ -117,10 +122,27 @@ def _along(
 
         count = steps_until(target) - steps_until(progress.t) + 3 + len(signals)
         progress = repeat(advance, count, progress, checkpoints_for(_EVEN_STEPS))
-        return progress, carrier.outlook(progress, target)
+        outlook = carrier.outlook(progress, target)
+        # In float32, a step may be too short to move a late time.
+        is_short = following(progress.t) < target
+        return progress, outlook._replace(
+            faults=outlook.faults | Fault.TIMES.where(is_short) | missed
+        )
 
-    first = carrier.begin(belief)
+    first, missed = carrier.begin(belief), _missed_time(system, belief.mean, start, ts[-1], least)
     return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
+
+
+def _missed_time(system: System, x: Vector, start: Scalar, end: Scalar, h: Scalar) -> Faults:
+    system = system.between_stops
+    if system.time_degree <= 1 and not system.diffusion_moves:
+        return 0
+    offsets = (end - start) * scattered(_SURVEYED_TIMES).astype(x.dtype)
+    begin, states = start + h * jnp.floor(offsets / h)[None], jnp.tile(x, (len(offsets), 1))
+    found = survey(
+        lambda _: system, offsets, states, start + offsets, begin, h + 0 * begin, end - start
+    )
+    return Fault.TIME_MISSED.where(found.is_far_too_long(FAINT_IN_A_FIT))
 
 
 class _Exact:

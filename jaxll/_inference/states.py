@@ -250,12 +250,15 @@ def _forecast(
         study.args, study.model, study.table, last, now, future, xp.asarray(gap)
     )
     if not is_traced(faults) and (found := np.bitwise_or.reduce(np.ravel(faults))):
-        consequence = "is NaN from some time on" if found & FAILING else "may be wrong"
-        cause = explain(found).replace(
-            "`steps`, or let `estimate` find how many are needed", "`steps`"
-        )
-        cause = cause.replace("`steps`", "`substeps`")
-        warnings.warn(f"The forecast {consequence}: {cause}.", RuntimeWarning, stacklevel=3)
+        if failed := found & FAILING:
+            cause = explain(failed).replace("`steps`", "`substeps`")
+            message = f"The forecast is NaN from some time on: {cause}."
+        else:
+            message = (
+                "The forecast may be wrong: its steps are far too long for the drift, or for how "
+                "it varies in time. Raise `substeps`, or give a switched signal as an `Input`."
+            )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     examples = _taken((states.filtered.mean, states.predicted.mean), 0)
     parts = _on_host(_predictions(None, examples, (state, measurement), faults))
     return Forecast(future[None].repeat(len(ends), 0), *parts, paths)  # type: ignore[call-arg]

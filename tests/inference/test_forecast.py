@@ -42,3 +42,9 @@ def test_a_nonlinear_forecast_does_not_depend_on_the_other_times():
     assert abs(alone.state.mean[0] - truth) < 4 * alone.state.std[0] / alone.paths**0.5
     assert among.state.mean[-1] == pytest.approx(float(alone.state.mean[0]), rel=1e-10)
     assert among.measurement.std[0] == pytest.approx(2**0.5 * 1e-3, rel=0.03)
+
+
+def test_a_pulse_that_a_forecasts_steps_would_miss_warns():
+    pulsed = SDE(lambda t, x, a: 500.0 * ((t > 5.02) & (t < 5.04)) - x, 1.0)
+    with pytest.warns(RuntimeWarning, match="forecast may be wrong.*`Input`"):
+        filter_states(pulsed, [0, 4], [0, 0], forecast_at=6)

@@ -24,7 +24,7 @@ LAYERS = {
     "_random": 4,
     "_paths": 5,
     "_montecarlo": 6,
-    "_inference": 5,
+    "_inference": 6,
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from settings import runner
 
-from jaxll import problems
+from jaxll import plot, problems
 
 
 def test_results_of_format_1_open_print_and_merge():

@@ -16,6 +16,8 @@ _MOST_PROBED, _STEPS_IN_A_PROBE = 4, 40
 # Changes in log-likelihood that show a slope, and that end a probe.
 _SLOPE, _CLIFF = 1e-3, 2.0
 _MOST_DOUBLINGS, _STEPS_IN_A_PROFILE = 14, 200
+# A profile that is still level at this logarithm of a factor is taken to be so up to the bound.
+_FARTHEST = 20.0
 
 
 class Peak(NamedTuple):
@@ -122,8 +124,11 @@ class Profile:
     def end(self, sign: int, score: float) -> float:
         """Where the profile first falls by score²/2 on this side, or else the bound there."""
         inside = self._centre
-        for doubling in range(_MOST_DOUBLINGS):
-            outside = self._centre + sign * score * self._unit * 2.0 ** (doubling - 1) * 1.1
+        reaches = 0.55 * score * self._unit * 2.0 ** np.arange(_MOST_DOUBLINGS)
+        if self._box.is_bounded[0]:
+            reaches = np.append(reaches[reaches < _FARTHEST], _FARTHEST)
+        for reach in reaches:
+            outside = self._centre + sign * reach
             if self._score(outside) > score:
                 return self._value(
                     brentq(

@@ -80,7 +80,7 @@ def profile_coverage(datasets: int, points: int = 40) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--subjects", type=int, help="run this size alone")
-    arguments.add_argument("--datasets", type=int, default=500)
+    arguments.add_argument("--datasets", type=int, default=400)
     options = arguments.parse_args()
     if options.subjects:
         return study(options.subjects)

@@ -32,8 +32,7 @@ wheel: $(VENV)/.core
 	rm -rf build
 
 bench: $(VENV)/.bench
-	for name in targets throughput work_precision devices scaling variance coverage hard_cases choice \
-		convergence large_systems fitting first_fit subjects; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks $(ONLY)
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

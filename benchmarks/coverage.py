@@ -2,33 +2,11 @@
 
 import time
 import warnings
-from collections.abc import Iterator
 
-import battery
-import held_out
 import jax
 import numpy as np
-from measuring import Table, parser
-
-import jaxll
-
-HELD_OUT = {**held_out.FLOAT32, **held_out.FLOAT64}
-CASES = {**battery.FLOAT32, **battery.FLOAT64, **HELD_OUT}
-_FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32}
-
-
-def runs(
-    name: str, count: int, looser: float = 1.0, max_seconds: float | None = 60
-) -> Iterator[tuple[jaxll.Estimate, float]]:
-    """Each key's result, and its largest error over the tolerance."""
-    with jax.enable_x64(name not in _FLOAT32):
-        case = CASES[name]()
-        settings = {"t1": case.t1, "tol": looser * case.tol, "track": case.track}
-        for key in map(jax.random.key, range(count)):
-            result = jaxll.estimate(
-                case.fn, case.sde, case.x0, key=key, max_seconds=max_seconds, **settings
-            )
-            yield result, float(np.max(abs(result.value - case.truth))) / settings["tol"]
+from cases.trials import CASES, FLOAT32, HELD_OUT, runs
+from support.measuring import Table, parser
 
 
 def main() -> None:
@@ -44,7 +22,7 @@ def main() -> None:
         errors = np.array([error for result, error in found if result.converged])
         table.add(
             name,
-            32 if name in _FLOAT32 else 64,
+            32 if name in FLOAT32 else 64,
             len(found),
             len(errors),
             np.count_nonzero(errors <= 1),

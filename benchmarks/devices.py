@@ -5,8 +5,8 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
-from measuring import Table, measure, parser
-from settings import ONE_SOLVE, runner
+from support.measuring import Table, measure, parser
+from support.settings import ONE_SOLVE, runner
 
 from jaxll import MomentLL, problems
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from measuring import Table, parser
+from support.measuring import Table, parser
 
 import jaxll
 

@@ -5,8 +5,8 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
-from measuring import Table, measure, parser, peak_mebibytes
-from settings import runner
+from support.measuring import Table, measure, parser, peak_mebibytes
+from support.settings import runner
 
 import jaxll
 from jaxll.problems import Problem

@@ -6,9 +6,9 @@ from functools import partial
 
 import jax
 import numpy as np
-from fitting import OSCILLATOR, OSCILLATOR_ARGS, POSITION, with_gradient
-from measuring import Table, measure, parser, peak_mebibytes
-from settings import runner
+from cases.series import OSCILLATOR, OSCILLATOR_ARGS, POSITION, with_gradient
+from support.measuring import Table, measure, parser, peak_mebibytes
+from support.settings import runner
 
 import jaxll
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import measure, parser, peak_mebibytes
+from support.measuring import measure, parser, peak_mebibytes
 
 import jaxll
 

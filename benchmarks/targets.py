@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-import weak_error
-from measuring import Table, measure, parser
-from settings import ONE_SOLVE, estimator, plain_cost, runner
+from cases import weak_error
+from support import peers
+from support.measuring import Table, measure, parser
+from support.settings import ONE_SOLVE, estimator, plain_cost, runner
 
 import jaxll
 from jaxll import problems

@@ -2,32 +2,13 @@
 
 import jax
 import numpy as np
-from measuring import Table, measure, parser
-from settings import runner
-from weak_error import GAUSSIAN, THREE_POINT, TWO_POINT, backward_expectation
+from cases.noises import NOISES, coverage
+from support.measuring import Table, measure, parser
+from support.settings import runner
 
 import jaxll
 
-NOISES = {
-    "Gaussian": (jaxll.Gaussian(), GAUSSIAN),
-    "TwoPoint": (jaxll.TwoPoint(), TWO_POINT),
-    "ThreePoint": (jaxll.ThreePoint(), THREE_POINT),
-    "Antithetic": (jaxll.Antithetic(), GAUSSIAN),
-    "Sobol": (jaxll.Sobol(), GAUSSIAN),
-}
 STEPS, PATHS = 32, 2**17
-
-
-def coverage(label: str) -> float:
-    """The share of 500 small runs whose 95% interval holds the scheme's own mean."""
-    sine, (noise, rule) = jaxll.problems.sine(), NOISES[label]
-    run, keys = (
-        runner(sine, 4, 2048, noise=noise, scheme=jaxll.MomentLL()),
-        jax.random.split(jax.random.key(0), 500),
-    )
-    low, high = jax.lax.map(lambda key: run(key=key).interval(), keys)
-    own = backward_expectation(jaxll.MomentLL(), sine, 4, rule)
-    return float(np.mean((low <= own) & (own <= high)))
 
 
 def main() -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import peers
-from measuring import Table, measure, parser
-from settings import ONE_SOLVE, runner
+from support import peers
+from support.measuring import Table, measure, parser
+from support.settings import ONE_SOLVE, runner
 
 import jaxll
 from jaxll import problems

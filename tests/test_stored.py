@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from settings import runner
+from support.settings import runner
 
 from jaxll import plot, problems
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from cases.truths import kolmogorov
 from scipy import stats
-from truths import kolmogorov
 
 from jaxll import SDE, Observation, filter_states, plot
 from tests.inference.models import ARGS, CIR, OU, TS, YS, ou_law

@@ -1,11 +1,11 @@
 """With fixed steps, what is wrong in a way that the paths can show is said."""
 
-import battery
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truths import kolmogorov
+from cases import battery
+from cases.truths import kolmogorov
 
 from jaxll import (
     LL,

@@ -1,12 +1,10 @@
-import battery
-import hard_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from settings import estimator
+from cases import battery, trials, two_scales
+from support.settings import estimator
 
-from benchmarks import coverage
 from jaxll import SDE, Euler, Jump, MomentLL, Running, estimate, problems
 from jaxll._montecarlo.bias import measure_bias
 from jaxll._montecarlo.levels import Levels
@@ -16,7 +14,7 @@ SINE = problems.sine()
 
 
 def errors(name, count, looser):
-    found = list(coverage.runs(name, count, looser, max_seconds=None))
+    found = list(trials.runs(name, count, looser, max_seconds=None))
     assert all(result.converged for result, _ in found)
     return np.array([error for _, error in found])
 
@@ -120,7 +118,7 @@ def test_a_running_maximum_converges_at_order_one_half():
 
 
 def test_a_bias_that_stands_still_on_a_stiff_problem_is_found():
-    problem = hard_cases.nonlinear_fast()
+    problem = two_scales.nonlinear_fast()
     result = estimator(problem, 0.01)(0)
     assert result.converged and abs(result.value - problem.truth) < 0.01 and result.steps > 1000
 

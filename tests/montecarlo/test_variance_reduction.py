@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import variance
+from cases import noises
 from scipy import stats
 from scipy.stats import qmc
-from settings import runner
+from support.settings import runner
 
 from jaxll import SDE, Antithetic, Euler, Gaussian, Jump, Sobol, expectation, problems, simulate
 from jaxll._random import sobol
@@ -55,9 +55,9 @@ def test_sobol_cuts_the_variance_a_hundredfold():
     assert (plain.stderr / quasi.stderr) ** 2 > 100
 
 
-@pytest.mark.parametrize("label", variance.NOISES)
+@pytest.mark.parametrize("label", noises.NOISES)
 def test_intervals_cover_the_schemes_own_mean(label):
-    assert 0.92 <= variance.coverage(label) <= 0.98
+    assert 0.92 <= noises.coverage(label) <= 0.98
 
 
 def test_antithetic_errors_are_over_pairs_and_a_lone_path_counts():

@@ -1,12 +1,12 @@
 """`scheme=None`."""
 
-import choice
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import copies
 from scipy import linalg
-from settings import estimator, runner
+from support.settings import estimator, runner
 
 from jaxll import SDE, Heun, MomentLL, Running, Sobol, expectation, problems, simulate
 from tests.oracles import assert_within_error
@@ -31,10 +31,10 @@ def identity(x, args):
     ],
 )
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
-    problem, single = choice.at_size(name, d)
-    ours = choice.measured(problem, steps, 2**14)
-    theirs = choice.measured(single, steps, 2**16, scheme=MomentLL())
-    assert ours.scheme.startswith(expected) and choice.excess(ours, theirs) <= 1
+    problem, single = copies.at_size(name, d)
+    ours = copies.measured(problem, steps, 2**14)
+    theirs = copies.measured(single, steps, 2**16, scheme=MomentLL())
+    assert ours.scheme.startswith(expected) and copies.excess(ours, theirs) <= 1
 
 
 def test_a_stiff_field_takes_the_shared_matrix_and_a_network_takes_none():

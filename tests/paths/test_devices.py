@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from settings import runner
+from support.settings import runner
 
 import jaxll
 from jaxll import Antithetic, Euler, Sobol, ThreePoint, problems

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import weak_error
+from cases import weak_error
 from scipy import fft, stats
 
 from jaxll import LL, SDE, Krylov, MatrixFreeLL, Pade, ThreePoint, expectation, problems, simulate

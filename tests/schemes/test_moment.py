@@ -1,12 +1,12 @@
 from itertools import product
 
-import hard_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import two_scales
 from scipy import integrate
-from settings import runner
+from support.settings import runner
 
 from jaxll import LL, SDE, MomentLL, Sobol, problems
 
@@ -28,7 +28,7 @@ def test_the_papers_scheme_is_not():
     [("y², oscillating", 1e-3), ("y² from y = 10", 0.02), ("y⁴", 0.005), ("cos 3y", 0.005)],
 )
 def test_hard_couplings(name, allowed):
-    problem = hard_cases.CASES[name]()
+    problem = two_scales.CASES[name]()
     result = runner(problem, 64, 2**14, scheme=MomentLL())()
     assert abs(result.value - problem.truth) < allowed + 4 * result.stderr
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import weak_error
+from cases import weak_error
 from scipy import linalg, stats
 
 from jaxll import SDE, Euler, Heun, Jump, Pade, SharedLL, expectation, problems, simulate

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from battery import Case, equilibrium, identity, scalar, square
+from cases.battery import Case, equilibrium, identity, scalar, square
+from cases.truths import kolmogorov
 from scipy import special
-from truths import kolmogorov
 
 from jaxll import SDE, Barrier, Integral, Jump
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import hard_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cases import two_scales
+from cases.truths import Gibbs, kolmogorov
 from scipy import integrate, linalg, special
-from truths import Gibbs, kolmogorov
 
 import jaxll
 from jaxll import SDE, Barrier, Integral, Jump, Maximum, Running, problems
@@ -282,8 +282,8 @@ FLOAT64: dict[str, Callable[[], Case]] = {
     "heat, d = 32": known(problems.heat, 1e-2),
     "network, d = 32": known(problems.network, 2e-3),
     "digital": digital,
-    "y² from y = 10": known(hard_cases.CASES["y² from y = 10"], 5e-3),
-    "cubic fast drift": known(hard_cases.nonlinear_fast, 5e-3),
+    "y² from y = 10": known(two_scales.CASES["y² from y = 10"], 5e-3),
+    "cubic fast drift": known(two_scales.nonlinear_fast, 5e-3),
     "three scales": three_scales,
     "rocked wells": scalar(rocked, 0.7, square, 1.0, 16, 0.01, (-3, 3), longest_step=0.1),
     "metastable": scalar(two_wells, 0.45, lambda x: x > 0, -1.0, 40, 0.01, (-3, 3)),

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 from jax.scipy.linalg import expm
-from measuring import Timing, measure
+from support.measuring import Timing, measure
 
 from jaxll.problems import Problem
 

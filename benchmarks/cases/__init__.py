@@ -1,0 +1,1 @@
+"""Problems with independent true values, which the benchmarks and the tests share."""

@@ -1,0 +1,33 @@
+"""Models to fit, and series simulated from them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxll
+
+WELL = jaxll.SDE(lambda t, x, a: a["alpha"] * x - a["beta"] * x**3, lambda t, a: a["sigma"])
+WELL_ARGS = {"alpha": 1.0, "beta": 1.0, "sigma": 0.5}
+OSCILLATOR = jaxll.SDE(
+    lambda t, x, a: jnp.stack([x[1], -(a["omega"] ** 2) * x[0] - a["gamma"] * x[1]]),
+    lambda t, a: jnp.array([[0.0], [a["sigma"]]]),
+)
+OSCILLATOR_ARGS = {"error": 0.2, "gamma": 0.5, "omega": 2.0, "sigma": 1.0}
+POSITION = jaxll.Observation(lambda t, x, a: x[0], lambda t, a: a["error"], (np.zeros(2), 1.0))
+GAP = 0.5
+
+
+def simulated(sde: jaxll.SDE, x0: Any, args: Any, points: int, series: int) -> np.ndarray:
+    """Paths on a grid 32 times as fine as the data."""
+    ts = GAP * np.arange(points)
+    settings = {"t1": ts[-1], "steps": 32 * (points - 1), "save_at": ts, "args": args}
+    return np.asarray(jaxll.simulate(sde, x0, paths=series, key=jax.random.key(0), **settings).xs)
+
+
+def with_gradient(sde: jaxll.SDE, ys: np.ndarray, **settings: Any) -> Any:
+    ts = GAP * np.arange(len(ys))
+    return jax.jit(
+        jax.value_and_grad(lambda a: jaxll.log_likelihood(sde, ts, ys, args=a, **settings))
+    )

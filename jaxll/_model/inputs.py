@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Number
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxll._linalg.basics import full_precision, working_dtype
-from jaxll._staging.compiling import Effort, tuned_jit
+from jaxll._staging.compiling import Effort, Program
 from jaxll._staging.dependence import is_traced
 
 PyTree = Any
@@ -21,25 +22,32 @@ PyTree = Any
 _LARGEST_EXACT_IN_FLOAT32 = 2**24
 
 
-def compiled(fn: Callable[..., Any], effort: Effort = Effort.FULL) -> Callable[..., Any]:
-    """Compile `fn(args, *rest)` so that a new Python number in its inputs compiles nothing."""
-    program = tuned_jit(full_precision(fn), effort)
+class compiled:
+    """`fn(args, *rest)`, compiled so that a new Python number in its inputs compiles nothing."""
 
-    def call(args: PyTree, *rest: Any) -> Any:
-        args, rest = jax.tree.map(_float_as_array, (args, rest))
-        check_args(args)
-        if any(map(_is_plain_integer, jax.tree.leaves(args))):
-            promoted = jax.tree.map(
-                lambda leaf: jnp.asarray(float(leaf)) if _is_plain_integer(leaf) else leaf, args
-            )
-            try:
-                return program(promoted, *rest)
-            except (TypeError, IndexError):
-                # An integer may be an index or a size. Any other fault is raised again below.
-                pass
-        return program(args, *rest)
+    def __init__(
+        self, fn: Callable[..., Any], effort: Effort = Effort.FULL, remembers: bool = False
+    ) -> None:
+        self._program = Program(full_precision(fn), effort, remembers)
 
-    return call
+    def __call__(self, args: PyTree, *rest: Any) -> Any:
+        return _with_numbers_as_arrays(self._program, args, rest)
+
+    def working_bytes(self, args: PyTree, *rest: Any) -> int:
+        return _with_numbers_as_arrays(self._program.working_bytes, args, rest)
+
+
+def _with_numbers_as_arrays(fn: Callable[..., Any], args: PyTree, rest: tuple[Any, ...]) -> Any:
+    args, rest = jax.tree.map(_float_as_array, (args, rest))
+    check_args(args)
+    if any(map(_is_plain_integer, jax.tree.leaves(args))):
+        promoted = jax.tree.map(
+            lambda leaf: jnp.asarray(float(leaf)) if _is_plain_integer(leaf) else leaf, args
+        )
+        # An integer may be an index or a size. Any other fault is raised again below.
+        with suppress(TypeError, IndexError):
+            return fn(promoted, *rest)
+    return fn(args, *rest)
 
 
 def without_derivatives(tree: PyTree) -> PyTree:

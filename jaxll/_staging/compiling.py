@@ -1,20 +1,29 @@
-"""`jit`, with the settings that suit a CPU."""
+"""`jit`, with the settings that suit a CPU, and a bound on the programs that it keeps."""
 
 import enum
 import gc
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from functools import cache, wraps
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxll._staging.closures import differences, note_bookkeeping, readings
+
+# Each holds megabytes, and about a hundred of the 65,530 mappings that Linux allows a process.
+MOST_PROGRAMS = 64
+_MOST_REMEMBERED, _LARGEST_REMEMBERED = 16, 2**12
 # By default XLA stops at 256 bits. A CPU without wider vectors is not affected.
 _ON_A_CPU = {"xla_cpu_prefer_vector_width": 512}
 # The older emitters of loops take half the time to compile.
-_NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
 with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = get_opaque_trace_state()
@@ -39,43 +48,129 @@ def is_outside_any_trace() -> bool:
 
 
 @cache
-def _is_known(option: str) -> bool:
-    """A later XLA may have dropped an option, and would refuse it."""
+def _options(effort: Effort) -> dict[str, Any]:
+    wanted: dict[str, Any] = {**_ON_A_CPU, **({} if effort is Effort.FULL else _OLD_EMITTERS)}
+    if effort is Effort.LEAST:
+        wanted["xla_backend_optimization_level"] = 0
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    """Another version of XLA may lack an option, and would refuse it."""
     try:
-        jax.jit(lambda: 0, compiler_options={option: False}).lower().compile()
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def tuned_jit(fn: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
-    """As `equinox.filter_jit`. Only an outermost `jit` can set how it is compiled."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Frame:
+    """A tree without its arrays."""
 
-    @wraps(fn)
-    def traced(*args: Any) -> Any:
-        # Tracing makes many small objects, and collecting among them takes much of its time.
-        was_enabled, token = gc.isenabled(), _EFFORT.set(effort)
-        gc.disable()
-        try:
-            return fn(*args)
-        finally:
-            _EFFORT.reset(token)
-            if was_enabled:
-                gc.enable()
+    structure: Any
+    leaves: tuple[tuple[type, Any] | None, ...]
 
-    nested = eqx.filter_jit(fn)
+    def filled(self, arrays: list[Any]) -> Any:
+        supply = iter(arrays)
+        leaves = [next(supply) if leaf is None else leaf[1] for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
 
-    @cache
-    def outermost() -> Callable[..., Any]:
-        options = dict(_ON_A_CPU)
-        if effort is not Effort.FULL and _is_known(_NEW_EMITTERS):
-            options[_NEW_EMITTERS] = False
-            if effort is Effort.LEAST:
-                options["xla_backend_optimization_level"] = 0
-        return eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
 
-    def call(*args: Any) -> Any:
+def _split(tree: Any) -> tuple[_Frame, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return _Frame(structure, others), list(filter(eqx.is_array, leaves))
+
+
+class _Entry:
+    """One function on inputs of one frame and shapes. JAX frees its program with it."""
+
+    def __init__(self, fn: Callable[..., Any], frame: _Frame, effort: Effort | None) -> None:
+        self._read = partial(
+            readings, [leaf[1] for leaf in frame.leaves if leaf and callable(leaf[1])]
+        )
+        self._frozen = frozen = self._read()
+        read = self._read
+
+        def traced(arrays: list[Any]) -> Any:
+            # Tracing makes many small objects, and collecting among them takes much of its time.
+            was_enabled, token = gc.isenabled(), _EFFORT.set(effort or _EFFORT.get())
+            gc.disable()
+            try:
+                return _split(fn(*frame.filled(arrays)))
+            finally:
+                _EFFORT.reset(token)
+                note_bookkeeping(frozen, read())
+                if was_enabled:
+                    gc.enable()
+
+        traced.__name__ = fn.__name__
+        self._results: dict[Hashable, Any] = {}
+        self.jitted = jax.jit(traced, compiler_options=effort and _options(effort))
+
+    def remembered(self, arrays: list[Any]) -> Any:
+        key = jax.enable_x64.value, *(np.asarray(each).tobytes() for each in arrays)
+        if key not in self._results:
+            if len(self._results) >= _MOST_REMEMBERED:
+                self._results.clear()
+            self._results[key] = self.jitted(arrays)
+        return self._results[key]
+
+    def is_stale(self) -> bool:
+        """Whether a variable that the user's functions read has changed since they were traced."""
+        return bool(differences(self._frozen, self._read()))
+
+
+def _is_small(array: Any) -> bool:
+    is_plain = not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    is_here = getattr(array, "is_fully_addressable", True)
+    return is_plain and is_here and array.size <= _LARGEST_REMEMBERED
+
+
+_entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Program:
+    """`fn` under `jit`, with all but its arrays static. Only an outermost one has an `effort`."""
+
+    fn: Callable[..., Any]
+    effort: Effort
+    remembers: bool = False
+    """Whether to keep its last few results, which must be small, and not run again for them."""
+
+    def __call__(self, *inputs: Any) -> Any:
+        entry, arrays = self._find(inputs)
+        is_remembered = self.remembers and is_outside_any_trace() and all(map(_is_small, arrays))
+        frame, results = (entry.remembered if is_remembered else entry.jitted)(arrays)
+        return frame.filled(results)
+
+    def working_bytes(self, *inputs: Any) -> int:
+        """What the compiled program needs beside its inputs and results."""
+        entry, arrays = self._find(inputs)
+        jitted = entry.jitted
+        if is_outside_any_trace():
+            lowered = jitted.lower(arrays)
+        else:
+            # A user's function may close over a tracer, which must become an input.
+            closed = jax.make_jaxpr(jitted)(arrays)
+            shapes = jax.eval_shape(lambda: (closed.consts, *arrays))
+            lowered = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)).lower(*shapes)
+        return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    def _find(self, inputs: tuple[Any, ...]) -> tuple[_Entry, list[Any]]:
+        frame, arrays = _split(inputs)
         is_tuned = is_outside_any_trace() and jax.default_backend() == "cpu"
-        return (outermost() if is_tuned else nested)(*args)
-
-    return call
+        key = self, is_tuned, frame, tuple((each.shape, each.dtype) for each in arrays)
+        with _lock:
+            entry = _entries.pop(key, None)
+            if entry is None or entry.is_stale():
+                entry = _Entry(self.fn, frame, self.effort if is_tuned else None)
+            _entries[key] = entry
+            if len(_entries) > MOST_PROGRAMS:
+                _entries.popitem(last=False)
+        return entry, arrays

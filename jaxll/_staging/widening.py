@@ -5,10 +5,8 @@ constant where JAX does not promote, or draw other random numbers there. And JAX
 that it first gave a NumPy array, so a function that closes over one would work in only one setting.
 """
 
-import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from jaxll._staging.closures import constants_of
 from jaxll._staging.equations import bound, interpret
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 # These depend on the width of their operands, so they run as they were traced.
 _OF_ONE_WIDTH = ("bitcast_convert_type", "nextafter", "reduce_precision", "ffi_call")
-_DEEPEST, _LONGEST_LIST = 6, 10_000
+_LONGEST_LIST = 10_000
 
 
 class InFloat64:
@@ -133,11 +132,13 @@ class _Originals:
     """The float64 numbers that a function can reach, by their values in float32."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
+        constants = list(constants_of(fn))
+        numbers = [
+            np.array(sign * x) for x in constants if isinstance(x, float) for sign in (1, -1)
+        ]
+        arrays = [x for x in constants if isinstance(x, np.ndarray) and x.dtype == np.float64]
         with np.errstate(over="ignore"):
-            found = {
-                each.astype(np.float32).tobytes(): each for each in _reachable(fn, set(), _DEEPEST)
-            }
-        self._by_bytes = found
+            self._by_bytes = {x.astype(np.float32).tobytes(): x for x in (*numbers, *arrays)}
 
     def of(self, constant: Any) -> Any:
         """A traced constant in float64, with the digits that tracing took from it."""
@@ -156,35 +157,3 @@ class _Originals:
             return narrow.astype(np.float64)
         entries = [np.float64(np.ravel(self._by_bytes.get(x.tobytes(), x))[0]) for x in narrow.flat]
         return np.reshape(entries, narrow.shape)
-
-
-def _reachable(node: Any, seen: set[int], depth: int) -> Iterator[np.ndarray]:
-    if isinstance(node, float):
-        yield from (np.array(node), np.array(-node))
-        return
-    if not depth or id(node) in seen or isinstance(node, ModuleType | type | jax.Array):
-        return
-    seen.add(id(node))
-    if hasattr(node, "__array__"):
-        if (array := np.asarray(node)).dtype == np.float64:
-            yield array
-        return
-    children: Any
-    if isinstance(node, FunctionType):
-        names = inspect.getclosurevars(node)
-        children = [
-            *names.nonlocals.values(),
-            *names.globals.values(),
-            node.__defaults__,
-            node.__code__,
-        ]
-    elif isinstance(node, CodeType):
-        children = node.co_consts
-    elif isinstance(node, partial):
-        children = [node.func, node.args, node.keywords]
-    elif isinstance(node, dict | list | tuple):
-        children = list(node.values() if isinstance(node, dict) else node)[:_LONGEST_LIST]
-    else:
-        children = [*getattr(node, "__dict__", {}).values(), getattr(node, "__self__", None)]
-    for child in children:
-        yield from _reachable(child, seen, depth - 1)

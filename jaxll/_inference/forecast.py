@@ -210,7 +210,8 @@ class _Simulated:
             found = faults if move.faults is None else first_fault(faults, move.faults)
             return tuple(map(jnp.add, parts, move.changes)), found
 
-        return self._stepper.step(moved, t, parts, h, self._source.draws_at(taken), {})
+        xi = self._stepper.drawn(self._source.draws_at(taken))
+        return self._stepper.step(moved, t, parts, h, xi, {})
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
         system, sensor = self.system, self._space.sensor

@@ -31,7 +31,12 @@ class Contest:
         self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget, target: Target
     ) -> None:
         options = options_of(args, job)
-        job = replace(job, noise=Offbeat(job.noise, job.grid.blocks), expands=np.asarray(False))
+        job = replace(
+            job,
+            noise=Offbeat(job.noise, job.grid.blocks),
+            expands=np.asarray(False),
+            expects_stiffness=job.scheme is None,
+        )
         if job.scheme is not None:
             schemes = [job.scheme]
         elif options.exact is not None:

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
 
 @compiled
 def examine(
-    args: PyTree, fn: Callable[..., PyTree], job: Job, steps: Array, seen: Sightings
+    args: PyTree, job: Job, fn: Callable[..., PyTree], steps: Array, seen: Sightings
 ) -> Evidence:
     driver = Driver(job.with_steps(steps), args, unlimited=True)
     system, grid = driver.system, driver.job.grid

@@ -1,7 +1,6 @@
 """Monte Carlo expectations, in memory that grows with neither paths nor steps."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -68,7 +67,7 @@ def expectation(
         devices=devices,
         progress=progress,
     )
-    (sample, failures), choice = run_chosen(partial(_expectation, args, fn), args, job)
+    (sample, failures), choice = run_chosen(_expectation, args, job, fn)
     warn_of_failures(failures, job.paths, "so `value` is NaN")
     value, stderr, seeds = sample
     return Expectation(
@@ -85,7 +84,7 @@ def expectation(
 
 @compiled
 def _expectation(
-    args: PyTree, fn: Callable[..., PyTree], job: Job
+    args: PyTree, job: Job, fn: Callable[..., PyTree]
 ) -> tuple[tuple[PyTree, PyTree, Array], Counts]:
     driver, groups = Driver(job, args), Groups(job.noise, job.paths)
     accumulators, failures, seen = accumulate_chunks(driver, fn, 0, driver.chunks)

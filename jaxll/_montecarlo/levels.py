@@ -18,6 +18,7 @@ from jaxll._montecarlo.sampling import Totals, accumulate_chunks, over_accumulat
 from jaxll._paths.driver import Driver
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job
+from jaxll._paths.platforms import for_its_device
 from jaxll._paths.witness import Sightings
 from jaxll._random.sobol import MOST_DYADIC_STEPS
 
@@ -32,8 +33,8 @@ class OutOfBudget(Exception):
 
 
 @compiled
-def _sample(
-    args: PyTree, fn: Callable[..., PyTree], job: Job, steps: Array, first: Array, count: Array
+def sample(
+    args: PyTree, job: Job, fn: Callable[..., PyTree], steps: Array, first: Array, count: Array
 ) -> tuple[Totals, int]:
     driver = Driver(job.with_steps(steps), args, unlimited=True)
     totals = accumulate_chunks(driver, fn, first, count)
@@ -94,9 +95,11 @@ class Levels:
         self._seconds_a_step = np.inf
         self.spent = 0.0
         """The work so far, in steps of Heun's method."""
-        self._program, self._examine = (partial(each, args, fn, job) for each in (_sample, examine))
         # A run of no chunks gives the shapes.
-        totals, self.chunk = self._program(*(np.asarray(n, np.int32) for n in (2, 0, 0)))
+        nothing = [np.asarray(n, np.int32) for n in (2, 0, 0)]
+        job = for_its_device(sample, args, job, fn, *nothing)
+        self._program, self._examine = (partial(each, args, job, fn) for each in (sample, examine))
+        totals, self.chunk = self._program(*nothing)
         self._shapes = totals.accumulators
         self.fewest_chunks = 1 << (-(-_FEWEST_PATHS // self.chunk) - 1).bit_length()
 

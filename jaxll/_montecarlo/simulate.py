@@ -115,7 +115,7 @@ def simulate(
         devices=devices,
         progress=progress,
     )
-    (parts, failures), choice = run_chosen(partial(_simulate, args), args, job)
+    (parts, failures), choice = run_chosen(_simulate, args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
     ts, xs, ok, tracked = parts
     xs, tracked = warning_of_steps((xs, tracked), job, args)

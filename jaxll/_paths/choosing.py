@@ -1,10 +1,9 @@
 """`scheme=None`: search for the cheapest step that the pilot accepts, and run the job with it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import inf
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +17,10 @@ from jaxll._model.sde import SDE
 from jaxll._paths.driver import MOST_UNCOMPENSATED_STEPS
 from jaxll._paths.job import Division, Job, example_state
 from jaxll._paths.pilot import Model, Verdict, judge
+from jaxll._paths.platforms import on_its_platform
 from jaxll._schemes.choice import HEUN, MOMENT, SCHEMES, SHARED, Options, options_for
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.eager import eagerly, switch
-
-Result = TypeVar("Result")
 
 _CHEAP = (HEUN, SHARED)
 _MOST_SUBSTEPS, _MOST_STEPS_IN_ALL = 2**12, 2**29
@@ -122,7 +120,7 @@ class Chooser:
 
     def job_for(self, scheme: int, choice: Choice) -> Job:
         if scheme == MOMENT or choice.limits is None:
-            return replace(self._job, scheme=SCHEMES[scheme])
+            return replace(self._job, scheme=SCHEMES[scheme], expects_stiffness=True)
         substeps = choice.substeps
         if is_traced(substeps):
             # Under `vmap`, a member that chose otherwise must not keep this branch waiting.
@@ -136,9 +134,13 @@ class Chooser:
 
 
 def run_chosen(
-    program: Callable[[Job], Result], args: PyTree, job: Job
-) -> tuple[Result, Array | np.ndarray | None]:
-    """`program(job)`; and, if the job leaves its scheme open, the scheme and substeps chosen."""
+    compiled_program: compiled, args: PyTree, job: Job, *rest: Any
+) -> tuple[Any, Array | np.ndarray | None]:
+    """The program's result; and, if the job leaves its scheme open, the scheme and substeps."""
+
+    def program(job: Job) -> Any:
+        return on_its_platform(compiled_program, args, job, *rest)
+
     if job.scheme is not None:
         return program(job), None
     chooser = Chooser(args, job)

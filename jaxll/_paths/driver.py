@@ -9,21 +9,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
-from jaxll._paths.ensemble import Ensemble, PathFaults, in_substeps
+from jaxll._paths.bursts import InBursts
+from jaxll._paths.ensemble import Ensemble, PathFaults
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job, draw_initial_state
 from jaxll._paths.jump_adapted import JumpAdapted
-from jaxll._paths.march import Step, in_unison, march
 from jaxll._paths.stepper import Stepper
 from jaxll._paths.table import StepTable
+from jaxll._paths.unison import InUnison
 from jaxll._paths.witness import Sightings, Witness, sightings
-from jaxll._random.bits import BRIDGES, INITIAL_STATE, Streams, root_stream
+from jaxll._random.bits import INITIAL_STATE, Streams, root_stream
 from jaxll._random.chunk import Chunk
-from jaxll._random.noise import Source, with_signs
+from jaxll._random.noise import with_signs
 from jaxll._schemes.heun import Heun
 from jaxll._schemes.shared import SharedLL
 
@@ -37,7 +37,6 @@ With jumps each path has a weight of 1, which carries the derivatives of its pro
 MOST_UNCOMPENSATED_STEPS = 1024
 # `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
 _UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**12, 2**8
-_UNLIMITED_PATHS = 2**16
 # Examining a step costs as much as taking about ten.
 _FEWEST_NOTED, _MOST_NOTED, _PATH_STEPS_FOR_A_NOTE = 64, 256, 256
 _STEPS_NOTED_FOR_ESTIMATE, _ENDS_FOR_ESTIMATE, _ENDS = 1024, 256, 16
@@ -51,7 +50,7 @@ class Driver:
         system, scheme = job.bound(args)
         self.system, self._substeps = system, job.substeps
         limits = None if job.division is None else job.division.limits
-        self.stepper = Stepper(scheme, system, job.track, limits, job.expands)
+        self.stepper = Stepper(scheme, system, job.track, limits, job.expands, job.in_bursts)
         self._table = None
         if isinstance(scheme, SharedLL) and not job.sde.jumps:
             make = partial(scheme.step_of, system)
@@ -59,13 +58,10 @@ class Driver:
         self.arrivals = Arrivals(self.system, job.grid) if job.sde.jumps else None
         self.root = root_stream(job.key)
 
-        largest = job.chunk or self.stepper.largest_chunk(job.device)
+        largest = job.chunk or self.stepper.largest_chunk()
         if unlimited:
-            is_cpu = job.device.platform == "cpu"
-            on_cpu = min(
-                max(_UNLIMITED_CPU_NUMBERS // system.d, _FEWEST_UNLIMITED), _UNLIMITED_CPU_PATHS
-            )
-            most = job.chunk or (on_cpu if is_cpu else _UNLIMITED_PATHS)
+            few = max(_UNLIMITED_CPU_NUMBERS // system.d, _FEWEST_UNLIMITED)
+            most = job.chunk or min(few, _UNLIMITED_CPU_PATHS)
             size = 1 << (min(largest, most).bit_length() - 1)
         else:
             rounds = -(-job.paths // (largest * job.device_count))
@@ -100,16 +96,15 @@ class Driver:
             chunk, self.stepper.width, self.system.dtype, grid.steps * self._substeps
         )
         source = with_signs(source, streams, self.stepper.signs, self.system.dtype)
-        ensemble = self._start(streams)
-        if self.arrivals is None:
-            cross = in_unison(partial(self._step, source, streams))
-            ensemble = ensemble._replace(block=source.block)
+        shared = streams, source, self._substeps, self._witness
+        walk: InUnison | JumpAdapted
+        if self.arrivals is not None:
+            walk = JumpAdapted(self.stepper, self.arrivals, *shared)
         else:
-            adapted = JumpAdapted(
-                self.stepper, self.arrivals, streams, source, self._substeps, self._witness
+            walk = (InBursts if self.job.in_bursts else InUnison)(
+                self.stepper, self._table, *shared
             )
-            cross, ensemble = adapted.cross, adapted.begin(ensemble)
-        ensemble, records = march(grid, cross, partial(self._observe, record), ensemble)
+        ensemble, records = walk.march(grid, partial(self._observe, record), self._start(streams))
         end = grid.t0 + grid.stops().offset[-1]
         is_unresolved = self.stepper.is_unresolved(ensemble.tracked, end, ensemble.parts, streams)
         doubts = Fault.LONG_STEP.where(is_unresolved)
@@ -122,20 +117,6 @@ class Driver:
         count = _ENDS_FOR_ESTIMATE if self._unlimited else _ENDS
         seen = sightings(ensemble.notes, ends, tracked, count)
         return records, first_fault(ensemble.faults, doubts), seen
-
-    def _step(self, source: Source, streams: Streams, step: Step, ensemble: Ensemble) -> Ensemble:
-        def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
-            draws, block = source.next_draws(current.taken, current.block)
-            shared = None if self._table is None else self._table.at(current.taken, t, h)
-            moved = self.stepper.step(current.moved, t, current.parts, h, draws, {}, shared)
-            return moved._replace(taken=current.taken + 1, block=block)
-
-        t, h = self.job.grid.t0 + step.begin, step.width
-        stepped = in_substeps(substep, self._substeps, t, h, ensemble)
-        ensemble = stepped.noted(self._witness, step.cell, t, h).about_to_step(self._witness)
-        bridges = streams.child(ensemble.taken, BRIDGES)
-        tracked = self.stepper.advance_tracked(ensemble.tracked, t + h, h, ensemble.parts, bridges)
-        return ensemble._replace(tracked=tracked)
 
     def _observe(self, record: Record, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         # A state that is not finite stays so, and needs no check between saved times.
@@ -171,7 +152,11 @@ class Driver:
             self.stepper.no_doubts(parts),
             None if self._witness is None else self._witness.begin(parts),
         )
-        return Ensemble(parts, lost, faults, jnp.int32(0), tracked, doubts, notes=notes)
+        may_hope = self.stepper.is_unrolled and not self.stepper.is_light
+        hope = jnp.bool(True) if may_hope and not self.job.expects_stiffness else None
+        return Ensemble(
+            parts, lost, faults, jnp.int32(0), tracked, doubts, notes=notes, has_hope=hope
+        )
 
 
 def _steps_noted(job: Job, stepper: Stepper) -> int:

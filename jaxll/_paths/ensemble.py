@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -10,9 +11,10 @@ from jaxll._linalg.basics import add_compensated
 from jaxll._model.faults import first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
-from jaxll._paths.stepper import Move, Parts
+from jaxll._paths.stepper import DOUBT, Move, Parts, Stepper
 from jaxll._paths.witness import Notes, Witness
 from jaxll._random.noise import Block
+from jaxll._staging.eager import unless_all
 from jaxll._staging.loop import repeat
 from jaxll._staging.together import together
 
@@ -45,6 +47,10 @@ class Ensemble(NamedTuple):
     jumping: Jumping | None = None
     notes: Notes | None = None
     """A sample of the steps taken."""
+    is_short: Array | None = None
+    """1 for each path that has needed more doublings than a hopeful step gave it."""
+    has_hope: Array | None = None
+    """Whether no path has yet, where steps are tried `hopefully`."""
 
     def moved(self, move: Move) -> "Ensemble":
         if self.lost is None:
@@ -57,6 +63,8 @@ class Ensemble(NamedTuple):
             fields["faults"] = first_fault(self.faults, move.faults)
         if self.doubts is not None and move.doubts is not None:
             fields["doubts"] = self.doubts | move.doubts
+        if self.is_short is not None and move.is_short is not None:
+            fields["is_short"] = self.is_short | move.is_short
         return self._replace(**together(fields))
 
     def about_to_step(self, witness: Witness | None) -> "Ensemble":
@@ -70,6 +78,31 @@ class Ensemble(NamedTuple):
             return self
         notes = witness.including(self.notes, self.taken - 1, cell, t, h, self.parts)
         return self._replace(notes=notes)
+
+
+def hopefully(
+    run: Callable[[Stepper, Ensemble], tuple[Ensemble, Any]], stepper: Stepper, ensemble: Ensemble
+) -> tuple[Ensemble, Any]:
+    """`run` with no loop of doublings, and again with it if any path needed more.
+
+    Each path's result is the same either way. Once one has needed more, the chunk stops trying.
+    """
+    if ensemble.has_hope is None:
+        return run(stepper, ensemble)
+    in_full = jax.jit(lambda: run(stepper, ensemble._replace(has_hope=jnp.bool(False))))
+
+    @jax.named_scope("hopefully")
+    def tried() -> tuple[Ensemble, Any]:
+        start = ensemble._replace(is_short=jnp.zeros(len(ensemble.faults), DOUBT))
+        end, records = run(stepper.hopeful(), start)
+        return end._replace(is_short=None, has_hope=jnp.max(end.is_short) == 0), records
+
+    def untried() -> tuple[Ensemble, Any]:
+        records = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_full)[1])
+        return ensemble, records
+
+    first = unless_all(~ensemble.has_hope, tried, untried)
+    return unless_all(first[0].has_hope, in_full, lambda: first)
 
 
 def in_substeps(

@@ -15,6 +15,7 @@ from jaxll._model.inputs import (
     call_traced,
     check_instance,
     check_signature,
+    compiled,
 )
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
@@ -59,6 +60,10 @@ class Job(eqx.Module):
     """Under a trace, whether no scheme will do, so that every path must fail."""
     expands: Any = None
     """Whether a `CorrectedScheme` takes `TaylorStep`s. It is traced, so one program does both."""
+    expects_stiffness: bool = eqx.field(static=True, default=False)
+    """Whether cheaper steps have failed, so that a hopeful one is not worth compiling."""
+    in_bursts: bool = eqx.field(static=True, default=False)
+    """Whether the program takes the form that suits an accelerator."""
 
     @property
     def substeps(self) -> int | Array:
@@ -86,10 +91,10 @@ class Job(eqx.Module):
         """One of this process's devices, of the kind that the job runs on."""
         if self.mesh is not None and self.mesh.local_devices:
             return self.mesh.local_devices[0]
-        return jax.local_devices()[0]
+        chosen = jax.config.jax_default_device
+        return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-@eqx.filter_jit
 def draw_initial_state(x0: Any, key: Array) -> PyTree:
     return as_state("x0", call_traced("x0", x0, key))
 
@@ -97,6 +102,11 @@ def draw_initial_state(x0: Any, key: Array) -> PyTree:
 def example_state(x0: PyTree) -> PyTree:
     """The initial state, or one draw of it that does not depend on the user's key."""
     return draw_initial_state(x0, jax.random.key(0)) if callable(x0) else x0
+
+
+@compiled
+def _first_state(_: None, x0: Any, key: Array) -> PyTree:
+    return draw_initial_state(x0, key)
 
 
 def make_job(
@@ -126,7 +136,7 @@ def make_job(
         x0 = eagerly(as_state, "x0", x0)
     if progress:
         begin_progress(paths)
-    shapes = eqx.filter_eval_shape(draw_initial_state, x0, key) if callable(x0) else x0
+    shapes = _first_state(None, x0, key) if callable(x0) else x0
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(shapes)))
     grid = eagerly(make_grid, times, dtype)
     if sde.jumps and not is_traced(grid.span):

@@ -9,13 +9,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._paths.arrivals import Arrivals
+from jaxll._paths.bursts import STEPS_IN_A_BURST
 from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
-from jaxll._paths.march import Leg
+from jaxll._paths.grid import Grid
+from jaxll._paths.march import Leg, Observe, march
 from jaxll._paths.marks import draw_mark, draw_stratified_marks
 from jaxll._paths.stepper import Move, Stepper
 from jaxll._paths.witness import Witness
 from jaxll._random.bits import BRIDGES, COMPENSATION, MARKS, Streams
 from jaxll._random.noise import Source
+from jaxll._staging.kernel import in_one_kernel
 from jaxll._staging.loop import checkpoints_for, repeat
 
 # Reverse mode takes linear time for up to this many jumps between two saved times.
@@ -45,25 +48,36 @@ class JumpAdapted:
         self._stepper, self._arrivals, self._witness = stepper, arrivals, witness
         self._streams, self._source, self._substeps = streams, source, substeps
 
-    def begin(self, ensemble: Ensemble) -> Ensemble:
+    def march(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         candidate = self._arrivals.first(self._streams)
-        return ensemble._replace(
+        ensemble = ensemble._replace(
             faults=ensemble.faults | self._arrivals.faults,
             taken=jnp.zeros_like(candidate.number),
             jumping=Jumping(candidate, jnp.zeros_like(candidate.clock)),
         )
+        return march(grid, self._cross, observe, ensemble)
 
-    def cross(self, leg: Leg, ensemble: Ensemble) -> Ensemble:
+    def _cross(self, leg: Leg, ensemble: Ensemble) -> Ensemble:
         jumping = ensemble.jumping
         assert jumping is not None
         last = self._arrivals.first_after(self._streams, jumping.candidate, leg.end.offset)
         now = jnp.broadcast_to(leg.start.offset, last.shape)
-        ensemble, jumping, _, _ = repeat(
-            lambda _, progress: self._advance(leg, last, progress),
-            leg.steps + (last - jumping.candidate.number).max(),
-            _Progress(ensemble._replace(jumping=None), jumping, now, jnp.zeros_like(last)),
-            checkpoints_for(leg.most_steps + _PLANNED_JUMPS),
-        )
+        advance, length = partial(self._advance, leg, last), 1
+        if self._stepper.in_bursts:
+            # A path that has finished stands still, so the loop may test its end less often.
+            advance = in_one_kernel(advance, len(now)) if self._stepper.is_unrolled else advance
+            length = 1 if leg.grid.saves_every_time else STEPS_IN_A_BURST
+
+        def burst(_: Array, progress: _Progress) -> _Progress:
+            return repeat(lambda _, each: advance(each), length, progress, (length,))
+
+        with jax.named_scope("bursts"):
+            ensemble, jumping, _, _ = repeat(
+                burst,
+                -(-(leg.steps + (last - jumping.candidate.number).max()) // length),
+                _Progress(ensemble._replace(jumping=None), jumping, now, jnp.zeros_like(last)),
+                checkpoints_for(-(-(leg.most_steps + _PLANNED_JUMPS) // length)),
+            )
         expected = self._arrivals.expected_count(leg.start.offset, leg.end.offset)
         return ensemble._replace(jumping=Jumping(jumping.candidate, jumping.log_density - expected))
 
@@ -90,12 +104,12 @@ class JumpAdapted:
         marks = self._compensating_marks(ensemble.taken)
 
         def substep(j: Array, t: Array, h: Array, current: Ensemble) -> Ensemble:
-            draws = self._source.draws_at(number * self._substeps + j)
+            xi = self._stepper.drawn(self._source.draws_at(number * self._substeps + j))
 
             def apply(move: Move) -> Ensemble:
                 return current.moved(self._stepper.only(is_moving, move))
 
-            return self._stepper.step(apply, t, current.parts, h, draws, marks)
+            return self._stepper.step(apply, t, current.parts, h, xi, marks)
 
         stepped = in_substeps(substep, self._substeps, t, h, ensemble.about_to_step(self._witness))
         ensemble = stepped.noted(self._witness, step.cell, t, h)

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from jaxll._paths.ensemble import Ensemble
 from jaxll._paths.grid import Grid, Stop
-from jaxll._staging.loop import checkpoints_for, repeat
 
 
 class Step(NamedTuple):
@@ -51,13 +50,16 @@ Cross = Callable[[Leg, Ensemble], Ensemble]
 Observe = Callable[[Ensemble], tuple[Ensemble, Any]]
 
 
+def whole_leg(grid: Grid) -> Leg:
+    """From the start to the last stop, as if there were none between."""
+    end = jax.tree.map(lambda leaf: leaf[-1], grid.stops())
+    return Leg(grid, jax.tree.map(jnp.zeros_like, end), end, grid.steps, grid.steps)
+
+
 def over_legs(grid: Grid, visit: Callable[[Leg, Any], tuple[Any, Any]], carry: Any) -> Any:
     """Scan `visit(leg, carry)` over the legs. If only the end is saved, no axis is added."""
-    stops = grid.stops()
-    origin = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stops)
     if not grid.has_own_stops and not grid.saves_every_time:
-        end = jax.tree.map(lambda leaf: leaf[0], stops)
-        return visit(Leg(grid, origin, end, grid.steps, grid.steps), carry)
+        return visit(whole_leg(grid), carry)
 
     def to_stop(progress: tuple[Any, Stop], end: Stop) -> tuple[Any, Any]:
         current, start = progress
@@ -66,24 +68,10 @@ def over_legs(grid: Grid, visit: Callable[[Leg, Any], tuple[Any, Any]], carry: A
         current, record = visit(leg, current)
         return (current, end), record
 
-    (carry, _), records = lax.scan(to_stop, (carry, origin), stops)
+    (carry, _), records = lax.scan(to_stop, (carry, whole_leg(grid).start), grid.stops())
     return carry, records
 
 
 def march(grid: Grid, cross: Cross, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
     """Take the paths through every stop, and observe them at each."""
     return over_legs(grid, lambda leg, current: observe(cross(leg, current)), ensemble)
-
-
-def in_unison(advance: Callable[[Step, Ensemble], Ensemble]) -> Cross:
-    """Without jumps, every path takes the leg's own steps."""
-
-    def cross(leg: Leg, ensemble: Ensemble) -> Ensemble:
-        return repeat(
-            lambda done, current: advance(leg.step(done), current),
-            leg.steps,
-            ensemble,
-            checkpoints_for(leg.most_steps),
-        )
-
-    return cross

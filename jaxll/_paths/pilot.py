@@ -32,6 +32,8 @@ from jaxll._random.bits import ARRIVALS, COMPENSATION, INITIAL_STATE, MARKS, Str
 from jaxll._random.normal import normal_pair
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
 from jaxll._staging.batch_last import batch_last
+from jaxll._staging.compiling import Effort
+from jaxll._staging.dependence import is_traced
 from jaxll._staging.together import together
 
 States = Float[Array, "d paths"]
@@ -47,6 +49,8 @@ _LARGEST_GAIN = 0.4
 _RESOLVED = 0.35
 # Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
 _FEWEST_JUMPS = 0.25
+# A trial that updates no more numbers of a path than this is not worth optimising.
+_BRIEF = 2**10
 
 
 class Model(eqx.Module):
@@ -87,11 +91,20 @@ class _Progress(NamedTuple):
     discrepancy: Discrepancy
 
 
-@compiled
 def judge(args: PyTree, model: Model, scheme: CorrectedScheme, substeps: Array) -> Verdict:
     """Try `substeps` substeps of the scheme in each step of the grid."""
+    size = sum(map(np.size, jax.tree.leaves(model.x0))) if not callable(model.x0) else inf
+    is_brief = not is_traced(substeps) and int(substeps) * model.grid.steps * size <= _BRIEF
+    return (_briefly if is_brief else _at_length)(args, model, scheme, substeps)
+
+
+def _judge(args: PyTree, model: Model, scheme: CorrectedScheme, substeps: Array) -> Verdict:
     args, model = without_derivatives((args, model))
     return jax.tree.map(lax.stop_gradient, _Pilot(args, model, scheme, substeps).run())
+
+
+_briefly = compiled(_judge, Effort.LEAST, remembers=True)
+_at_length = compiled(_judge, Effort.LESS, remembers=True)
 
 
 class _Pilot:

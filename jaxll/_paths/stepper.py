@@ -1,5 +1,6 @@
 """A scheme's step over a chunk of paths, in the arrangement that runs it fastest."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -12,7 +13,6 @@ from jaxtyping import Array, Float
 
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
-from jaxll._model.memory import capacity
 from jaxll._model.system import System
 from jaxll._paths.functionals import Functional, Point, over_functionals
 from jaxll._random.bits import Streams
@@ -37,21 +37,24 @@ class Move(NamedTuple):
     faults: Array | None = None
     doubts: Array | None = None
     """1 where a watched step overshot. It is shaped like one of the parts."""
+    is_short: Array | None = None
+    """1 where a step with a fixed number of doublings needed more."""
 
 
-# On a CPU a chunk should stay in cache. An accelerator wants all that its memory will hold.
+# On a CPU a chunk should stay in cache.
 _CPU_PATHS, _CPU_NUMBERS = 8192, 2**17
 # A light step needs more paths before XLA shares its loops among threads.
-_LIGHT_CPU_PATHS = 2**15
+_LIGHT_CPU_PATHS = 2**14
 # Fewer paths than this would not pay for reading a matrix that they share.
 _PATHS_FOR_A_PRODUCT = 256
-_ACCELERATOR_PATHS, _ACCELERATOR_BYTES_A_NUMBER = 2**20, 2**13
+# Enough for a step of four times the fastest relaxation time. On a CPU each would cost too much.
+_DOUBLINGS_IN_A_BURST = 2
 
 
 class Stepper:
     """With `limits`, steps are watched, as in `CorrectedStep.watched_increment`.
 
-    `expands` is that of `Job`.
+    `expands` and `in_bursts` are those of `Job`.
     """
 
     def __init__(
@@ -60,20 +63,32 @@ class Stepper:
         system: System,
         track: PyTree,
         limits: Vector | None = None,
-        expands: Array | None = None,
+        expands: Array | bool | None = None,
+        in_bursts: bool = False,
     ) -> None:
         self.scheme, self.system, self._track, self._limits = scheme, system, track, limits
         self._expands = expands if isinstance(scheme, CorrectedScheme) else None
-        self.is_unrolled = scheme.is_unrolled(system)
+        self.is_light = scheme.is_small(system) and not scheme.has_loops(system)
+        """Whether several steps can be one kernel."""
+        self.is_unrolled = scheme.is_unrolled(system) or (in_bursts and self.is_light)
+        self.in_bursts = in_bursts
+        self._doublings: int | None = None
         self.path_axis = 0 if self.is_unrolled or scheme.has_own_matrices(system) else -1
         self.width, self.signs = scheme.draws(system), scheme.signs(system)
 
-    def largest_chunk(self, device: Any) -> int:
-        """Enough paths to hide the cost of launching a loop."""
+    @property
+    def is_hopeful(self) -> bool:
+        return self._doublings is not None
+
+    def hopeful(self) -> "Stepper":
+        """With a fixed few doublings. Its steps flag the paths that needed more."""
+        stepper = copy.copy(self)
+        stepper._doublings = _DOUBLINGS_IN_A_BURST if self.in_bursts else 0
+        return stepper
+
+    def largest_chunk(self) -> int:
+        """Enough paths to hide the cost of launching a loop on a CPU."""
         footprint = self.scheme.footprint(self.system)
-        if device.platform != "cpu":
-            numbers = min(capacity(device), 2**37) // _ACCELERATOR_BYTES_A_NUMBER
-            return int(max(1, min(_ACCELERATOR_PATHS, numbers // footprint)))
         is_light = isinstance(self.scheme, CorrectedScheme) and not self.system.sde.jumps
         most = _LIGHT_CPU_PATHS if is_light else _CPU_PATHS
         if self.is_unrolled:
@@ -98,13 +113,19 @@ class Stepper:
     def no_doubts(self, parts: Parts) -> Array | None:
         return None if self._limits is None else jnp.zeros_like(parts[0], DOUBT)
 
+    def drawn(self, draws: Draws) -> Parts:
+        """A step's noise, in the arrangement of the states."""
+        if self.is_unrolled:
+            return tuple(map(draws, range(self.width)))
+        return (self._arranged(draws(slice(None)).T),)
+
     def step(
         self,
         apply: Callable[[Move], Result],
         t: Array,
         parts: Parts,
         h: Array,
-        draws: Draws,
+        xi: Parts,
         marks: dict[int, PyTree],
         shared: CorrectedStep | None = None,
     ) -> Result:
@@ -134,18 +155,15 @@ class Stepper:
             change = system.folded(x, change)
             return Move(self.split(change), None if isinstance(faults, int) else faults, doubts)
 
-        if self.is_unrolled:
-            xi = tuple(map(draws, range(self.width)))
-        else:
-            xi = (self._arranged(draws(slice(None)).T),)
-
         def every_path(expands: bool) -> Result:
-            return apply(
-                self._over_paths(partial(one_path, expands), (t, h), parts, xi, self._inward(marks))
-            )
+            inputs = partial(one_path, expands), (t, h), parts, xi, self._inward(marks)
+            if self._doublings is None:
+                return apply(self._over_paths(*inputs))
+            move, is_short = self._over_paths(*inputs, most_iterations=self._doublings)
+            return apply(move._replace(is_short=is_short.astype(DOUBT)))
 
-        if self._expands is None:
-            return every_path(False)
+        if self._expands is None or isinstance(self._expands, bool):
+            return every_path(bool(self._expands))
         return lax.cond(self._expands, partial(every_path, True), partial(every_path, False))
 
     def effects(self, source: int, t: Array, parts: Parts, marks: PyTree) -> Parts:
@@ -212,9 +230,17 @@ class Stepper:
         """From paths first, to the arrangement of the states."""
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, self.path_axis), tree)
 
-    def _over_paths(self, fn: Callable[..., Any], times: tuple[Array, ...], *rest: Any) -> Any:
+    def _over_paths(
+        self,
+        fn: Callable[..., Any],
+        times: tuple[Array, ...],
+        *rest: Any,
+        most_iterations: int | None = None,
+    ) -> Any:
         """`fn(*times, *rest)` for each path. The times may be shared scalars."""
         fn, rest = (fn, (*times, *rest)) if times[0].ndim else (partial(fn, *times), rest)
         if self.path_axis:
             return batch_last(fn)(*rest)
-        return jax.vmap(unrolled(fn) if self.is_unrolled else fn)(*rest)
+        return jax.vmap(unrolled(fn, most_iterations=most_iterations) if self.is_unrolled else fn)(
+            *rest
+        )

@@ -1,5 +1,6 @@
 """A sample of the steps that a run really took, kept for `strain` to examine."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -48,12 +49,14 @@ class Witness:
         most = min(grid.steps, _MOST_WINDOWS) if isinstance(grid.steps, int) else _MOST_WINDOWS
         self._windows = min(most, max(count, 4))
         self._paths = min(size, max(count // self._windows, 1))
+        self.groups = size // self._paths
+        """Each step notes the next of this many groups of paths."""
 
     def _few(self, number: Array, array: Array, axis: int = 0) -> Array:
         """The entries of the paths that step `number` notes: with jumps, always the first."""
         if not array.ndim:
             return jnp.broadcast_to(array, (self._paths,))
-        first = jnp.int32(0) if number.ndim else number % (self._size // self._paths) * self._paths
+        first = jnp.int32(0) if number.ndim else number % self.groups * self._paths
         return lax.stop_gradient(
             lax.dynamic_slice_in_dim(array, first, self._paths, axis % array.ndim)
         )
@@ -75,8 +78,7 @@ class Witness:
         self, notes: Notes, number: Array, cell: Array, t: Array, h: Array, parts: Parts
     ) -> Notes:
         """After step `number`. With jumps, each path has its own number, cell and times."""
-        place = cell.astype(jnp.float32) * (self._windows / jnp.asarray(self._steps, jnp.float32))
-        window = jnp.minimum((place + 1e-3).astype(jnp.int32), self._windows - 1)
+        window = self._window(cell)
         t, h = (lax.stop_gradient(self._few(number, each)) for each in (t, h))
         rows = jnp.column_stack([t, h, notes.before, self._states(number, parts)])
         if not cell.ndim:
@@ -85,6 +87,33 @@ class Witness:
             )
         places = jnp.where(h > 0, self._few(number, window), self._windows), jnp.arange(self._paths)
         return notes._replace(table=notes.table.at[places].set(rows, mode="drop"))
+
+    def own_steps(self, first: Array, states: list[Parts]) -> list[Parts]:
+        """Of the steps between these states, the two ends of the one that notes each path."""
+        group = jnp.arange(self._size, dtype=jnp.int32) // self._paths
+        ends, own_step = states[:2], (group - first) % self.groups
+        for i in range(1, len(states) - 1):
+            ends = jax.tree.map(partial(jnp.where, own_step == i), states[i : i + 2], ends)
+        return lax.stop_gradient(ends)
+
+    def including_several(
+        self, notes: Notes, first: Array, cells: Array, t: Array, h: Array, ends: list[Parts]
+    ) -> Notes:
+        """After several steps from number `first`, given their `own_steps`."""
+        numbers = first + jnp.arange(len(cells), dtype=jnp.int32)
+
+        def rows_of(number: Array, t: Array, h: Array) -> Array:
+            times = (self._few(number, lax.stop_gradient(each)) for each in (t, h))
+            return jnp.column_stack([*times, *(self._states(number, each) for each in ends)])
+
+        windows = jnp.where(h > 0, self._window(cells), self._windows)
+        is_last = windows != jnp.append(windows[1:], -1)
+        places, rows = jnp.where(is_last, windows, self._windows), jax.vmap(rows_of)(numbers, t, h)
+        return notes._replace(table=notes.table.at[places].set(rows, mode="drop"))
+
+    def _window(self, cell: Array) -> Array:
+        place = cell.astype(jnp.float32) * (self._windows / jnp.asarray(self._steps, jnp.float32))
+        return jnp.minimum((place + 1e-3).astype(jnp.int32), self._windows - 1)
 
 
 def sightings(notes: Notes | None, ends: Array, tracked: PyTree, count: int) -> Sightings:

@@ -2,8 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
-from math import sqrt
+from functools import cache, partial
+from math import gcd, sqrt
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -38,6 +38,9 @@ class Source(NamedTuple):
     """`next_draws(k, block)` is step k's noise and the next block, for k = 0, 1, ... in turn."""
     draws_at: Callable[[Array], Draws]
     """The same noise without a block, where each path has its own k."""
+    ahead: Callable[[Array, int, int], list[Draws]]
+    """`ahead(k, count, factor)` is that of `count` steps from k, a multiple of `factor`, with no
+    block and no branch for each."""
 
     def map(self, change: Callable[[Draws, Array], Draws]) -> "Source":
         """The source whose step k gives `change(draws, k)`."""
@@ -46,7 +49,20 @@ class Source(NamedTuple):
             draws, block = self.next_draws(k, block)
             return change(draws, k), block
 
-        return Source(self.block, next_draws, lambda k: change(self.draws_at(k), k))
+        def ahead(k: Array, count: int, factor: int) -> list[Draws]:
+            return [change(each, k + i) for i, each in enumerate(self.ahead(k, count, factor))]
+
+        return Source(self.block, next_draws, lambda k: change(self.draws_at(k), k), ahead)
+
+
+def all_at_once(draws_at: Callable[[Array], Draws]) -> Callable[[Array, int, int], list[Draws]]:
+    """A source's `ahead`, from one pass over all the steps."""
+
+    def ahead(k: Array, count: int, _: int) -> list[Draws]:
+        table = jax.vmap(lambda i: draws_at(k + i)(slice(None)))(jnp.arange(count, dtype=jnp.int32))
+        return [draws.__getitem__ for draws in table]
+
+    return ahead
 
 
 class Noise(eqx.Module):
@@ -74,9 +90,13 @@ class Independent(Noise):
         """The work that is done once for a block."""
         return tuple(words)
 
+    def selector(self, place: Array) -> Array:
+        """What `decode` needs to find draw number `place` of a word."""
+        return place
+
     @abc.abstractmethod
-    def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
-        """Draw number `place` of each word."""
+    def decode(self, prepared: Array, selector: Array, dtype: np.dtype) -> Array:
+        """One draw from each word."""
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
         return self.from_streams(chunk.streams(), width, dtype)
@@ -91,10 +111,13 @@ class Independent(Noise):
         def is_first_word(k: Array) -> Array:
             return k // self.steps_per_word % 2 == 0
 
+        def selector(k: Array) -> Array:
+            return self.selector(k.astype(jnp.uint32) % self.steps_per_word)
+
         def decoded(prepared: Array, k: Array) -> Array:
-            place = (k % self.steps_per_word).astype(jnp.uint32)
+            chosen = selector(k)
             return self.decode(
-                prepared, lax.broadcast_to_rank(place, prepared.ndim) if k.ndim else place, dtype
+                prepared, lax.broadcast_to_rank(chosen, prepared.ndim) if k.ndim else chosen, dtype
             )
 
         def next_draws(k: Array, block: Block) -> tuple[Draws, Block]:
@@ -108,8 +131,42 @@ class Independent(Noise):
             prepared = jnp.where(is_first_word(k).reshape(1, -1), *self.prepare(together(words(k))))
             return lambda rows: decoded(prepared[rows], k)
 
+        def ahead(k: Array, count: int, factor: int) -> list[Draws]:
+            period = 2 * self.steps_per_word
+            latest_place, later = period - gcd(factor, period), np.arange(count + 1, dtype=np.int32)
+            shared = (
+                k // period + later,
+                (k % period + later) // period == later // period,
+                is_first_word(k + later),
+                selector(k + later),
+            )
+            # As scalars, each would be a kernel of its own.
+            counters, is_earlier, is_first, selectors = lax.optimization_barrier(
+                jnp.stack([each.astype(jnp.uint32) for each in shared])
+            )
+
+            @cache
+            def block(later: int, row: int | None) -> Block:
+                return prepared_words(counters[later], row)
+
+            def draws(i: int, rows: Any) -> Array:
+                # Only where k may lie inside a block can step i be in either of two.
+                row, earlier = rows if isinstance(rows, int) else None, i // period
+                blocks = block(earlier, row), block((i + latest_place) // period, row)
+                pair = map(partial(jnp.where, is_earlier[i] > 0), *blocks)
+                prepared = jnp.where(is_first[i] > 0, *pair)
+                return self.decode(prepared[rows] if row is None else prepared, selectors[i], dtype)
+
+            return [partial(draws, i) for i in range(count)]
+
+        @jax.jit
+        def prepared_words(counter: Array, row: Array | None) -> Block:
+            if row is None:
+                return self.prepare(streams.rows(counter, width))
+            return self.prepare(streams.child(counter, row))
+
         empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(fresh_block, jnp.int32(0)))
-        return Source(empty, next_draws, draws_at)
+        return Source(empty, next_draws, draws_at, ahead)
 
 
 class Gaussian(Independent):
@@ -120,7 +177,7 @@ class Gaussian(Independent):
     def prepare(self, words: Streams) -> Block:
         return normal_pair(*words)
 
-    def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
+    def decode(self, prepared: Array, selector: Array, dtype: np.dtype) -> Array:
         return prepared.astype(dtype)
 
 
@@ -129,8 +186,8 @@ class TwoPoint(Independent):
 
     steps_per_word: ClassVar[int] = 32
 
-    def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
-        return jnp.where((prepared >> place) & 1 == 1, 1.0, -1.0).astype(dtype)
+    def decode(self, prepared: Array, selector: Array, dtype: np.dtype) -> Array:
+        return jnp.where((prepared >> selector) & 1 == 1, 1.0, -1.0).astype(dtype)
 
 
 class ThreePoint(Independent):
@@ -143,10 +200,12 @@ class ThreePoint(Independent):
 
     steps_per_word: ClassVar[int] = 6
 
-    def decode(self, prepared: Array, place: Array, dtype: np.dtype) -> Array:
+    def selector(self, place: Array) -> Array:
         # A product with 6ᵏ, modulo 2³², brings the k-th digit in base 6 to the front.
-        powers = jnp.asarray(6 ** np.arange(self.steps_per_word), jnp.uint32)
-        digits = prepared * powers[place]
+        return jnp.asarray(6 ** np.arange(self.steps_per_word), jnp.uint32)[place]
+
+    def decode(self, prepared: Array, selector: Array, dtype: np.dtype) -> Array:
+        digits = prepared * selector
         sixth = np.uint32(round(2**32 / 6))
         size = jnp.asarray(sqrt(3), dtype)
         return jnp.where(digits < sixth, -size, jnp.where(digits > ~sixth, size, 0))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxll._random.bits import SCRAMBLING
 from jaxll._random.chunk import Chunk
-from jaxll._random.noise import Block, Draws, Gaussian, Noise, Source
+from jaxll._random.noise import Block, Draws, Gaussian, Noise, Source, all_at_once
 
 
 class Offbeat(Noise):
@@ -79,4 +79,4 @@ class Offbeat(Noise):
             return joined(k, whole, lax.cond(is_odd, shifted, lambda: zeros))
 
         zeros = jnp.zeros((width, chunk.size), dtype)
-        return Source((zeros, zeros, *cells.block), next_draws, draws_at)
+        return Source((zeros, zeros, *cells.block), next_draws, draws_at, all_at_once(draws_at))

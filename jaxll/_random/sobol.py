@@ -13,7 +13,7 @@ from jaxtyping import Array, Float32
 
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
-from jaxll._random.noise import Block, Draws, Noise, Source
+from jaxll._random.noise import Block, Draws, Noise, Source, all_at_once
 from jaxll._random.normal import Normals, normal, normal_pair
 from jaxll._staging.together import stored, together
 
@@ -38,8 +38,8 @@ class Sobol(Noise):
         return SCRAMBLINGS
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
-        segments = _Segments(chunk, width, dtype, steps)
-        return Source((), lambda k, block: (segments.draws_at(k), block), segments.draws_at)
+        draws_at = _Segments(chunk, width, dtype, steps).draws_at
+        return Source((), lambda k, block: (draws_at(k), block), draws_at, all_at_once(draws_at))
 
 
 class DyadicSobol(Sobol):
@@ -69,9 +69,8 @@ class DyadicSobol(Sobol):
             return (lambda rows: totals[0][rows].astype(dtype)), (totals,)
 
         rows = (MOST_DYADIC_STEPS // segments.most).bit_length() + 1
-        return Source(
-            (jnp.zeros((rows, width, chunk.size), jnp.float32),), next_draws, segments.draws_at
-        )
+        totals = jnp.zeros((rows, width, chunk.size), jnp.float32)
+        return Source((totals,), next_draws, segments.draws_at, all_at_once(segments.draws_at))
 
 
 class _Segments:
@@ -112,7 +111,8 @@ class _Segments:
             extra = _ordinary(self._streams.child(1, SCRAMBLING), k, self._width)
             return jnp.where(jnp.reshape(k < self._steps, (1, -1)), draws, extra)
 
-        found = lax.cond(jnp.any(k >= self._steps), with_extra, lambda: draws)
+        # Only jumps take draws beyond the grid's, and then each path has its own k.
+        found = lax.cond((k >= self._steps).any(), with_extra, lambda: draws) if k.ndim else draws
         return lambda rows: found[rows].astype(self._dtype)
 
 
@@ -152,6 +152,8 @@ def _bridge(
     chunk: Chunk, width: int, segments: Any, room: int
 ) -> Float32[Array, "room+1 width paths"]:
     """Brownian motion at the times 0, 1, ..., `segments`: its end first, then each midpoint."""
+    is_known = isinstance(segments, int)
+    nodes = 1 << ((segments - 1).bit_length() if is_known else 32 - lax.clz(segments - 1))
     segments = jnp.asarray(segments, jnp.int32)
 
     def placed(node: Array, motion: Array, draws: Array) -> Array:
@@ -165,17 +167,15 @@ def _bridge(
             motion, value, jnp.where(node > 0, middle, segments), 0
         )
 
-    nodes = 1 << (32 - lax.clz(segments - 1))
-
     def add_node(node: Array, motion: Array) -> Array:
         # Fused, XLA would not vectorise these stages.
-        stage = partial(stored, opaque_truth=node < nodes)
+        stage = partial(stored, opaque_truth=node < 2 * segments)
         inputs = stage(lambda: _inputs(chunk, node, width))
         words = stage(lambda: _words(chunk, *inputs))
         return placed(node, motion, stage(lambda: _normals(chunk, words)))
 
     motion = jnp.zeros((room + 1, width, chunk.size), jnp.float32)
-    return lax.fori_loop(jnp.int32(0), nodes, add_node, motion)
+    return lax.fori_loop(np.int32(0), jnp.int32(nodes), add_node, motion)
 
 
 @cache

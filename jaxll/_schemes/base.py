@@ -90,7 +90,15 @@ class Scheme(eqx.Module):
         """About how many numbers are in each array that the paths of a step share."""
         return 0
 
+    def has_loops(self, system: System) -> bool:
+        """Whether a step may double its exponential, in a loop whose length depends on the path."""
+        return self.has_own_matrices(system)
+
     def is_unrolled(self, system: System) -> bool:
+        """Whether a CPU takes the step as scalars."""
+        return self.is_small(system)
+
+    def is_small(self, system: System) -> bool:
         return system.d <= self.largest_unrolled and system.m <= LONGEST_AXIS
 
     def draws(self, system: System) -> int:

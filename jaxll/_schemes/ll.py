@@ -64,6 +64,9 @@ class LL(Scheme):
             return 0
         return LARGEST_WRITTEN_OUT if self._one_solve else super().largest_unrolled
 
+    def has_loops(self, system: System) -> bool:
+        return not self._one_solve
+
     def footprint(self, system: System) -> int:
         copies = self.exponential.dim if isinstance(self.exponential, Krylov) else 1
         return copies * super().footprint(system)

@@ -141,10 +141,13 @@ class SharedLL(CorrectedScheme):
     def has_own_matrices(self, system: System) -> bool:
         return bool(system.sde.jumps) and (self.is_dense(system) or self._has_modes(system))
 
-    def is_unrolled(self, system: System) -> bool:
+    def is_small(self, system: System) -> bool:
         if system.sde.jumps:
             return system.d <= LARGEST_UNPIVOTED and system.m <= LARGEST_WRITTEN_OUT
-        return system.d <= LARGEST_WRITTEN_OUT and super().is_unrolled(system)
+        return system.d <= LARGEST_WRITTEN_OUT and super().is_small(system)
+
+    def is_unrolled(self, system: System) -> bool:
+        return self.is_small(system) if system.sde.jumps else super().is_unrolled(system)
 
     def shared_numbers(self, system: System) -> int:
         if self.is_dense(system):

@@ -30,13 +30,20 @@ def _for_any_member(flag: Array) -> Array:
 _for_any_member.def_vmap(lambda size, _, flags: (_for_any_member(flags.any()), False))
 
 
+def unless_all(
+    condition: Array, branch: Callable[[], Result], skip: Callable[[], Result]
+) -> Result:
+    """`skip()` if the condition holds for every member of a `vmap`, or else `branch()` for all."""
+    return lax.cond(_for_any_member(~condition), branch, skip)
+
+
 def when(condition: Array, branch: Callable[[], Result], otherwise: Result) -> Result:
     """As `lax.cond`, except that `vmap` does not run the branch if no member takes it."""
 
     def for_each_member() -> Result:
         return lax.cond(condition, branch, lambda: otherwise)
 
-    return lax.cond(_for_any_member(condition), for_each_member, lambda: otherwise)
+    return unless_all(~condition, for_each_member, lambda: otherwise)
 
 
 def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:

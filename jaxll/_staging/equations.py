@@ -19,6 +19,15 @@ ELEMENTWISE = frozenset(
 )
 
 
+def selected(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [value for value, flag in zip(values, flags, strict=True) if flag]
+
+
+def filled(values: Sequence[Any], flags: Sequence[bool], fillers: Sequence[Any]) -> list[Any]:
+    supply = iter(fillers)
+    return [next(supply) if flag else value for value, flag in zip(values, flags, strict=True)]
+
+
 def alone(equation: JaxprEqn) -> tuple[Jaxpr, list[int]]:
     """The equation as a program, and the places of its inputs among the equation's operands."""
     places = {atom: i for i, atom in enumerate(equation.invars) if not isinstance(atom, Literal)}

@@ -160,7 +160,12 @@ class Graph:
         if crowded:
             read = {each for n in region if n not in crowded for each in self._recipes[n][1]}
             self._store(sorted(crowded & {*read, *outputs}), values)
+        self.evaluate(nodes, values)
+
+    def evaluate(self, nodes: Sequence[int], values: dict[int, Any]) -> list[Any]:
+        """Add to `values` all that the nodes need."""
         for node in self.ancestors(nodes, values.__contains__):
             fn, operands = self._recipes[node]
             if node not in values and fn is not None:
                 values[node] = fn(*(values[operand] for operand in operands))
+        return [values[node] for node in nodes]

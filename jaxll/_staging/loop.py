@@ -17,12 +17,13 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxll._staging.dependence import dependent_outputs
+from jaxll._staging.equations import filled, selected
 from jaxll._staging.together import together
 
 State = TypeVar("State")
 Body = Callable[[Array, Any], Any]
 
-_MOST_STATES_KEPT = 128
+_MOST_STATES_KEPT, _PLANNED_REPEATS = 128, 64
 
 # Operands: the count, the constants of the body, then the state.
 repeat_p = Primitive("repeat")
@@ -58,10 +59,14 @@ def repeat(
     return _bind(body, count, state, checkpoints=checkpoints, fuse=fuse, tangents=0)
 
 
-def checkpoints_for(count: int | Array) -> tuple[int, ...]:
-    """Reverse mode keeps every state of a short loop, and about 2√count of a long one."""
+def checkpoints_for(count: int | Array, repeats: int | Array = 1) -> tuple[int, ...]:
+    """Reverse mode keeps every state of a short loop, and about 2√count of a long one.
+
+    The loop runs `repeats` times that count. If that is traced, it is planned for a few dozen.
+    """
     if not isinstance(count, int):
         return ()
+    count *= repeats if isinstance(repeats, int) else _PLANNED_REPEATS
     return (count,) if count <= _MOST_STATES_KEPT else (isqrt(count - 1) + 1,) * 2
 
 
@@ -84,15 +89,6 @@ def _constants_and_state(jaxpr: Jaxpr, operands: Sequence[Any]) -> tuple[list[An
 
 def _iterate(jaxpr: Jaxpr, constants: Sequence[Any], k: Array, state: Sequence[Any]) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, constants, k, *state)
-
-
-def _select(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    return [value for value, flag in zip(values, flags, strict=True) if flag]
-
-
-def _fill(values: Sequence[Any], flags: Sequence[bool], fillers: Sequence[Any]) -> list[Any]:
-    supply = iter(fillers)
-    return [next(supply) if flag else value for value, flag in zip(values, flags, strict=True)]
 
 
 def _spread(jaxpr: Jaxpr, constants: list[bool], state: list[bool]) -> list[bool]:
@@ -132,22 +128,22 @@ def _jvp(
         current, tangent = carry
 
         def varied(some_constants: list[Array], some_state: list[Array]) -> Any:
-            all_constants = _fill(constants, perturbed, some_constants)
-            following = _iterate(jaxpr, all_constants, k, _fill(current, varying, some_state))
-            return _select(following, varying), following
+            all_constants = filled(constants, perturbed, some_constants)
+            following = _iterate(jaxpr, all_constants, k, filled(current, varying, some_state))
+            return selected(following, varying), following
 
         _, tangent, following = jax.jvp(
             varied,
-            (_select(constants, perturbed), _select(current, varying)),
-            (_select(d_constants, perturbed), tangent),
+            (selected(constants, perturbed), selected(current, varying)),
+            (selected(d_constants, perturbed), tangent),
             has_aux=True,
         )
         return following, tangent
 
-    start = [ad.instantiate_zeros(direction) for direction in _select(d_state, varying)]
+    start = [ad.instantiate_zeros(direction) for direction in selected(d_state, varying)]
     _, end = _bind(body, primals[0], (state, start), **{**params, "tangents": len(start)})
     # The primal result needs a loop of its own, or linearisation would take it for unknown.
-    return repeat_p.bind(*primals, jaxpr=jaxpr, **params), _fill(d_state, varying, end)
+    return repeat_p.bind(*primals, jaxpr=jaxpr, **params), filled(d_state, varying, end)
 
 
 def _transpose(
@@ -165,12 +161,12 @@ def _transpose(
     if not tangents or any(map(ad.is_undefined_primal, state[:boundary])):
         raise NotImplementedError("This loop can be transposed only as part of jax.vjp.")
     linear = [ad.is_undefined_primal(constant) for constant in constants]
-    zero_constants = [jnp.zeros(c.aval.shape, c.aval.dtype) for c in _select(constants, linear)]
+    zero_constants = [jnp.zeros(c.aval.shape, c.aval.dtype) for c in selected(constants, linear)]
     pulled = [ad.instantiate_zeros(cotangent) for cotangent in cotangents[boundary:]]
     zero_state = [jnp.zeros_like(cotangent) for cotangent in pulled]
 
     def iterate(k: Array, current: list[Array], d_constants: Any, d_state: Any) -> list[Array]:
-        return _iterate(jaxpr, _fill(constants, linear, d_constants), k, [*current, *d_state])
+        return _iterate(jaxpr, filled(constants, linear, d_constants), k, [*current, *d_state])
 
     def advance(k: Array, current: list[Array]) -> list[Array]:
         return iterate(k, current, zero_constants, zero_state)[:boundary]
@@ -189,7 +185,7 @@ def _transpose(
         cotangent if ad.is_undefined_primal(leaf) else None
         for leaf, cotangent in zip(state[boundary:], to_state, strict=True)
     ]
-    to_operands = _fill([None] * len(constants), linear, to_constants)
+    to_operands = filled([None] * len(constants), linear, to_constants)
     return [None, *to_operands, *[None] * boundary, *to_inputs]
 
 

@@ -29,8 +29,13 @@ def together(tree: Tree) -> Tree:
 
 
 def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
-    """`fn()`, in loops of its own. XLA cannot fuse through a branch that it cannot foresee."""
-    return lax.cond(opaque_truth, fn, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(fn)))
+    """`fn()`, in loops of its own on a CPU. XLA cannot fuse through an unforeseen branch."""
+    fn = jax.jit(fn)
+
+    def in_a_branch() -> Tree:
+        return lax.cond(opaque_truth, fn, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(fn)))
+
+    return lax.platform_dependent(cpu=in_a_branch, default=fn)
 
 
 def _as_reductions(*arrays: Array) -> list[Array]:

@@ -30,6 +30,7 @@ Value = int | np.ndarray
 LONGEST_AXIS = 12
 
 _ADD, _MULTIPLY = Operation("add", lax.add), Operation("mul", lax.mul)
+_BELOW, _SELECT = Operation("lt", lax.lt), Operation("select_n", lax.select_n)
 _REDUCTIONS = {
     "reduce_and": Operation("and", lax.bitwise_and),
     "reduce_max": Operation("max", lax.max),
@@ -46,14 +47,22 @@ _INDEXING = {
 }
 
 
-def unrolled(fn: Callable[..., Any], longest_axis: int = LONGEST_AXIS) -> Callable[..., Any]:
-    """`fn`, with each array that has no axis over `longest_axis` held as scalars."""
+def unrolled(
+    fn: Callable[..., Any], longest_axis: int = LONGEST_AXIS, most_iterations: int | None = None
+) -> Callable[..., Any]:
+    """`fn`, with each array that has no axis over `longest_axis` held as scalars.
+
+    With `most_iterations`, each `repeat` is written out that many times. The result is then a pair,
+    whose second part says whether any needed more.
+    """
 
     def scalar_fn(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-        unroller = _Unroller(longest_axis)
+        unroller = _Unroller(longest_axis, most_iterations)
         inputs = [unroller.graph.source(lambda leaf=leaf: leaf) for leaf in jax.tree.leaves(args)]  # type: ignore[misc]
         results = unroller.call(traced.jaxpr, [*map(unroller.admit, traced.consts), *inputs])
+        if most_iterations is not None:
+            results, shapes = [*results, unroller.is_short], (shapes, 0)
         nodes = [*map(unroller.whole, results), *unroller.effects]
         values = unroller.graph.emit(nodes, {})[: len(results)]
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, values))
@@ -74,10 +83,11 @@ def _stack(shape: tuple[int, ...], *entries: Any) -> Any:
 
 
 class _Unroller:
-    def __init__(self, longest_axis: int) -> None:
+    def __init__(self, longest_axis: int, most_iterations: int | None) -> None:
         self.graph = Graph()
         self.effects: list[int] = []
-        self._longest_axis = longest_axis
+        self.is_short = np.asarray(self.graph.constant(False, bool))
+        self._longest_axis, self._most_iterations = longest_axis, most_iterations
 
     def _is_small(self, aval: Any) -> bool:
         is_plain = not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
@@ -144,7 +154,8 @@ class _Unroller:
         """The split result, or None where there is no rule."""
         primitive, params = equation.primitive, equation.params
         if primitive is repeat_p:
-            return self._loop(operands, **params)
+            loop = self._loop if self._most_iterations is None else self._written_out
+            return loop(operands, **params)
         name = primitive.name
         if name in REARRANGEMENTS:
             return REARRANGEMENTS[name](*operands, **params)
@@ -231,6 +242,24 @@ class _Unroller:
             added = self._map(_MULTIPLY, [times, np.asarray(node)], dtype)
             target = self._map(_ADD, [target, added], dtype)
         return target
+
+    def _written_out(self, operands: list[np.ndarray], jaxpr: Jaxpr, **_: Any) -> Any:
+        """A fixed number of iterations, of which those beyond the count change nothing."""
+        count, constants = operands[0], operands[1 : -len(jaxpr.outvars)]
+        state, k = operands[-len(jaxpr.outvars) :], 0
+        while True:
+            index = np.asarray(self.graph.constant(k, np.int32))
+            is_due = self._map(_BELOW, [index, count], np.bool_)
+            if k == self._most_iterations:
+                self.is_short = self._map(
+                    _REDUCTIONS["reduce_or"], [self.is_short, is_due], np.bool_
+                )
+                return state
+            results, k = self.call(jaxpr, [*constants, index, *state]), k + 1
+            state = [
+                self._map(_SELECT, [is_due, old, self._split(new, old.shape)], None)
+                for old, new in zip(state, results, strict=True)
+            ]
 
     def _loop(
         self, operands: list[np.ndarray], jaxpr: Jaxpr, checkpoints: Any, tangents: int, **_: Any

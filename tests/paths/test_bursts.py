@@ -1,0 +1,123 @@
+"""The accelerator's form of the program, run on the CPU against the CPU's own."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.interpreters import mlir
+from support.settings import ONE_SOLVE, estimator, runner
+
+import jaxll
+from jaxll import Antithetic, Heun, MomentLL, SharedLL, Sobol, TwoPoint, problems
+from jaxll._montecarlo.expectation import _expectation
+from jaxll._paths import platforms
+from jaxll._paths.grid import Times
+from jaxll._paths.job import make_job
+from jaxll._staging import kernel
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+KEY = jax.random.key(3)
+FORCED = replace(
+    problems.sine(),
+    sde=jaxll.SDE(lambda t, x, args: jnp.sin(x + 2 * t) - x**3, lambda t, args: 1 + t),
+)
+# It turns stiff only part of the way, so that some bursts need their loop and others do not.
+STIFFENING = replace(FORCED, sde=jaxll.SDE(lambda t, x, args: -400 * t**8 * x - x**3, 1.0))
+TRACK = {
+    "area": jaxll.Integral(lambda t, x, args: jnp.sum(x)),
+    "top": jaxll.Maximum(lambda t, x, args: jnp.sum(x)),
+}
+
+
+@pytest.fixture
+def in_both_forms(monkeypatch):
+    def lowered(rule):
+        mlir.register_lowering(kernel.kernel_p, mlir.lower_fun(rule), platform="cpu")
+
+    def run(call):
+        plain = call()
+        monkeypatch.setattr(platforms, "takes_bursts", lambda job: True)
+        lowered(kernel.as_maps)
+        return plain, call()
+
+    yield run
+    lowered(kernel._call)
+
+
+def assert_same(plain, other):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(b, a, rtol=2e-5, atol=2e-5), plain, other)
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings"),
+    [
+        (problems.lorenz(), {"scheme": Heun(), "steps": 19}),
+        (problems.pendulum(), {**ONE_SOLVE, "steps": 37, "save_at": [0.0, 0.33, 0.34, 1.0]}),
+        (FORCED, {"scheme": Heun(), "steps": 45, "noise": Antithetic(TwoPoint()), "track": TRACK}),
+        (FORCED, {"scheme": SharedLL(), "steps": 70, "noise": Sobol(), "save_at": [0.9]}),
+        (problems.double_well(), {"steps": 3, "track": TRACK["area"]}),
+        (STIFFENING, {"scheme": MomentLL(), "steps": 40}),
+        (problems.allen_cahn(16), {"scheme": SharedLL(), "steps": 6}),
+        (problems.sine_jump(), {"scheme": Heun(), "steps": 5, "save_at": [0.5, 1.0]}),
+    ],
+    ids=["padded", "saved", "mirrored", "sobol", "chosen", "doublings", "matrices", "jumps"],
+)
+def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
+    def paths():
+        found = jaxll.simulate(problem.sde, problem.x0, t1=1.0, paths=50, key=KEY, **settings)
+        return found.xs, found.tracked, found.ok
+
+    assert_same(*in_both_forms(paths))
+
+
+@pytest.mark.parametrize("scheme", [Heun(), MomentLL()], ids=["Heun", "MomentLL"])
+def test_and_the_same_gradients(in_both_forms, scheme):
+    sde = jaxll.SDE(lambda t, x, a: -a[0] * x - x**3, lambda t, a: a[1])
+    run = runner(replace(FORCED, sde=sde), 6, 40, scheme=scheme)
+    slopes = jax.vmap(jax.grad(lambda args: run(args=args).value))
+    assert_same(*in_both_forms(lambda: slopes(np.array([[1.0, 0.5], [3.0, 0.2]]))))
+
+
+def test_and_the_same_estimate(in_both_forms):
+    run = estimator(problems.double_well(), 0.01, scheme=Heun(), chunk=512)
+    plain, other = in_both_forms(lambda: run(0))
+    assert other.converged and other.steps == plain.steps
+    assert other.value == pytest.approx(float(plain.value), abs=1e-5)
+
+
+def test_a_step_that_is_too_long_is_still_noticed(in_both_forms):
+    wall = jaxll.SDE(lambda t, x, args: 3 - 70 * t**4 * jnp.tanh(x), 1.0)
+
+    def doubtful():
+        run = runner(replace(FORCED, sde=wall), 8, 512, scheme=Heun())
+        with pytest.warns(RuntimeWarning, match="far too long"):
+            return run().doubtful
+
+    assert in_both_forms(doubtful) == (512, 512)
+
+
+def test_a_chunk_is_cut_until_its_compiled_program_fits():
+    sine, tried = problems.sine(), []
+    weights = np.linspace(0, 1, 500)
+    wide = jaxll.SDE(lambda t, x, args: -jnp.sort(jnp.tanh(weights * x)) @ weights / 500, 1.0)
+    job = make_job(
+        wide,
+        sine.x0,
+        Times(0.0, 1.0, 2),
+        paths=2**16,
+        key=KEY,
+        scheme=jaxll.Euler(),
+        noise=jaxll.Gaussian(),
+        **dict.fromkeys(("track", "chunk", "devices", "progress")),
+    )
+
+    def needed(chunk):
+        tried.append(_expectation.working_bytes(None, replace(job, chunk=chunk), sine.fn))
+        return tried[-1]
+
+    # Each path keeps 500 hidden values, which no rule from the size of the state would foresee.
+    chunk = platforms.chunk_that_fits(needed, job.paths, room=2**24)
+    assert tried[0] > 2**16 * 500 * 8 and 2**22 < tried[-1] <= 2**24 and chunk < 2**24 / 4000

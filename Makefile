@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks wheel bench
+.PHONY: demo test lint docs notebooks wheel bench gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxll
@@ -33,6 +33,15 @@ wheel: $(VENV)/.core
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks $(ONLY)
+
+# The CUDA plugin is large, and would make every other target look for a GPU.
+gpu-check: $(VENV)/gpu/.ready
+	$(VENV)/gpu/bin/python benchmarks gpu_program
+
+$(VENV)/gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)/gpu
+	$(VENV)/gpu/bin/python -m pip install --quiet --editable ".[gpu-check]"
+	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,13 +1,16 @@
 """Weak Local Linearization schemes for SDEs with additive noise, in JAX."""
 
 from jaxll import plot, problems
+from jaxll._inference.filtering import filter_states
 from jaxll._inference.fit import fit
 from jaxll._inference.likelihood import log_likelihood
 from jaxll._inference.report import Fit
-from jaxll._inference.states import Forecast, Moments, Prediction, States, filter_states
+from jaxll._inference.simulated.likelihood import SimulatedLikelihood, simulated_log_likelihood
+from jaxll._inference.states import Forecast, Moments, Prediction, States
 from jaxll._linalg.expm import expm
 from jaxll._linalg.krylov import Krylov, expm_multiply
 from jaxll._linalg.pade import Pade
+from jaxll._model.emission import Emission
 from jaxll._model.jump import Jump
 from jaxll._model.lamperti import lamperti
 from jaxll._model.observation import Observation
@@ -35,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Antithetic",
     "Barrier",
+    "Emission",
     "Estimate",
     "Euler",
     "Expectation",
@@ -60,6 +64,7 @@ __all__ = [
     "SDE",
     "SharedLL",
     "ShojiOzaki",
+    "SimulatedLikelihood",
     "Sobol",
     "States",
     "ThreePoint",
@@ -75,4 +80,5 @@ __all__ = [
     "plot",
     "problems",
     "simulate",
+    "simulated_log_likelihood",
 ]

@@ -106,7 +106,8 @@ def fit(
 
     A forecast's line is its mean, and its band lies between its quantiles.
 
-    With `hidden`, the smoothed state and its forecast instead.
+    With `hidden`, the smoothed state and its forecast instead. After `particles` it is always the
+    state, as filtered.
     """
     check_instance("states", states, States, "the result of `filter_states` for one series")
     axes = ax or _new_axes()
@@ -116,17 +117,22 @@ def fit(
         (line,) = axes.plot(ts[first:], mean, linewidth=1, label=label)
         low, high = mean - 1.96 * std, mean + 1.96 * std
         if isinstance(moments, Prediction):
-            low, high = (_component(end, 1, component) for end in moments.interval())
+            low, high = (_component(end, 1, component)[first:] for end in moments.interval())
         axes.fill_between(ts[first:], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
-    if hidden:
-        band(states.ts, states.smoothed, "smoothed")
+    hidden = hidden or states.predicted is None
+    if hidden or states.predicted is None:
+        band(
+            states.ts,
+            states.smoothed or states.filtered,
+            "smoothed" if states.smoothed else "filtered",
+        )
     else:
         # The first prediction is the prior, whose width would hide the rest.
         band(states.ts, states.predicted, "one step ahead", first=1)
         axes.plot(states.ts, _component(states.ys, 1, component), "k.", markersize=3, label="data")
     if (ahead := states.forecast) is not None:
-        band(ahead.ts, ahead.state if hidden else ahead.measurement, "forecast")
+        band(ahead.ts, ahead.state if hidden else ahead.measurement or ahead.state, "forecast")
     axes.set(xlabel="t", ylabel="state" if hidden else "measurement")
     axes.legend(fontsize="small")
     return axes
@@ -138,6 +144,8 @@ def residuals(states: States, axes: Any = None, *, component: int | str = 0, lag
     Under the model they are independent N(0, 1). Dashes mark 95% limits.
     """
     check_instance("states", states, States, "the result of `filter_states` for one series")
+    if states.residuals is None:
+        raise ValueError("A particle filter gives no residuals. Leave out `particles` and `key`.")
     values = _component(states.residuals, 1, component)
     is_present = np.isfinite(values)
     n = int(is_present.sum())

@@ -40,8 +40,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_imports_point_one_way():
-    for path in ROOT.glob("jaxll/_*/*.py"):
-        own = path.parent.name
+    for path in ROOT.glob("jaxll/_*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxll"):
                 other = node.module.split(".")[1]

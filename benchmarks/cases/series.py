@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cases.densities import ForwardGrid
+from jax.scipy.stats import poisson
 
 import jaxll
 
@@ -19,9 +21,9 @@ POSITION = jaxll.Observation(lambda t, x, a: x[0], lambda t, a: a["error"], (np.
 GAP = 0.5
 
 
-def simulated(sde: jaxll.SDE, x0: Any, args: Any, points: int, series: int) -> np.ndarray:
+def simulated(sde: jaxll.SDE, x0: Any, args: Any, points: int, series: int, gap: float = GAP) -> np.ndarray:
     """Paths on a grid 32 times as fine as the data."""
-    ts = GAP * np.arange(points)
+    ts = gap * np.arange(points)
     settings = {"t1": ts[-1], "steps": 32 * (points - 1), "save_at": ts, "args": args}
     return np.asarray(jaxll.simulate(sde, x0, paths=series, key=jax.random.key(0), **settings).xs)
 
@@ -31,3 +33,28 @@ def with_gradient(sde: jaxll.SDE, ys: np.ndarray, **settings: Any) -> Any:
     return jax.jit(
         jax.value_and_grad(lambda a: jaxll.log_likelihood(sde, ts, ys, args=a, **settings))
     )
+
+
+MERTON = jaxll.SDE(
+    lambda t, x, a: a["drift"] + 0 * x,
+    lambda t, a: a["sigma"],
+    jaxll.Jump(
+        lambda t, a: a["rate"],
+        lambda t, x, mark, a: mark,
+        lambda key, a: a["mean"] + a["scale"] * jax.random.normal(key),
+    ),
+)
+MERTON_ARGS = {"drift": 0.1, "mean": -0.3, "rate": 0.4, "scale": 0.8, "sigma": 0.3}
+COUNTS = jaxll.Emission(lambda y, t, x, a: poisson.logpmf(y, 5 * jnp.exp(x)), (0.0, 0.5))
+
+
+def merton_series(points: int, seed: int = 0) -> np.ndarray:
+    rng, (drift, mean, rate, scale, sigma) = np.random.default_rng(seed), MERTON_ARGS.values()
+    counts = rng.poisson(rate * GAP, points)
+    return rng.normal(
+        drift * GAP + counts * mean, np.sqrt(sigma**2 * GAP + counts * scale**2)
+    ).cumsum()
+
+
+def well_grid(alpha: float, beta: float, sigma: float, gap: float = GAP, **settings: Any) -> ForwardGrid:
+    return ForwardGrid(lambda x: alpha * x - beta * x**3, sigma, gap, (-4, 4), **settings)

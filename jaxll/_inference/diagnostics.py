@@ -41,7 +41,8 @@ def note_on_outliers(study: Study, residuals: np.ndarray) -> str | None:
     )
     return (
         f"Far from what the model predicts: {listed(places, _MOST_NAMED, '; ')}. Such values can "
-        "dominate the fit. If one is a slip or a code for a missing value, replace it with NaN."
+        "dominate the fit. If one is a slip or a code for a missing value, replace it with NaN. If "
+        "they are jumps, give the model a `Jump`, and `fit` some `particles`."
     )
 
 
@@ -64,8 +65,10 @@ def note_on_duplicates(data: Data) -> str | None:
     )
 
 
-def note_on_substeps(surface: Surface, values: np.ndarray, covariance: np.ndarray) -> str | None:
-    """By one step of Newton's method on the likelihood with more substeps."""
+def note_on_substeps(
+    surface: Surface, values: np.ndarray, covariance: np.ndarray, errors: np.ndarray
+) -> str | None:
+    """By one step of Newton's method with more substeps. `errors` are those of Monte Carlo."""
     if surface.has_exact_transitions:
         return None
     model, free, stderr = surface.study.model, surface.parameters.free, np.sqrt(np.diag(covariance))
@@ -76,7 +79,7 @@ def note_on_substeps(surface: Surface, values: np.ndarray, covariance: np.ndarra
             f"Compare a fit with substeps={finer.substeps}."
         )
     covariance, stderr, places = covariance[np.ix_(known, known)], stderr[known], free[known]
-    if len(places) > _MOST_BY_DIFFERENCES:
+    if len(places) > _MOST_BY_DIFFERENCES or not surface.has_smooth_values:
         gradient = surface.at(values, finer)[1][places]
     else:
         # The standard errors if the others were known, which are the smaller.
@@ -91,17 +94,17 @@ def note_on_substeps(surface: Surface, values: np.ndarray, covariance: np.ndarra
             f"With substeps={finer.substeps} these estimates have no finite likelihood, so the "
             "transitions are too long for the model. Fit again with more `substeps`."
         )
-    order = [
-        i for i in np.argsort(-abs(moves) / stderr) if abs(moves[i]) > _NOTABLE_MOVE * stderr[i]
-    ]
+    notable = _NOTABLE_MOVE * stderr + 3 * errors[known]
+    order = [i for i in np.argsort(-abs(moves) / stderr) if abs(moves[i]) > notable[i]]
     if not order:
         return None
     names = surface.parameters.names
+    beyond = "" if errors.any() else " Over long gaps, also give `particles` and `key`."
     changes = [
         f"{names[places[i]]} by {moves[i]:+.2g} ({abs(moves[i]) / stderr[i]:.1f} stderr)"
         for i in order
     ]
     return (
         f"The transitions are too long: substeps={finer.substeps} would move {listed(changes)}, "
-        "roughly. Raise `substeps` until the estimates stop moving."
+        f"roughly. Raise `substeps` until the estimates stop moving.{beyond}"
     )

@@ -23,8 +23,11 @@ from jaxll._inference.model import DEFAULT_SCHEME
 from jaxll._inference.optimise import Search
 from jaxll._inference.parameters import Parameters
 from jaxll._inference.report import Fit, Row
+from jaxll._inference.simulated.likelihood import sampling_for
+from jaxll._inference.simulated.surface import SimulatedSurface
 from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
+from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, as_count, check_instance
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
@@ -46,9 +49,9 @@ def fit(
     args: PyTree,
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: Any = (),
-    observation: Observation | None = None,
+    observation: Observation | Emission | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
-    substeps: int = 1,
+    substeps: int | None = None,
     time_unit: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 1000,
@@ -56,6 +59,8 @@ def fit(
     series: Any = None,
     covariates: Any = None,
     time_origin: Any = None,
+    particles: int | float | None = None,
+    key: Any = None,
 ) -> Fit:
     """Maximise `log_likelihood` over `args`, and find standard errors from its Hessian.
 
@@ -72,6 +77,9 @@ def fit(
         max_steps: The most steps that the optimiser may take from one start.
         starts: How many starts to try. After `args`, they are drawn from a fixed stream, within a
             factor of 10 of `args` or of the best maximum so far.
+        particles: With `key`, maximise `simulated_log_likelihood` instead. That starts from the
+            Gaussian fit, unless the model has jumps or an `Emission`.
+        substeps: By default 1, or 4 with `particles`.
     """
     if is_traced((ts, ys, args, covariates)):
         raise TypeError("`fit` cannot be traced. Under `jit` or `vmap`, use `log_likelihood`.")
@@ -89,17 +97,23 @@ def fit(
     )
     data.warn_outside_inputs()
     with jax.core.eval_context():
-        study, parameters = (
-            Study(sde, data, observation, scheme, substeps),
-            Parameters(args, bounds, fixed),
-        )
+        is_simulated = particles is not None or key is not None
+        study = Study(sde, data, observation, scheme, substeps, is_simulated=is_simulated)
+        parameters = Parameters(args, bounds, fixed)
         observations = data.count_values(conditional=observation is None)
         with study.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            surface = Surface(study, parameters)
-            run = partial(_searched, surface, optimizer, max_steps)
-            search, steps = _best_of(surface, run, starts)
-            outcome = _beyond_plateaus(surface, run, search, steps)
-            result = _report(surface, outcome, observations)
+            sampling = sampling_for(study, key, particles) if is_simulated else None
+            start, steps = parameters.values, 0
+            if not (sde.jumps or isinstance(observation, Emission)):
+                surface = Surface(study, parameters)
+                run = partial(_searched, surface, optimizer, max_steps)
+                search, steps = _best_of(surface, run, start, starts)
+                start, starts = _all_values(surface, search), 1
+            if sampling is not None:
+                surface = SimulatedSurface(study, parameters, sampling)
+                run = partial(_searched, surface, optimizer, max_steps)
+                search, steps = _best_of(surface, run, start, starts, steps)
+            result = _report(surface, _beyond_plateaus(surface, run, search, steps), observations)
     for note in result.notes:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     return result
@@ -116,21 +130,25 @@ def _all_values(surface: Surface, search: Search) -> np.ndarray:
 
 def _searched(surface: Surface, optimizer: Any, max_steps: int, values: np.ndarray) -> Search:
     free = surface.parameters.free
-    search = surface.search(free, values)
-    if not np.isfinite(search.point.value):
+
+    def run(values: np.ndarray, steps: int) -> Search:
+        def value(x: Any) -> Any:
+            return -surface.value(jnp.asarray(values).at[free].set(x))
+
+        search = surface.search(free, values)
+        if np.isfinite(search.point.value) and optimizer is None:
+            search.run_lbfgs(steps)
+        elif np.isfinite(search.point.value):
+            search.run_optax(optimizer, value, steps)
         return search
-    if optimizer is None:
-        search.run_lbfgs(max_steps)
-    else:
-        search.run_optax(
-            optimizer, lambda x: -surface.value(jnp.asarray(values).at[free].set(x)), max_steps
-        )
-    return search
+
+    return surface.climb(values, run, max_steps)
 
 
-def _best_of(surface: Surface, run: Run, starts: int) -> tuple[Search, int]:
-    """The best search, and the steps of them all."""
-    given = surface.parameters.values
+def _best_of(
+    surface: Surface, run: Run, given: np.ndarray, starts: int, steps: int = 0
+) -> tuple[Search, int]:
+    """The best search, and the steps of them all on top of those given."""
     searches = [run(given)]
     for number in range(1, starts):
         best = min(searches, key=lambda each: each.point.value)
@@ -140,7 +158,7 @@ def _best_of(surface: Surface, run: Run, starts: int) -> tuple[Search, int]:
     best = min(searches, key=lambda each: each.point.value)
     if np.isinf(best.point.value):
         _refuse_start(surface, _all_values(surface, searches[0]))
-    return best, sum(each.steps for each in searches)
+    return best, steps + sum(each.steps for each in searches)
 
 
 def _refuse_start(surface: Surface, values: np.ndarray) -> None:
@@ -249,8 +267,14 @@ def _notes(surface: Surface, outcome: _Outcome) -> list[str]:
         )
     total = surface.at(peak.values)[0]
     notes.append(study.note_on_time(surface.args(peak.values), total.surveyed))
+    if isinstance(surface, SimulatedSurface):
+        notes.append(surface.note_on_collapse(peak.values))
     if distance < _CLOSE_ENOUGH:
-        notes.append(note_on_substeps(surface, peak.values, covariance))
+        errors = np.zeros(len(names))
+        if isinstance(surface, SimulatedSurface):
+            errors = surface.errors_in_estimates(peak.values, covariance)
+            notes.append(surface.note_on_errors(np.sqrt(np.diag(covariance)), errors))
+        notes.append(note_on_substeps(surface, peak.values, covariance, errors))
         notes.append(note_on_outliers(study, np.asarray(total.residuals)))
     return list(filter(None, notes))
 
@@ -285,4 +309,5 @@ def _report(surface: Surface, outcome: _Outcome, observations: int) -> Fit:
         _rows=tuple(rows),
         time_origin=surface.study.data.clock.origin,
         _surface=surface,
+        monte_carlo_error=surface.error_of(values),
     )

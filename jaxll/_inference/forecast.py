@@ -17,6 +17,8 @@ from scipy.special import ndtr
 
 from jaxll._inference.kalman import Belief
 from jaxll._inference.model import Model
+from jaxll._inference.simulated.leaps import Leaps, compensated, expected_jumps, jump_faults
+from jaxll._inference.simulated.particles import systematic
 from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table
 from jaxll._linalg.basics import Scalar, Vector, diagonal, safe_sqrt
@@ -24,13 +26,14 @@ from jaxll._linalg.factor import psd_factor
 from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, compiled, without_derivatives
 from jaxll._model.layout import times_draws
+from jaxll._model.observation import Observation
 from jaxll._model.signals import inputs_in, next_time, row_at
 from jaxll._model.system import System
 from jaxll._paths.stepper import Move, Stepper
 from jaxll._paths.strain import FAR_TOO_LONG, strain
 from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._paths.witness import Transitions
-from jaxll._random.bits import INITIAL_STATE, Streams
+from jaxll._random.bits import ARRIVALS, INITIAL_STATE, Streams
 from jaxll._random.noise import Gaussian, with_signs
 from jaxll._staging.loop import checkpoints_for, repeat
 
@@ -54,9 +57,20 @@ class Law(NamedTuple):
     """A row for each of `SCORES`."""
 
 
+class Particles(NamedTuple):
+    """In the system's coordinates."""
+
+    x: Array
+    weights: Array
+
+    @property
+    def mean(self) -> Vector:
+        return self.weights @ self.x
+
+
 class Outlook(NamedTuple):
     state: Law
-    measurement: Law
+    measurement: Law | None
     faults: Array
 
 
@@ -71,7 +85,13 @@ class _Progress(NamedTuple):
 
 @compiled
 def forecasts(
-    args: PyTree, model: Model, table: Table, last: Belief, now: Array, ts: Array, gap: Scalar
+    args: PyTree,
+    model: Model,
+    table: Table,
+    last: Belief | Particles,
+    now: Array,
+    ts: Array,
+    gap: Scalar,
 ) -> tuple[Outlook, int | None]:
     """For each series and time, from its `last` belief at time `now`; and the paths simulated.
 
@@ -79,11 +99,11 @@ def forecasts(
     """
     space, count = StateSpace(model, table, args), len(now)
     paths = None
-    if not space.is_linear:
+    if isinstance(last, Particles) or not space.is_linear:
         most = _MOST_PATHS if model.scheme.is_unrolled(space.system) else _MOST_IF_LARGE
         paths = min(max(_PATHS_IN_ALL // count, _FEWEST_PATHS), most)
 
-    def one_series(inputs: tuple[Array, Belief, Scalar]) -> Outlook:
+    def one_series(inputs: tuple[Array, Any, Scalar]) -> Outlook:
         series, belief, start = inputs
         carrier = _Exact(space, series) if paths is None else _Simulated(space, series, paths)
         return _along(carrier, belief, start, ts, lax.stop_gradient(gap) / model.substeps)
@@ -92,7 +112,7 @@ def forecasts(
 
 
 def _along(
-    carrier: "_Exact | _Simulated", belief: Belief, start: Scalar, ts: Array, gap: Scalar
+    carrier: "_Exact | _Simulated", belief: Any, start: Scalar, ts: Array, gap: Scalar
 ) -> Outlook:
     system, least = carrier.system, carrier.least_step(gap)
     signals, growth = inputs_in(system.args), system.is_autonomous / _EVEN_STEPS
@@ -178,7 +198,7 @@ def _gaussian(belief: Belief) -> Law:
 
 class _Simulated:
     def __init__(self, space: StateSpace, series: Array, paths: int) -> None:
-        self._space, self.system = space, space.system_of(series)
+        self._space, self.system = space, compensated(space.system_of(series), _ROOT)
         self._streams = _ROOT.child(0, np.arange(paths))
 
     def least_step(self, gap: Scalar) -> Scalar:
@@ -192,34 +212,48 @@ class _Simulated:
         # Exact first moments, so that a short forecast is as good as the filter.
         return (draws - draws.mean(axis=0)[None]) / draws.std(axis=0)[None]
 
-    def begin(self, belief: Belief) -> tuple[Any, Array]:
+    def begin(self, belief: Belief | Particles) -> tuple[Any, Array]:
         system, scheme = self.system, self._space.model.scheme
         self._stepper = Stepper(
             scheme.about(system, self._space.table.ts[0], belief.mean), system, None
         )
         source = Gaussian().from_streams(self._streams, self._stepper.width, system.dtype)
         self._source = with_signs(source, self._streams, self._stepper.signs, system.dtype)
-        changes = self._normals(0, system.d) @ psd_factor(belief.covariance).T
-        x = belief.mean[None] + jax.vmap(partial(system.folded, belief.mean))(changes)
+        if isinstance(belief, Particles):
+            x = belief.x[systematic(jnp.log(belief.weights), 0.5, len(self._streams.low))]
+        else:
+            changes = self._normals(0, system.d) @ psd_factor(belief.covariance).T
+            x = belief.mean[None] + jax.vmap(partial(system.folded, belief.mean))(changes)
         return self._stepper.split(x), jnp.zeros(len(x), jnp.int32)
 
     def stepped(self, main: tuple[Any, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
-        parts, faults = main
+        parts, faults = self._jumped(main, 2 * taken, t, h / 2)
 
         def moved(move: Move) -> Any:
             found = faults if move.faults is None else first_fault(faults, move.faults)
             return tuple(map(jnp.add, parts, move.changes)), found
 
         xi = self._stepper.drawn(self._source.draws_at(taken))
-        return self._stepper.step(moved, t, parts, h, xi, {})
+        stepped = self._stepper.step(moved, t, parts, h, xi, {})
+        return self._jumped(stepped, 2 * taken + 1, t + h / 2, h / 2)
+
+    def _jumped(self, main: tuple[Any, Array], number: Array, t: Scalar, h: Scalar) -> Any:
+        """Half of a step's jumps come before it and half after, which keeps weak order 2."""
+        if not self.system.sde.jumps:
+            return main
+        (parts, faults), expected = main, expected_jumps(self.system, t, h, 2)
+        leaps = Leaps(self.system, expected, _ROOT.child(number[None], ARRIVALS), len(faults), 0.0)
+        x = leaps.taken(0, (t + h / 2)[None], self._stepper.join(parts).T)
+        return self._stepper.split(x.T), first_fault(faults, jump_faults(expected))
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
         system, sensor = self.system, self._space.sensor
         (parts, faults), before = progress.branch, self._stepper.join(progress.main[0])
         x = self._stepper.join(parts)
         faults = first_fault(faults, jax.vmap(partial(system.faults_on_arrival, t))(x))
-        state = measurement = _sampled(jax.vmap(system.outward)(x))
-        if not self._space.is_exact:
+        state = _sampled(jax.vmap(system.outward)(x))
+        measurement = state if self._space.is_exact else None
+        if isinstance(self._space.model.observation, Observation):
             scales = jax.vmap(partial(sensor.noise, system, t))(x)
             errors = jax.vmap(times_draws)(scales, self._normals(1, scales.shape[-1]))
             measurement = _sampled(jax.vmap(partial(sensor.measure, system, t))(x) + errors)
@@ -231,6 +265,15 @@ class _Simulated:
 
 
 def _sampled(values: Array) -> Law:
-    count, mean = len(values), values.mean(axis=0)
-    deviations, places = values - mean[None], (ndtr(SCORES) * count).astype(np.int32)
-    return Law(mean, deviations.T @ deviations / count, jnp.sort(values, axis=0)[places])
+    return weighted_law(values, jnp.full(len(values), 1 / len(values), values.dtype))
+
+
+def weighted_law(values: Array, weights: Array) -> Law:
+    def quantiles(column: Array) -> Array:
+        ordered, shares = lax.sort_key_val(column, weights)
+        return ordered[jnp.searchsorted(jnp.cumsum(shares)[:-1], ndtr(SCORES).astype(shares.dtype))]
+
+    mean = weights @ values
+    deviations = values - mean[None]
+    covariance = deviations.T @ (weights[:, None] * deviations)
+    return Law(mean, covariance, jax.vmap(quantiles, 1, 1)(values))

@@ -1,10 +1,6 @@
 """The log-likelihood of time series."""
 
-import warnings
 from typing import Any
-
-import jax
-import numpy as np
 
 from jaxll._inference.data import Data
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
@@ -16,7 +12,6 @@ from jaxll._model.inputs import PyTree
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
-from jaxll._staging.dependence import is_traced
 
 
 def log_likelihood(
@@ -40,7 +35,7 @@ def log_likelihood(
     keeps to JAX's setting, and what would be refused gives NaN.
 
     Args:
-        sde: The model, without jumps.
+        sde: The model. With jumps, use `simulated_log_likelihood`.
         ts: Sorted times, as numbers or dates. For several independent series, a list of them.
         ys: A row for each time, with NaN for what is missing: an array, a frame or a dictionary.
             Names and indexes are matched wherever both sides have them. For several series, a list.
@@ -70,12 +65,8 @@ def log_likelihood(
     study = Study(sde, data, observation, scheme, substeps)
     with study.precision():
         total = total_log_density(study.args, study.model, study.table)
-        study.report_fault(total.row, total.faults)
-        if note := study.note_on_time(study.args, total.surveyed):
-            warnings.warn(note, RuntimeWarning, stacklevel=2)
-    if is_traced(total.value):
-        return total.value.astype(study.result_dtype)
-    return jax.device_put(np.asarray(total.value, study.result_dtype))
+        study.check(total)
+    return study.as_result(total.value)
 
 
 @compiled_for_table

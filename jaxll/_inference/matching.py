@@ -1,7 +1,8 @@
 """Pairing the data's columns with the model's components, by name where both have names."""
 
 import warnings
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxll._inference.covariates import stacked, with_covariates
 from jaxll._inference.data import Data
 from jaxll._inference.reading import Form, leaf_names
+from jaxll._model.emission import Emission, Emitter
 from jaxll._model.inputs import PyTree, as_state, call_traced
 from jaxll._model.lamperti import bind
 from jaxll._model.observation import Observation, prior_pair, read_prior, unsorted_keys
@@ -19,7 +21,9 @@ from jaxll._model.sde import SDE
 _SLIPS = (TypeError, ValueError, IndexError, KeyError, AttributeError)
 
 
-def match_columns(data: Data, sde: SDE, observation: Observation | None, dtype: Any) -> None:
+def match_columns(
+    data: Data, sde: SDE, observation: Observation | Emission | None, dtype: Any
+) -> None:
     """Put the data in the form and order that the model has."""
     form, own = data.form, stacked([data.series[0].covariates], dtype)
     if observation is not None:
@@ -45,29 +49,31 @@ def match_columns(data: Data, sde: SDE, observation: Observation | None, dtype: 
                 RuntimeWarning,
                 stacklevel=4,
             )
-    elif form.names is not None and form.is_frame:
-        row = np.ones(len(form.names), dtype)
-        if _slip(data.args, own, sde, row) and (len(row) > 1 or _slip(data.args, own, sde, row[0])):
-            state = dict(zip(form.names, row, strict=True))
-            slip = _slip(data.args, own, sde, state)
-            if slip is None:
-                _reorder(data, form.names, leaf_names(state))
-                data.form = Form(jax.tree.structure(state), ((),) * len(row), leaf_names(state))
-            else:
-                _refuse(
-                    form.names,
-                    f"As an array, {_slip(data.args, own, sde, row)} As a dictionary, {slip}",
-                )
-    elif form.names is not None:
-        example = form.row(np.ones(data.series[0].ys.shape[1], dtype))
-        if slip := _slip(data.args, own, sde, example):
-            _refuse(form.names, f"On them {slip}")
+    if form.names is not None and not isinstance(observation, Observation):
+        _match_to_model(data, form.names, partial(_slip, data.args, own, sde, observation), dtype)
+
+
+def _match_to_model(
+    data: Data, names: tuple[str, ...], slip_on: Callable[[PyTree], str | None], dtype: Any
+) -> None:
+    """A frame's row is an array if the model takes that, and otherwise a dictionary."""
+    row = np.ones(data.series[0].ys.shape[1], dtype)
+    if not data.form.is_frame:
+        if slip := slip_on(data.form.row(row)):
+            _refuse(names, f"On them {slip}")
+    elif (as_array := slip_on(row)) and (len(row) > 1 or slip_on(row[0])):
+        by_name = dict(zip(names, row, strict=True))
+        if slip := slip_on(by_name):
+            _refuse(names, f"As an array, {as_array} As a dictionary, {slip}")
+        _reorder(data, names, leaf_names(by_name))
+        data.form = Form(jax.tree.structure(by_name), ((),) * len(row), leaf_names(by_name))
 
 
 def _refuse(names: tuple[str, ...], cause: str) -> None:
     raise ValueError(
-        f"The model does not take the columns {list(names)} of `ys` as its state. Give just the "
-        f"state's columns, under its names, or give an `Observation`. {cause}"
+        f"The model does not take the columns {list(names)} of `ys` as its state, or as the y of "
+        "its `Emission`. Give just those columns, under the names that it uses, or give an "
+        f"`Observation`. {cause}"
     )
 
 
@@ -109,24 +115,37 @@ def _from_shapes(fn: Any, structure: Any, *leaves: Any) -> Any:
     return eqx.filter_eval_shape(call, *jax.tree.unflatten(structure, leaves))
 
 
-def _size(args: PyTree, sde: SDE, state: PyTree) -> int:
-    return bind(sde, as_state("ys", state), args).d
+def _try(args: PyTree, sde: SDE, emission: Emission | None, row: PyTree) -> None:
+    row = as_state("ys", row)
+    if emission is None:
+        bind(sde, row, args)
+        return
+    emitter = Emitter(emission, row)
+    y = emitter.layout.flatten("ys", row)
+    system = bind(sde, read_prior(emission.prior, args, y.dtype)[0], args)
+    emitter.log_density(system, y[0], y, y > 0, y[0].repeat(system.d))
 
 
-def _slip(args: PyTree, covariates: PyTree, sde: SDE, state: PyTree) -> str | None:
-    """Why the model cannot take this state, if it cannot."""
+def _slip(
+    args: PyTree, covariates: PyTree, sde: SDE, emission: Emission | None, row: PyTree
+) -> str | None:
+    """Why the model cannot take this row of data, if it cannot."""
     try:
-        _abstractly(_size, args, covariates, sde, state)
+        _abstractly(_try, args, covariates, sde, emission, row)
     except _SLIPS as error:
         return f"it raises {type(error).__name__}: {str(error).splitlines()[0].rstrip('.')}."
     return None
 
 
-def _describe(args: PyTree, observation: Observation, time: Any) -> tuple[Any, Any, bool]:
+def _describe(
+    args: PyTree, observation: Observation | Emission, time: Any
+) -> tuple[Any, Any, bool]:
     """The prior's `unsorted_keys`; the measurement's names; and whether it is an array."""
-    state = read_prior(observation, args, time.dtype)[0]
+    state = read_prior(observation.prior, args, time.dtype)[0]
+    keys = unsorted_keys(*prior_pair(observation.prior, args))
+    if isinstance(observation, Emission):
+        return keys, None, False
     reading = as_state("measure", call_traced("measure", observation.measure, time, state, args))
     paths = [path for path, _ in jax.tree.leaves_with_path(reading)]
     is_named = all(path and not isinstance(path[0], jax.tree_util.SequenceKey) for path in paths)
-    keys = unsorted_keys(*prior_pair(observation, args))
     return keys, leaf_names(reading) if is_named else None, eqx.is_array(reading)

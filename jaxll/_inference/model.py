@@ -9,6 +9,7 @@ import jax
 
 from jaxll._inference.table import Table
 from jaxll._linalg.pade import Pade
+from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
@@ -19,6 +20,7 @@ from jaxll._staging.widening import InFloat64
 
 # These degrees solve a linear model to about 1e-13.
 DEFAULT_SCHEME = MomentLL(Pade(5, 5))
+SIMULATED_SUBSTEPS = 4
 
 # Up to so many values, a fit would spend longer on a better program than that would save.
 _EFFORTS = ((2**10, Effort.LEAST), (2**17, Effort.LESS))
@@ -26,7 +28,7 @@ _EFFORTS = ((2**10, Effort.LEAST), (2**17, Effort.LESS))
 
 class Model(eqx.Module):
     sde: SDE
-    observation: Observation | None
+    observation: Observation | Emission | None
     scheme: Scheme
     substeps: int = eqx.field(static=True)
     is_x64_off: bool = eqx.field(static=True)

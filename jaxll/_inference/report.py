@@ -59,6 +59,7 @@ class Fit:
         steps: The number of steps that the optimiser took.
         notes: What the reader must know, such as an estimate at a bound. Each is also a warning.
         time_origin: With dates, the date at which t = 0. Pass it to later calls on other dates.
+        monte_carlo_error: With `particles`, the error in `log_likelihood`; otherwise 0.
     """
 
     args: PyTree
@@ -74,6 +75,7 @@ class Fit:
     time_origin: Any = None
     _surface: Surface | None = None
     """The model and its data, which are not pickled."""
+    monte_carlo_error: float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_surface": None}
@@ -108,7 +110,7 @@ class Fit:
         ):
             profile = Profile(surface, peak, place, self._rows[place].stderr)
             low, high = sorted(profile.end(sign, score) for sign in (-1, 1))
-        if profile.highest > peak.height + _HIGHER:
+        if profile.highest > peak.height + _HIGHER + 4 * self.monte_carlo_error:
             warnings.warn(
                 f"The profile reached a log-likelihood of {profile.highest:.4f}, above the fit's "
                 f"{peak.height:.4f}, so the interval is wrong. Fit again with more `starts`.",
@@ -144,12 +146,13 @@ class Fit:
         if len(self._rows) > _MOST_ROWS:
             lines.append(f"and {len(self._rows) - _MOST_ROWS} more parameters")
         state = "converged" if self.converged else "NOT converged"
+        error = f" ± {self.monte_carlo_error:.2g}" if self.monte_carlo_error else ""
         criteria = f"AIC {self.aic:.2f}   BIC {self.bic:.2f}"
         return "\n".join(
             [
                 f"Maximum likelihood on {self.observations:,} values: {state}, {self.steps} steps",
                 *lines,
-                f"log-likelihood {self.log_likelihood:.4f}   {criteria}",
+                f"log-likelihood {self.log_likelihood:.4f}{error}   {criteria}",
                 *([] if self.time_origin is None else [f"t = 0 at {self.time_origin}"]),
                 *self.notes,
             ]

@@ -14,6 +14,7 @@ from jaxll._inference.model import DEFAULT_SCHEME, Model
 from jaxll._inference.table import Table
 from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
+from jaxll._model.emission import Emission, Emitter
 from jaxll._model.faults import Fault, first_fault, nan_if
 from jaxll._model.inputs import PyTree
 from jaxll._model.lamperti import bind
@@ -71,9 +72,13 @@ class StateSpace:
             self.system = _bind_to_data(model.sde, table.example, args)
         else:
             self.system = bind(
-                model.sde, read_prior(model.observation, args, table.ys.dtype)[0], args
+                model.sde, read_prior(model.observation.prior, args, table.ys.dtype)[0], args
             )
-        self.sensor = Sensor(model.observation, self.system)
+        self.sensor: Any = (
+            Emitter(model.observation, table.example)
+            if isinstance(model.observation, Emission)
+            else Sensor(model.observation, self.system)
+        )
         self._transitions = Transitions(model.scheme, self.system, model.substeps)
         self._check_shapes(model)
 
@@ -113,18 +118,30 @@ class StateSpace:
         system = self.system
         return (
             system.has_constant_jacobian
-            and not system.is_transformed
+            and not (system.is_transformed or system.sde.jumps or isinstance(self.sensor, Emitter))
             and self.sensor.is_linear(system)
         )
 
     def _prior(self, series: Array) -> tuple[Belief, Array]:
         system, observation = self.system_of(series), self.model.observation
         assert observation is not None
-        mean, covariance = read_prior(observation, system.args, system.dtype)
+        mean, covariance = read_prior(observation.prior, system.args, system.dtype)
         users = system.layout.flatten("prior", mean)
         prior = linearised(system.inward, Belief(users, covariance))
         faults = Fault.PRIOR.where(~(is_covariance(covariance) & jnp.isfinite(users).all()))
         return prior, first_fault(faults, system.faults_at_start(self.table.ts[0], prior.mean))
+
+    def first_beliefs(self) -> Belief:
+        """For each row, the state that its series would start from there."""
+        if self.is_exact:
+            return Belief(self.ys, jnp.zeros((*self.ys.shape, self.system.d), self.ys.dtype))
+        series = self.table.series if self.table.covariates else 0 * self.table.series
+        return jax.tree.map(lambda leaf: leaf[series], self._priors)
+
+    @property
+    def is_unknown(self) -> Array:
+        """The rows before a series' first value, where nothing is known of the state."""
+        return self.is_exact & self.is_start & ~self.present.any(axis=1)
 
     def predicted_measurement(self, system: System, t: Scalar, belief: Belief) -> Belief:
         if self.is_exact:
@@ -234,9 +251,8 @@ class StateSpace:
                 mean = belief.mean + law.shift
             else:
                 mean = law.propagator @ belief.mean + law.shift
-            fresh = fresh or (Belief(y, 0 * identity_like(y)) if self.is_exact else first)
             predicted = jax.tree.map(
-                partial(jnp.where, is_start), fresh, belief.advanced(mean, law)
+                partial(jnp.where, is_start), fresh or first, belief.advanced(mean, law)
             )
             measure = partial(self.sensor.measure, system, t)
             filtered, surprise = condition(
@@ -248,11 +264,12 @@ class StateSpace:
             )
             return filtered, Filtered(law, predicted, filtered, surprise)
 
-        first, priors = Belief(self.ys[0], 0 * identity_like(self.ys[0])), None
-        if not self.is_exact:
-            first = jax.tree.map(lambda leaf: leaf[0], self._priors)
-            if table.covariates:
-                priors = jax.tree.map(lambda leaf: leaf[table.series], self._priors)
+        # Without covariates one prior serves all, and its derivative is not needed for each row.
+        priors = self.first_beliefs()
+        first, is_shared = (
+            jax.tree.map(lambda leaf: leaf[0], priors),
+            not (self.is_exact or table.covariates),
+        )
         rows = (
             table.series,
             table.starts,
@@ -261,7 +278,7 @@ class StateSpace:
             self.ys,
             self.present,
             self.is_start,
-            priors,
+            None if is_shared else priors,
             laws,
         )
         if laws is None or not transitions.is_small or self.ys.shape[1] > system.d:
@@ -296,20 +313,25 @@ class StateSpace:
         return self._scores(record.surprise, faults, record.filtered.mean)
 
     def _scores(self, surprise: Surprise, faults: Array, states: Array) -> Scores:
-        system, densities = self.system, surprise.log_density.sum(axis=1) + self._log_jacobians
         counted = self.present & ~self.is_start[:, None] if self.is_exact else self.present
+        densities, dtype = surprise.log_density.sum(axis=1), self.system.dtype
         faults = first_fault(faults, Fault.NO_DENSITY.where(surprise.is_singular.any(axis=1)))
+        scores = self.scored(densities, faults, states)
+        if dtype == jnp.float32:
+            is_rounded = counted & ((2 * jnp.finfo(dtype).eps * self.ys) ** 2 > surprise.variance)
+            rounding = Fault.ROUNDING.where(is_rounded.any(axis=1))
+            scores = scores._replace(faults=first_fault(scores.faults, rounding))
+        return scores._replace(residuals=nan_if(~counted, surprise.residual))
+
+    def scored(self, densities: Array, faults: Array, states: Array) -> Scores:
+        """From densities in the system's coordinates, with no residuals."""
+        system, densities = self.system, densities + self._log_jacobians
         faults = first_fault(faults, Fault.STATE.where(jnp.isnan(densities)))
-        if system.dtype == jnp.float32:
-            is_rounded = counted & (
-                (2 * jnp.finfo(system.dtype).eps * self.ys) ** 2 > surprise.variance
-            )
-            faults = first_fault(faults, Fault.ROUNDING.where(is_rounded.any(axis=1)))
         may_miss = system.time_degree > 1 or system.diffusion_moves
         return Scores(
             densities,
             first_fault(self._faults, faults),
-            nan_if(~counted, surprise.residual),
+            jnp.full_like(self.ys, jnp.nan),
             lax.stop_gradient(states) if may_miss else None,
         )
 

@@ -16,10 +16,11 @@ from jaxtyping import Array
 
 from jaxll._inference.data import Data, repeated_time
 from jaxll._inference.matching import match_columns
-from jaxll._inference.model import Model, compiled_for_table
-from jaxll._inference.statespace import StateSpace
+from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
+from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.table import Table, Tabulation
 from jaxll._linalg.basics import working_dtype
+from jaxll._model.emission import Emission
 from jaxll._model.faults import Fault, explain
 from jaxll._model.inputs import PyTree, as_count, check_instance
 from jaxll._model.observation import Observation
@@ -31,6 +32,7 @@ from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
+_OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS
 # Rounding the data by this share of their change from row to row may bias a likelihood.
 _LARGEST_ROUNDING = 0.01
 _SURVEYED_TIMES, _SURVEYED_NUMBERS = 4096, 2**16
@@ -40,9 +42,16 @@ class Study:
     """`args`, `model` and `table` are what a program takes, inside `precision()`."""
 
     def __init__(
-        self, sde: SDE, data: Data, observation: Observation | None, scheme: Scheme, substeps: Any
+        self,
+        sde: SDE,
+        data: Data,
+        observation: Observation | Emission | None,
+        scheme: Scheme,
+        substeps: Any,
+        *,
+        is_simulated: bool = False,
     ) -> None:
-        _check_model(sde, observation, scheme)
+        _check_model(sde, observation, scheme, is_simulated)
         self.data, is_outermost = data, is_outside_any_trace()
         parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
         given = {
@@ -58,6 +67,8 @@ class Study:
         if dtype == np.float32:
             _warn_of_rounding(data)
 
+        if substeps is None:
+            substeps = SIMULATED_SUBSTEPS if is_simulated else 1
         model = Model(sde, observation, scheme, as_count("substeps", substeps), is_x64_off)
         name = (jax.tree.structure(model), *map(id, filter(callable, jax.tree.leaves(model))))
         self.tabulation = Tabulation(
@@ -68,6 +79,12 @@ class Study:
 
     def precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(True) if self._is_outermost else nullcontext()
+
+    def as_result(self, value: Any) -> Array:
+        """Outside `precision()`."""
+        if is_traced(value):
+            return value.astype(self.result_dtype)
+        return jax.device_put(np.asarray(value, self.result_dtype))
 
     def place(self, row: Any) -> str:
         """A row of the table, as the user would index it."""
@@ -86,16 +103,17 @@ class Study:
                 f"The prediction of {place}, is not finite. Check `args`, and that the model is "
                 "defined there, or raise `substeps`."
             )
-        return f"There is no likelihood from {place}: {explain(faults)}."
+        return f"There is no likelihood from {place}: {explain(faults, steps='substeps')}."
 
-    def report_fault(self, row: Any, faults: Any) -> None:
-        """Outside a trace, refuse a fault of the model or data, and warn of a numerical one."""
-        if is_traced((faults, self.table)) or not faults:
-            return
-        message = self.describe_fault(row, int(faults))
-        if Fault(int(faults)) not in _OF_THE_PARAMETERS:
-            raise ValueError(message)
-        warnings.warn(f"The likelihood is NaN. {message}", RuntimeWarning, stacklevel=3)
+    def check(self, total: Total, *notes: str | None) -> None:
+        """Outside a trace, refuse a fault of the model or data, and warn of any other doubt."""
+        if not is_traced((total.faults, self.table)) and total.faults:
+            message = self.describe_fault(total.row, int(total.faults))
+            if Fault(int(total.faults)) not in _OF_THE_PARAMETERS:
+                raise ValueError(message)
+            notes = (f"The likelihood is NaN. {message}", *notes)
+        for note in filter(None, (*notes, self.note_on_time(self.args, total.surveyed))):
+            warnings.warn(note, RuntimeWarning, stacklevel=3)
 
     def note_on_time(self, args: PyTree, states: Any) -> str | None:
         """What to say if the model varies in time between the rows, where no step sees it.
@@ -141,17 +159,17 @@ def _misses_time(
     return found.is_far_too_long(FAINT_IN_A_FIT)
 
 
-def _check_model(sde: SDE, observation: Any, scheme: Scheme) -> None:
+def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
     check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
     check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
-    if sde.jumps:
-        raise ValueError(
-            "`sde` has jumps, and the likelihood has no term for them: a transition with jumps "
-            "is not Gaussian. Fit SDE(sde.drift, sde.diffusion), or match moments by `expectation`."
-        )
     if observation is not None:
-        check_instance(
-            "observation", observation, Observation, "Observation(measure, noise, prior)"
+        example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
+        check_instance("observation", observation, (Observation, Emission), example)
+    if not is_simulated and (sde.jumps or isinstance(observation, Emission)):
+        cause = "`sde` has jumps" if sde.jumps else "`observation` is an `Emission`"
+        raise ValueError(
+            f"{cause}, so the likelihood is not Gaussian. Use `simulated_log_likelihood`, or give "
+            "`particles` and `key` to `fit` or `filter_states`."
         )
 
 

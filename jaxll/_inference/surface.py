@@ -1,5 +1,6 @@
 """The log-likelihood as a function of a vector of all the parameters, from one compiled program."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,8 @@ def _with_gradient(
 class Surface:
     """Its methods must be called inside the study's `precision()`."""
 
+    has_smooth_values = True
+
     def __init__(self, study: Study, parameters: Parameters) -> None:
         self.study, self.parameters = study, parameters
         self._table = jax.device_put(study.table)
@@ -48,18 +51,35 @@ class Surface:
             self._use(parameters.template(study.args, only_free=True))
 
     def _use(self, template: Template) -> None:
-        self._template, self._entries = template, template.entries()
-        self.has_exact_transitions = self._call(self.parameters.values, self.study.model)[2]
+        self._template, self._entries, values = template, template.entries(), self.parameters.values
+        self.has_exact_transitions = self._program_near(values, self.study.model)(values)[2]
 
-    def _call(self, values: np.ndarray, model: Model) -> Any:
-        return _with_gradient(None, model, self._table, self._template, values[self._entries])
+    def _program_near(self, values: np.ndarray, model: Model) -> Callable[..., Any]:
+        """`_with_gradient` as a function of all the values, which is smooth near these."""
+        return lambda at: _with_gradient(
+            None, model, self._table, self._template, at[self._entries]
+        )
+
+    def _spread_out(self, slopes: Array) -> np.ndarray:
+        """With 0 for any parameter that the program holds constant."""
+        gradient = np.zeros_like(self.parameters.values)
+        gradient[self._entries] = slopes
+        return gradient
 
     def at(self, values: np.ndarray, model: Model | None = None) -> tuple[Total, np.ndarray]:
-        """With the gradient, which is 0 for any parameter that the program holds constant."""
-        slopes, total, _ = self._call(values, model or self.study.model)
-        gradient = np.zeros_like(values)
-        gradient[self._entries] = slopes
-        return total, gradient
+        """With the gradient."""
+        slopes, total, _ = self._program_near(values, model or self.study.model)(values)
+        return total, self._spread_out(slopes)
+
+    def climb(
+        self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
+    ) -> Search:
+        """To a maximum in at most so many steps, by `run(values, steps)`."""
+        return run(values, most)
+
+    def error_of(self, values: np.ndarray) -> float:
+        """The Monte Carlo error in the log-likelihood."""
+        return 0.0
 
     def args(self, values: Any) -> PyTree:
         return self._template.filled(values[self._entries])
@@ -71,13 +91,21 @@ class Surface:
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         """Over these parameters, from these values of them all."""
         box = Box(self.parameters.lower[free], self.parameters.upper[free])
-        return Search(partial(self._objective, free, values, box), box, box.unbounded(values[free]))
+        program = self._program_near(values, self.study.model)
+        return Search(
+            partial(self._objective, program, free, values, box), box, box.unbounded(values[free])
+        )
 
     def _objective(
-        self, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray
+        self,
+        program: Callable[..., Any],
+        free: np.ndarray,
+        values: np.ndarray,
+        box: Box,
+        u: np.ndarray,
     ) -> tuple[float, np.ndarray]:
         values = values.copy()
         values[free], slopes = box.bounded(u)
-        total, gradient = self.at(values)
-        value, gradient = float(np.asarray(total.value)), -slopes * gradient[free]
+        found, total, _ = program(values)
+        value, gradient = float(np.asarray(total.value)), -slopes * self._spread_out(found)[free]
         return (-value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf), gradient

@@ -55,18 +55,22 @@ class Transitions:
         return unrolled(fn) if self.is_small else fn
 
     def over_rows(self, fn: Callable[..., Any], *columns: Any) -> Any:
-        """`vmap`, in chunks that reverse mode recomputes, so that its memory stays small."""
-        rows, mapped = len(columns[0]), jax.vmap(self.written_out(fn))
         most = _NUMBERS_IN_A_CHUNK // self.scheme.footprint(self.system)
-        chunks = -(-rows // max(1, min(_ROWS_IN_A_CHUNK, most)))
-        if chunks == 1:
-            return mapped(*columns)
-        size = -(-rows // chunks)
+        return in_chunks(self.written_out(fn), min(_ROWS_IN_A_CHUNK, most), *columns)
 
-        def in_chunks(column: Any) -> Any:
-            padding = jnp.repeat(column[-1:], chunks * size - rows, axis=0)
-            return jnp.concatenate([column, padding]).reshape(chunks, size, *column.shape[1:])
 
-        recomputed = jax.checkpoint(lambda chunk: mapped(*chunk), prevent_cse=False)
-        results = lax.map(recomputed, jax.tree.map(in_chunks, columns))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
+def in_chunks(fn: Callable[..., Any], most: int, *columns: Any) -> Any:
+    """`vmap`, in chunks that reverse mode recomputes, so that its memory stays small."""
+    rows, mapped = len(jax.tree.leaves(columns)[0]), jax.vmap(fn)
+    chunks = -(-rows // max(1, most))
+    if chunks == 1:
+        return mapped(*columns)
+    size = -(-rows // chunks)
+
+    def folded(column: Any) -> Any:
+        padding = jnp.repeat(column[-1:], chunks * size - rows, axis=0)
+        return jnp.concatenate([column, padding]).reshape(chunks, size, *column.shape[1:])
+
+    recomputed = jax.checkpoint(lambda chunk: mapped(*chunk), prevent_cse=False)
+    results = lax.map(recomputed, jax.tree.map(folded, columns))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:rows], results)

@@ -9,6 +9,8 @@ Faults = Int[Array, "..."] | int
 
 KRYLOV_TOLERANCE = 0.005
 MOST_JUMPS = 10**6
+# Beyond this, the chance of no jump would underflow in float32.
+MOST_JUMPS_IN_A_GAP = 64
 
 
 class Fault(enum.IntFlag):
@@ -32,6 +34,8 @@ class Fault(enum.IntFlag):
     LONG_STEP = enum.auto()
     STRAIN = enum.auto()
     TIME_MISSED = enum.auto()
+    WEIGHT = enum.auto()
+    MANY_JUMPS = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
@@ -102,6 +106,15 @@ EXPLANATIONS = {
         "float32 rounds the data by about as much as their own error. Subtract an origin from "
         "them, or call jax.config.update('jax_enable_x64', True)"
     ),
+    Fault.WEIGHT: (
+        "the observation's log density was NaN or +∞ for some particles. It must be defined for "
+        "every state that the noise can reach, and for any missing component of y. If `measure` is "
+        "not linear in the coordinates that are stepped, its `noise` must be above 0"
+    ),
+    Fault.MANY_JUMPS: (
+        f"the rate means over {MOST_JUMPS_IN_A_GAP} jumps in one gap. Treat such frequent jumps as "
+        "diffusion, or divide the gap with rows of NaN"
+    ),
     Fault.LONG_STEP: (
         "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "
         "`Maximum` overstates what happens between steps. Raise `steps`"
@@ -126,8 +139,10 @@ def first_fault(earlier: Faults, later: Faults) -> Array:
     return jnp.where(earlier & FAILING == 0, earlier | later, earlier).astype(jnp.int32)
 
 
-def explain(faults: Faults) -> str:
-    return "; ".join(EXPLANATIONS[fault] for fault in Fault(int(faults)))
+def explain(faults: Faults, steps: str = "steps") -> str:
+    """`steps` is the caller's name for the argument that makes the steps shorter."""
+    text = "; ".join(EXPLANATIONS[fault] for fault in Fault(int(faults)))
+    return text.replace("`steps`", f"`{steps}`")
 
 
 def nan_if(failed: ArrayLike, value: Array) -> Array:

@@ -51,13 +51,17 @@ class Observation(eqx.Module):
         check_signature("measure", measure, "t", "x", "args")
         self.noise_takes_state = callable(noise) and accepts(noise, 3) and not accepts(noise, 2)
         self.noise = noise if self.noise_takes_state else as_scale("noise", noise)
-        self.unsorted_keys = ()
-        if not isinstance(prior, tuple):
-            check_signature("prior", prior, "args")
-        elif len(prior) == 2:
-            prior = (prior[0], _by_name(*prior))
-            self.unsorted_keys = unsorted_keys(*prior)
-        self.measure, self.prior = measure, prior
+        self.measure, (self.prior, self.unsorted_keys) = measure, checked_prior(prior)
+
+
+def checked_prior(prior: Any) -> tuple[Any, tuple[Any, ...]]:
+    """With its `unsorted_keys`, if it is constant."""
+    if not isinstance(prior, tuple):
+        check_signature("prior", prior, "args")
+    elif len(prior) == 2:
+        prior = (prior[0], _by_name(*prior))
+        return prior, unsorted_keys(*prior)
+    return prior, ()
 
 
 def _by_name(mean: PyTree, covariance: Any) -> Any:
@@ -77,17 +81,16 @@ def unsorted_keys(mean: PyTree, covariance: Any) -> tuple[Any, ...]:
     return () if is_round else tuple(mean)
 
 
-def prior_pair(observation: Observation, args: PyTree) -> tuple[PyTree, Any]:
-    prior = observation.prior
+def prior_pair(prior: Any, args: PyTree) -> tuple[PyTree, Any]:
     pair = call_traced("prior", prior, args) if callable(prior) else prior
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"`prior` must give a pair (mean, covariance), got {pair!r}.")
     return pair[0], _by_name(*pair)
 
 
-def read_prior(observation: Observation, args: PyTree, dtype: Any) -> tuple[PyTree, Matrix]:
+def read_prior(prior: Any, args: PyTree, dtype: Any) -> tuple[PyTree, Matrix]:
     """The prior's mean as a state, and its covariance as a matrix."""
-    mean, covariance = prior_pair(observation, args)
+    mean, covariance = prior_pair(prior, args)
     mean, covariance = as_state("prior", mean, dtype), lists_as_arrays(covariance)
     layout = Layout(mean)
     d = layout.size

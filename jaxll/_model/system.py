@@ -170,7 +170,7 @@ class System:
     def compensated_by(self, marks: dict[int, PyTree]) -> "System":
         """The system whose drift averages these sources' effects over the given marks."""
         system = copy.copy(self)
-        system._compensating_marks = marks
+        system._compensating_marks = {**self._compensating_marks, **marks}
         return system
 
     def rate(self, source: int, t: Scalar) -> Scalar:

@@ -17,7 +17,7 @@ from jaxll._model.faults import EXPLANATIONS, MOST_JUMPS, Fault
 from jaxll._model.jump import Jump
 from jaxll._model.system import System
 from jaxll._paths.grid import Grid
-from jaxll._random.bits import ARRIVALS, Streams, Words
+from jaxll._random.bits import ARRIVALS, Streams, uniform
 from jaxll._staging.dependence import uses_argument
 
 _HEADROOM = 1.25
@@ -75,12 +75,8 @@ class Arrivals:
         ceiling = self._limits[None] * (1 + 4 * jnp.finfo(rates.dtype).eps)
         return ~((rates >= 0) & (rates <= ceiling)).all(axis=1)
 
-    def _uniform(self, words: Words) -> Array:
-        dtype = self._system.dtype
-        return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
-
     def _gap(self, streams: Streams, number: Array) -> Array:
-        return -jnp.log1p(-self._uniform(streams.child(number, ARRIVALS).high))
+        return -jnp.log1p(-uniform(streams.child(number, ARRIVALS).high, self._system.dtype))
 
     def first(self, streams: Streams) -> Candidate:
         number = jnp.zeros(len(streams.low), jnp.int32)
@@ -105,7 +101,7 @@ class Arrivals:
     def thin(self, streams: Streams, candidate: Candidate, t: Array) -> tuple[Array, Array, Array]:
         """Which source, if any, fires at each candidate; its rate; and any fault."""
         rates = jax.vmap(self._system.rates)(t)
-        level = self._bound * self._uniform(streams.child(candidate.number, ARRIVALS).low)
+        level = self._bound * uniform(streams.child(candidate.number, ARRIVALS).low, t.dtype)
         edges, fires = jnp.zeros_like(level), []
         for rate in lax.stop_gradient(rates).T:
             fires.append((edges <= level) & (level < edges + rate))

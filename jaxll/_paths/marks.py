@@ -17,13 +17,13 @@ from jaxtyping import Array
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
 from jaxll._random.bits import Streams, Words
+from jaxll._random.sobol import spread_words
 
-_STRATUM_BITS = 4
 _SPLIT, _FOLD, _LAYOUT, _FIRST_MEMBER = range(4)
 
 
 @cache
-def _generator(stratum_bits: int) -> Any:
+def _generator(is_stratified: bool) -> Any:
     """A key is two words of Threefry key, and its member's number in the set."""
 
     def derive(key: Words, counters: Words, purpose: int) -> Words:
@@ -36,10 +36,8 @@ def _generator(stratum_bits: int) -> Any:
     def random_bits(key: Words, width: int, shape: tuple[int, ...]) -> Array:
         stream = Streams(key[0], key[1])
         high, low = stream.child(positions(shape), _FIRST_MEMBER + key[2])
-        if stratum_bits:
-            layout = stream.child(positions(shape), _LAYOUT).high
-            stratum = key[2] * (layout | 1) + (layout >> 16)
-            high = (stratum << (32 - stratum_bits)) | (high >> stratum_bits)
+        if is_stratified:
+            high = spread_words(stream.child(positions(shape), _LAYOUT), key[2])
         if width == 64:
             return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
         return (high >> (32 - width)).astype(f"uint{width}")
@@ -50,26 +48,35 @@ def _generator(stratum_bits: int) -> Any:
         split=lambda key, shape: derive(key, positions(shape), _SPLIT),
         random_bits=random_bits,
         fold_in=lambda key, data: derive(key, jnp.asarray(data, jnp.uint32), _FOLD),
-        name=f"jaxll{stratum_bits}",
-        tag=f"jaxll{stratum_bits}",
+        name=f"jaxll{is_stratified:d}",
+        tag=f"jaxll{is_stratified:d}",
     )
 
 
-def _draw(system: System, source: int, stream: Streams, member: Array, stratum_bits: int) -> PyTree:
-    key = jax.random.wrap_key_data(jnp.stack([*stream, member]), impl=_generator(stratum_bits))
+def _draw(
+    system: System, source: int, stream: Streams, member: Array, is_stratified: bool
+) -> PyTree:
+    key = jax.random.wrap_key_data(jnp.stack([*stream, member]), impl=_generator(is_stratified))
+
+    # A few of JAX's samplers, such as `poisson`, take only its own keys.
+    def as_its_own(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", None) != key.dtype:
+            return leaf
+        words = jax.vmap(lambda each: jax.random.bits(each, (2,), jnp.uint32))(leaf.ravel())
+        return jax.random.wrap_key_data(words.reshape(*leaf.shape, 2), impl="threefry2x32")
+
     try:
-        return system.mark(source, key)
+        return jax.tree.map(as_its_own, system.mark(source, key))
     except NotImplementedError:
-        # A few of JAX's samplers, such as `poisson`, take only its own keys.
         return system.mark(source, stream.keys(member, 0))
 
 
 def draw_mark(system: System, source: int, stream: Streams) -> PyTree:
     """One mark, from one path's stream."""
-    return _draw(system, source, stream, jnp.uint32(0), 0)
+    return _draw(system, source, stream, jnp.uint32(0), False)
 
 
-def draw_stratified_marks(system: System, source: int, stream: Streams) -> PyTree:
+def draw_stratified_marks(system: System, source: int, stream: Streams, count: int = 16) -> PyTree:
     """A set of marks along a new first axis. Any mean over them is unbiased."""
-    members = jnp.arange(2**_STRATUM_BITS, dtype=jnp.uint32)
-    return jax.vmap(lambda member: _draw(system, source, stream, member, _STRATUM_BITS))(members)
+    members = jnp.arange(count, dtype=jnp.uint32)
+    return jax.vmap(lambda member: _draw(system, source, stream, member, True))(members)

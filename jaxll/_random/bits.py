@@ -58,11 +58,16 @@ class Streams(NamedTuple):
         return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
+def uniform(words: Words, dtype: Any) -> Array:
+    """Strictly between 0 and 1."""
+    return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+
+
 def as_key(key: Any) -> Array:
     """A typed key, from either kind of JAX key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(f"`key` must be a JAX key, got {key!r}. Use jax.random.key(seed).")
     if shape != ():

@@ -7,11 +7,12 @@ from math import log, pi, sqrt
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32
+from jaxtyping import Array, ArrayLike, Float32
 from scipy.special import erfinv, exprel
 
-from jaxll._random.bits import Words
+from jaxll._random.bits import Streams, Words
 from jaxll._staging.polynomials import polynomial
+from jaxll._staging.together import together
 
 Normals = Float32[Array, "..."]
 
@@ -59,6 +60,11 @@ def normal_pair(first: Words, second: Words) -> tuple[Normals, Normals]:
         radius * (turn * polynomial(_SINE_OVER_TURN, square)),
         jnp.where(first & 1 == 1, -radius, radius) * polynomial(_COSINE, square),
     )
+
+
+def normals(streams: Streams, counter: ArrayLike, width: int) -> Float32[Array, "width paths"]:
+    pair = normal_pair(*together(streams.rows(counter, -(-width // 2))))
+    return jnp.concatenate(together(pair))[:width] if width > 1 else pair[0]
 
 
 @cache

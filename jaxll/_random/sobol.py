@@ -14,8 +14,8 @@ from jaxtyping import Array, Float32
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Block, Draws, Noise, Source, all_at_once
-from jaxll._random.normal import Normals, normal, normal_pair
-from jaxll._staging.together import stored, together
+from jaxll._random.normal import Normals, normal, normals
+from jaxll._staging.together import stored
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS
@@ -99,7 +99,7 @@ class _Segments:
 
     def node_draws(self, segment: Array, node: Array) -> Normals:
         """What bisects an interval. The segment is node 1, and n has halves 2n and 2n + 1."""
-        return _ordinary(self._streams, node * self.most + segment, self._width)
+        return normals(self._streams, node * self.most + segment, self._width)
 
     def draws_at(self, k: Array) -> Draws:
         segment, place = self.place_of(k)
@@ -108,17 +108,12 @@ class _Segments:
         )
 
         def with_extra() -> Normals:
-            extra = _ordinary(self._streams.child(1, SCRAMBLING), k, self._width)
+            extra = normals(self._streams.child(1, SCRAMBLING), k, self._width)
             return jnp.where(jnp.reshape(k < self._steps, (1, -1)), draws, extra)
 
         # Only jumps take draws beyond the grid's, and then each path has its own k.
         found = lax.cond((k >= self._steps).any(), with_extra, lambda: draws) if k.ndim else draws
         return lambda rows: found[rows].astype(self._dtype)
-
-
-def _ordinary(streams: Streams, counter: Any, width: int) -> Float32[Array, "width paths"]:
-    pair = normal_pair(*together(streams.rows(counter, -(-width // 2))))
-    return jnp.concatenate(together(pair))[:width] if width > 1 else pair[0]
 
 
 def _bisected(
@@ -221,6 +216,15 @@ def _scrambled(words: Words, offset: Words, multiplier: Words) -> Words:
     for even in (0x05526C56, 0x53A22864):
         words = words ^ (words * np.uint32(even))
     return words
+
+
+def spread_words(stream: Streams, members: Words) -> Words:
+    """A uniform word for each member, of which each aligned run of 2ᵏ covers the range evenly.
+
+    The members are shuffled first, so that the words of two streams are paired at random.
+    """
+    shuffled = _reversed(_scrambled(_reversed(members), *stream))
+    return _reversed(_scrambled(shuffled, *stream.child(0, SCRAMBLING)))
 
 
 def _inputs(chunk: Chunk, node: Array, width: int) -> tuple[Words, Streams]:

@@ -1,0 +1,252 @@
+"""Particles taken across one row's gap, and the weights that they earn."""
+
+from functools import partial
+from math import log
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxll._inference.kalman import Belief
+from jaxll._inference.simulated.guide import Aim, Guide, Route
+from jaxll._inference.simulated.leaps import (
+    Expected,
+    Leaps,
+    compensated,
+    expected_jumps,
+    jump_faults,
+    jump_spread,
+)
+from jaxll._inference.simulated.sites import (
+    Datum,
+    EmissionSites,
+    GaussianSites,
+    Sites,
+    normal_density,
+)
+from jaxll._inference.statespace import StateSpace
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.factor import psd_factor
+from jaxll._model.emission import Emitter
+from jaxll._model.faults import Fault, first_fault
+from jaxll._model.system import System
+from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
+from jaxll._random.normal import normals
+from jaxll._schemes.base import Transition
+from jaxll._staging.together import together
+from jaxll._staging.unroll import unrolled
+
+Cloud = Float[Array, "d particles"]
+
+# One particle in so many goes unguided, which bounds the weights wherever the guide is wrong.
+# Between observations, the state's own law is seen mostly through those.
+_FOR_ONE_UNGUIDED, _FOR_ONE_UNGUIDED_IN_A_SUMMARY = 16, 4
+
+
+class Sampling(eqx.Module):
+    key: Array
+    particles: int = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    """The most rows that the guide looks through to find an observation."""
+    keeps_clouds: bool = eqx.field(static=True, default=False)
+
+
+class Row(NamedTuple):
+    """A row of the table, and the rows up to the next observation."""
+
+    number: Array
+    series: Array
+    starts: Float[Array, " horizon"]
+    gaps: Float[Array, " horizon"]
+    datum: Datum
+    """That observation, with nothing present if it is beyond the horizon."""
+    is_observed: Array
+    """Whether it is this row's own."""
+    is_start: Array
+    prior: Belief
+    """Where the series starts here, its state; with no covariance elsewhere."""
+
+
+class Plan(NamedTuple):
+    """What shapes a row's proposals, and has no effect on the mean of its weights."""
+
+    route: Route
+    proposed: Expected | None
+
+
+class Crosser:
+    def __init__(self, space: StateSpace, sampling: Sampling) -> None:
+        self.space, self._horizon, self.root = space, sampling.horizon, root_stream(sampling.key)
+        system, sensor, scheme = space.system, space.sensor, space.model.scheme
+        self.has_jumps, self._scheme = bool(system.sde.jumps), scheme
+        self._substeps = max(space.model.substeps, 1 + self.has_jumps)
+        self._sites: Sites = (
+            EmissionSites(sensor) if isinstance(sensor, Emitter) else GaussianSites(sensor, system)
+        )
+        self._period = _FOR_ONE_UNGUIDED
+        if sampling.keeps_clouds:
+            self._period = _FOR_ONE_UNGUIDED_IN_A_SUMMARY
+        elif self._sites.is_linear and system.has_constant_jacobian and not self.has_jumps:
+            self._period = 0
+
+    def rows(self) -> Row:
+        space, table = self.space, self.space.table
+        count, numbers = len(table.ts), jnp.arange(len(table.ts), dtype=jnp.int32)
+        present = space.present & ~space.is_start[:, None] if space.is_exact else space.present
+
+        def next_of(flags: Array) -> Array:
+            return lax.cummin(jnp.where(flags, numbers, count), reverse=True)
+
+        observed, restart = (
+            next_of(present.any(axis=1)),
+            jnp.append(next_of(space.is_start)[1:], count),
+        )
+        is_near = observed < jnp.minimum(restart, numbers + self._horizon)
+        last = jnp.where(is_near, observed, numbers)
+        ahead = numbers[:, None] + np.arange(self._horizon, dtype=np.int32)[None]
+        within = jnp.minimum(ahead, last[:, None])
+        gaps = jnp.where((ahead == within) & ~space.is_start[within], table.gaps[within], 0)
+        mean, covariance = space.first_beliefs()
+        return Row(
+            numbers,
+            table.series,
+            table.starts[within],
+            gaps,
+            Datum(table.ts[last], space.ys[last], present[last] & is_near[:, None]),
+            observed == numbers,
+            space.is_start,
+            Belief(mean, jnp.where(space.is_start[:, None, None], covariance, 0)),
+        )
+
+    def system_of(self, row: Row) -> System:
+        return compensated(self.space.system_of(row.series), self.root)
+
+    def _law(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
+        law = self._scheme.transition(system.during(t, h), t, x, h)
+        return law._replace(faults=jnp.int32(law.faults))
+
+    def _times(self, row: Row) -> tuple[Array, Array]:
+        hs = jnp.repeat(row.gaps[:, None] / self._substeps, self._substeps, axis=1)
+        ts = row.starts[:, None] + hs * np.arange(self._substeps, dtype=hs.dtype)[None]
+        return ts.ravel(), hs.ravel()
+
+    def _guide(self, row: Row) -> Guide:
+        system = self.system_of(row)
+        law = self._written_out(partial(self._law, system))
+        return Guide(system, law, self._sites, row.datum, *self._times(row))
+
+    def _written_out(self, fn: Any) -> Any:
+        return unrolled(fn) if self._scheme.is_unrolled(self.space.system) else fn
+
+    def _expected(self, row: Row) -> Expected:
+        return expected_jumps(self.system_of(row), row.starts[0], row.gaps[0], self._substeps)
+
+    def plan(self, row: Row, start: Belief) -> Plan:
+        spread = jump_spread(
+            self.system_of(row), row.datum.t, start.mean, self.root.child(0, MARKS)
+        )
+        proposed = lax.stop_gradient(self._expected(row)) if self.has_jumps else None
+        return Plan(self._guide(row).route(start, spread), proposed)
+
+    def aims(self, row: Row, plan: Plan) -> tuple[Aim, Array]:
+        """For the end of each of the row's substeps; and the slope of the last state in each."""
+        aims, onward = self._guide(row).aims(plan.route)
+        return jax.tree.map(lambda leaf: leaf[1 : self._substeps + 1], (aims, onward.slope))
+
+    def cross(
+        self, row: Row, plan: Plan, guidance: tuple[Aim, Array], x: Cloud, size: int
+    ) -> tuple[Cloud, Array, Array]:
+        """The states, their log weights, and any faults. The particles come in blocks of `size`."""
+        (d, count), (aims, slopes), substeps = x.shape, guidance, self._substeps
+        system, (ts, hs) = self.system_of(row), (each[:substeps] for each in self._times(row))
+        stream, places = self.root.child(row.number, BRIDGES), np.arange(count, dtype=np.uint32)
+        blocks = stream.child(places[: count // size], ARRIVALS)
+        draws = normals(stream.child(places, 0), 0, substeps * d).reshape(substeps, d, count)
+        weights, faults, period = jnp.zeros(count, x.dtype), jnp.int32(0), self._period
+
+        leaps, effects, to_come = None, None, None
+        if plan.proposed is not None:
+            leaps, expected = Leaps(system, plan.proposed, blocks, size, 1.0), self._expected(row)
+            effects, weights = leaps.along(expected, ts[1:], plan.route.states[1:substeps])
+            effects, faults = jnp.concatenate([effects, 0 * x[None]]), jump_faults(expected)
+            at_end = (slopes[..., None] * effects[:, None]).sum(axis=2)
+            to_come = jnp.triu(jnp.ones((substeps, substeps), x.dtype)) @ at_end.reshape(
+                substeps, -1
+            )
+            to_come = to_come.reshape(effects.shape)
+            if not leaps.depend_on_state:
+                leaps, period = (
+                    None,
+                    period * (not (self._sites.is_linear and system.has_constant_jacobian)),
+                )
+        turns = jnp.repeat(blocks.low % max(period, 1), size)
+        is_guided = (places + turns) % period > 0 if period else jnp.ones(count, bool)
+
+        def substep(carry: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
+            (x, ratios, weights, marks), (k, t, h, aim, xi, effect, later) = carry, inputs
+            is_last = k == substeps - 1
+            lands = is_last & row.is_observed & self._sites.is_linear
+            added = jnp.where(is_last, row.prior.covariance, 0)
+            step = partial(self._particle, system, t, h, aim, added, lands)
+            rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later))
+            parts, ratio, weight, found = together(
+                jax.vmap(self._written_out(step))(*rows, is_guided)
+            )
+            x = jnp.stack(parts)
+            if effect is not None:
+                x = x + effect if leaps is None else leaps.taken(k, ts[1:], x)
+            return (x, ratios + ratio, weights + weight, first_fault(marks, found)), None
+
+        start = x, jnp.zeros_like(weights), weights, jnp.full(count, faults)
+        inputs = np.arange(substeps), ts, hs, aims, draws, effects, to_come
+        x, ratios, weights, marks = lax.scan(substep, start, inputs)[0]
+        # The proposal is a mixture of the guided law and the plain one.
+        weights -= jnp.logaddexp(-log(period), log(1 - 1 / period) - ratios) if period else -ratios
+        if not self._sites.is_linear:
+            density = jax.vmap(partial(self._sites.log_density, system, row.datum), 1)(x)
+            weights += jnp.where(row.is_observed, density, 0)
+        is_lost = ~jnp.isfinite(x).all(axis=0)
+        marks = first_fault(marks, Fault.STATE.where(is_lost))
+        marks = first_fault(marks, Fault.WEIGHT.where(~(weights < jnp.inf)))
+        return x, weights, lax.reduce(marks, np.int32(0), lax.bitwise_or, (0,))
+
+    def _particle(
+        self,
+        system: System,
+        t: Scalar,
+        h: Scalar,
+        aim: Aim,
+        added: Array,
+        lands: Array,
+        parts: tuple[Array, ...],
+        xi: tuple[Array, ...],
+        to_come: tuple[Array, ...] | None,
+        is_guided: Array,
+    ) -> tuple[tuple[Array, ...], Scalar, Scalar, Array]:
+        """One substep. Then the log of its density over the guided one, and of the datum's density.
+
+        The step `lands` if its aim is the datum itself, which then needs no error to have a
+        density.
+        """
+        x = jnp.stack(parts)
+        law = self._law(system, t, x, h)
+        if to_come is not None:
+            aim = aim._replace(gap=aim.gap - aim.from_end @ jnp.stack(to_come))
+        aim = aim._replace(present=aim.present & (lands | (aim.noise > 0)))
+        plain = Belief(x + law.shift, law.covariance + added)
+        guided, surprise = aim.given(plain)
+        mean, covariance = jax.tree.map(partial(jnp.where, is_guided | lands), guided, plain)
+        change = (mean - x) + psd_factor(covariance) @ jnp.stack(xi)
+        foreseen = surprise.log_density.sum()
+        met = normal_density(aim.missed(x + change), aim.noise**2, aim.present & ~lands)
+        faults = law.faults | Fault.NO_DENSITY.where(surprise.is_singular.any())
+        return (
+            tuple(x + system.folded(x, change)),
+            jnp.where(lands, 0, foreseen - met),
+            jnp.where(lands, foreseen, 0),
+            faults | system.faults_of_step(t + h, x, change),
+        )

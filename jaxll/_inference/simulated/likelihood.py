@@ -1,0 +1,189 @@
+"""The simulated log-likelihood, with its Monte Carlo error."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._inference.data import Data
+from jaxll._inference.model import DEFAULT_SCHEME, SIMULATED_SUBSTEPS, Model
+from jaxll._inference.simulated.crossing import Sampling
+from jaxll._inference.simulated.particles import Anchor, Run, blocks_of, is_bridged, run_particles
+from jaxll._inference.statespace import StateSpace, Total
+from jaxll._inference.study import Study
+from jaxll._inference.table import Table
+from jaxll._linalg.basics import Scalar
+from jaxll._model.emission import Emission
+from jaxll._model.inputs import PyTree, as_count, compiled
+from jaxll._model.memory import check_fits
+from jaxll._model.observation import Observation
+from jaxll._model.sde import SDE
+from jaxll._model.signals import inputs_in
+from jaxll._random.bits import as_key
+from jaxll._schemes.base import ARRAYS_IN_A_STEP, Scheme
+from jaxll._staging.dependence import is_traced
+
+# With fewer effective particles than this, a row's error is beyond what its replicas can show.
+_COLLAPSED = 5.0
+_LONGEST_HORIZON = 8
+
+
+class SimulatedLikelihood(eqx.Module):
+    """What `simulated_log_likelihood` returns. It prints as value ± stderr.
+
+    Attributes:
+        value: The log of an unbiased estimate of the scheme's likelihood.
+        stderr: Its Monte Carlo error, which includes the bias of taking the log. It does not
+            include the error of the substeps.
+        effective: The fewest effective particles at any observation. Under 5, the weights have
+            collapsed and the error may be larger. Under `jit`, nothing else says so.
+        particles: The number used: the number asked for, made up to equal blocks.
+    """
+
+    value: Scalar
+    stderr: Scalar
+    effective: Scalar
+    particles: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.value):
+            return eqx.tree_pformat(self)
+        state = "; weights COLLAPSED" if self.effective < _COLLAPSED else ""
+        return (
+            f"{self.value:.4f} ± {self.stderr:.2g}  ({self.particles:,} particles, at least "
+            f"{self.effective:,.0f} effective{state})"
+        )
+
+
+def simulated_log_likelihood(
+    sde: SDE,
+    ts: Any,
+    ys: Any,
+    *,
+    key: Array,
+    particles: int | float = 1024,
+    substeps: int = SIMULATED_SUBSTEPS,
+    args: PyTree = None,
+    observation: Observation | Emission | None = None,
+    scheme: Scheme = DEFAULT_SCHEME,
+    time_unit: Any = None,
+    series: Any = None,
+    covariates: Any = None,
+    time_origin: Any = None,
+) -> SimulatedLikelihood:
+    """The log density of the data, with no Gaussian approximation over a gap.
+
+    Where the data are the whole state, it draws bridges across all the gaps at once. Otherwise it
+    runs a particle filter. Both steer their substeps to the next observation by local
+    linearisation. It works under `jit`, `vmap` and `grad`. The other arguments are those of
+    `log_likelihood`.
+
+    Args:
+        sde: The model, which may have jumps.
+        key: A JAX random key. With it fixed, bridges without jumps are smooth in the parameters.
+            Otherwise the value has small steps, and its gradient estimates the true one.
+        particles: The number of particles, or of bridges across each gap.
+        substeps: The scheme's steps between two times; with jumps, two at least.
+        observation: An `Observation`, or an `Emission` of any law.
+    """
+    data = Data(
+        ts,
+        ys,
+        args,
+        series=series,
+        covariates=covariates,
+        time_unit=time_unit,
+        time_origin=time_origin,
+    )
+    data.warn_outside_inputs()
+    study = Study(sde, data, observation, scheme, substeps, is_simulated=True)
+    with study.precision():
+        found = simulated_total(
+            study.args, study.model, study.table, sampling_for(study, key, particles)
+        )
+        study.check(found.total, note_on_collapse(study, found))
+    value, stderr, effective = map(
+        study.as_result, (found.total.value, found.stderr, found.effective)
+    )
+    rounding = jnp.finfo(value.dtype).eps * abs(jax.lax.stop_gradient(value))
+    return SimulatedLikelihood(value, jnp.maximum(stderr, rounding), effective, found.particles)
+
+
+def sampling_for(study: Study, key: Any, particles: Any, keeps_clouds: bool = False) -> Sampling:
+    if key is None or particles is None:
+        raise TypeError(
+            "Give both `particles` and `key`, as in particles=1000, key=jax.random.key(0)."
+        )
+    table = study.table
+    if study.model.sde.jumps:
+        # The guide cannot foresee the jumps of later rows.
+        horizon = 1
+    elif is_traced(table.ys):
+        horizon = _LONGEST_HORIZON if inputs_in((study.args, table.covariates)) else 1
+    else:
+        observed = np.flatnonzero(~np.isnan(table.ys[: study.tabulation.count]).all(axis=1))
+        horizon = min(int(np.diff(observed, prepend=-1).max(initial=1)), _LONGEST_HORIZON)
+    return Sampling(as_key(key), as_count("particles", particles), horizon, keeps_clouds)
+
+
+class Simulated(NamedTuple):
+    total: Total
+    stderr: Scalar
+    effective: Scalar
+    thinnest: Array
+    """The row with that fewest."""
+    particles: int
+    anchor: Anchor | None
+
+
+def check_particles_fit(space: StateSpace, sampling: Sampling, keeps_rows: bool) -> None:
+    """A gradient, an anchor and a summary each keep the particles of every row of a filter."""
+    system, substeps = space.system, space.model.substeps
+    numbers = 2 * (
+        ARRAYS_IN_A_STEP * space.model.scheme.footprint(system) + 4 * substeps * system.d
+    )
+    if keeps_rows and not is_bridged(space, sampling):
+        numbers += len(space.table.ts) * (2 * system.d + 4)
+    check_fits(
+        f"`particles` = {sampling.particles:,} on {len(space.table.ts):,} rows",
+        sampling.particles * numbers * system.dtype.itemsize,
+        "Use fewer particles. To reduce the error further, average the likelihood over several "
+        "keys.",
+    )
+
+
+def summed(space: StateSpace, sampling: Sampling, run: Run) -> Simulated:
+    total, blocks = run.scores.total(), blocks_of(sampling.particles, is_bridged(space, sampling))
+    collapsed = jnp.where(run.effective < _COLLAPSED, 1 / run.effective, 0).sum()
+    variance = jnp.maximum(run.variance, collapsed)
+    # Where the guide is exact, as for a linear model, only rounding and the Padé error are left.
+    rounding = jnp.finfo(variance.dtype).eps ** 0.7 * abs(run.scores.densities).sum()
+    stderr = jnp.sqrt(variance + variance**2 / 4) + jax.lax.stop_gradient(rounding)
+    count, thinnest = blocks[0] * blocks[1], jnp.argmin(run.effective)
+    return Simulated(
+        total, stderr, jnp.minimum(run.effective[thinnest], count), thinnest, count, run.anchor
+    )
+
+
+@compiled
+def simulated_total(
+    args: PyTree, model: Model, table: Table, sampling: Sampling, keeps_anchor: bool = False
+) -> Simulated:
+    space = StateSpace(model, table, args)
+    check_particles_fit(space, sampling, keeps_anchor)
+    found = summed(space, sampling, run_particles(space, sampling))
+    return found if keeps_anchor else found._replace(anchor=None)
+
+
+def note_on_collapse(study: Study, found: Simulated) -> str | None:
+    if is_traced(found.effective) or found.total.faults or not found.effective < _COLLAPSED:
+        return None
+    return (
+        f"The weights collapsed at {study.place(found.thinnest)}, to {found.effective:.1f} "
+        f"effective particles of {found.particles:,}, so the error may be larger than `stderr`. "
+        "Raise `particles`, and `substeps` if the gap before it is long. If that does not help, "
+        "the model can hardly produce this value: check it, and `args`."
+    )

@@ -21,7 +21,9 @@ POSITION = jaxll.Observation(lambda t, x, a: x[0], lambda t, a: a["error"], (np.
 GAP = 0.5
 
 
-def simulated(sde: jaxll.SDE, x0: Any, args: Any, points: int, series: int, gap: float = GAP) -> np.ndarray:
+def simulated(
+    sde: jaxll.SDE, x0: Any, args: Any, points: int, series: int, gap: float = GAP
+) -> np.ndarray:
     """Paths on a grid 32 times as fine as the data."""
     ts = gap * np.arange(points)
     settings = {"t1": ts[-1], "steps": 32 * (points - 1), "save_at": ts, "args": args}
@@ -56,5 +58,7 @@ def merton_series(points: int, seed: int = 0) -> np.ndarray:
     ).cumsum()
 
 
-def well_grid(alpha: float, beta: float, sigma: float, gap: float = GAP, **settings: Any) -> ForwardGrid:
+def well_grid(
+    alpha: float, beta: float, sigma: float, gap: float = GAP, **settings: Any
+) -> ForwardGrid:
     return ForwardGrid(lambda x: alpha * x - beta * x**3, sigma, gap, (-4, 4), **settings)

@@ -242,7 +242,13 @@ class _Simulated:
         if not self.system.sde.jumps:
             return main
         (parts, faults), expected = main, expected_jumps(self.system, t, h, 2)
-        leaps = Leaps(self.system, expected, _ROOT.child(number[None], ARRIVALS), len(faults), 0.0)
+        leaps = Leaps(
+            self.system,
+            expected,
+            _ROOT.child(number[None], ARRIVALS),
+            len(faults),
+            is_weighted=False,
+        )
         x = leaps.taken(0, (t + h / 2)[None], self._stepper.join(parts).T)
         return self._stepper.split(x.T), first_fault(faults, jump_faults(expected))
 

@@ -11,15 +11,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array
 
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
-from jaxll._random.bits import Streams, Words
+from jaxll._random.bits import Streams, Words, uniform
 from jaxll._random.sobol import spread_words
 
-_SPLIT, _FOLD, _LAYOUT, _FIRST_MEMBER = range(4)
+_SPLIT, _FOLD, _FIRST_MEMBER = range(3)
+# In a key's third word, this bit sends its first draw towards the tails.
+_TILTED = np.uint32(2**31)
 
 
 @cache
@@ -28,7 +31,7 @@ def _generator(is_stratified: bool) -> Any:
 
     def derive(key: Words, counters: Words, purpose: int) -> Words:
         high, low = Streams(key[0], key[1]).child(counters, purpose)
-        return jnp.stack([high, low, jnp.broadcast_to(key[2], high.shape)], axis=-1)
+        return jnp.stack([high, low, jnp.broadcast_to(key[2] & ~_TILTED, high.shape)], axis=-1)
 
     def positions(shape: tuple[int, ...]) -> Words:
         return jnp.arange(prod(shape), dtype=jnp.uint32).reshape(shape)
@@ -37,7 +40,9 @@ def _generator(is_stratified: bool) -> Any:
         stream = Streams(key[0], key[1])
         high, low = stream.child(positions(shape), _FIRST_MEMBER + key[2])
         if is_stratified:
-            high = spread_words(stream.child(positions(shape), _LAYOUT), key[2])
+            high = spread_words(stream, positions(shape), key[2] & ~_TILTED)
+            is_tilted = (key[2] >= _TILTED) & (positions(shape) == 0)
+            high = jnp.where(is_tilted, _towards_tails(high)[0], high)
         if width == 64:
             return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
         return (high >> (32 - width)).astype(f"uint{width}")
@@ -51,6 +56,14 @@ def _generator(is_stratified: bool) -> Any:
         name=f"jaxll{is_stratified:d}",
         tag=f"jaxll{is_stratified:d}",
     )
+
+
+def _towards_tails(words: Words) -> tuple[Words, Array]:
+    """The words after u → 10u³ − 15u⁴ + 6u⁵, and its slope, which is the weight that undoes it."""
+    is_upper = words >= _TILTED
+    u = uniform(jnp.where(is_upper, ~words, words), jnp.float32)
+    moved = (u**3 * (10 + u * (6 * u - 15)) * 2.0**32).astype(jnp.uint32)
+    return jnp.where(is_upper, ~moved, moved), 30 * (u * (1 - u)) ** 2
 
 
 def _draw(
@@ -80,3 +93,14 @@ def draw_stratified_marks(system: System, source: int, stream: Streams, count: i
     """A set of marks along a new first axis. Any mean over them is unbiased."""
     members = jnp.arange(count, dtype=jnp.uint32)
     return jax.vmap(lambda member: _draw(system, source, stream, member, True))(members)
+
+
+def draw_member(
+    system: System, source: int, stream: Streams, member: Array, tilts: Array
+) -> PyTree:
+    """One of a stratified set. One that `tilts` has more extreme marks, and needs weights."""
+    return _draw(system, source, stream, jnp.where(tilts, member | _TILTED, member), True)
+
+
+def tilted_weight(stream: Streams, member: Array) -> Array:
+    return _towards_tails(spread_words(stream, 0, member))[1]

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32
+from jaxtyping import Array, ArrayLike, Float32
 
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
@@ -218,13 +218,21 @@ def _scrambled(words: Words, offset: Words, multiplier: Words) -> Words:
     return words
 
 
-def spread_words(stream: Streams, members: Words) -> Words:
+def spread_words(stream: Streams, draw: ArrayLike, members: Words) -> Words:
     """A uniform word for each member, of which each aligned run of 2ᵏ covers the range evenly.
 
-    The members are shuffled first, so that the words of two streams are paired at random.
+    The members are shuffled first, so that the words of different draws are paired at random.
     """
-    shuffled = _reversed(_scrambled(_reversed(members), *stream))
-    return _reversed(_scrambled(shuffled, *stream.child(0, SCRAMBLING)))
+    high, low = (_mixed(_mixed(word) + jnp.asarray(draw, jnp.uint32)) for word in stream)
+    shuffled = _reversed(_scrambled(_reversed(members), high, _mixed(high ^ stream.low)))
+    return _reversed(_scrambled(shuffled, low, _mixed(low ^ stream.high)))
+
+
+def _mixed(words: Words) -> Words:
+    """MurmurHash3's last stage, a bijection that is far cheaper than Threefry."""
+    for shift, odd in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ (words >> shift)) * np.uint32(odd)
+    return words ^ (words >> 16)
 
 
 def _inputs(chunk: Chunk, node: Array, width: int) -> tuple[Words, Streams]:

@@ -119,7 +119,7 @@ def test_the_filter_s_gradient_sees_through_resampling(counts):
 
     def value(sigma, key):
         settings = {"args": {**WELL_ARGS, "sigma": sigma}, "observation": COUNTS, "key": key}
-        return simulated_log_likelihood(WELL, TIMES, counts[0], **settings).value
+        return simulated_log_likelihood(WELL, TIMES, counts[0], substeps=12, **settings).value
 
     slope = jax.jit(jax.grad(value))
     slopes = np.array([slope(0.8, key) for key in jax.random.split(KEY, 20)])
@@ -132,7 +132,7 @@ def test_filtered_states_and_forecasts_of_counts(counts):
     states = jaxll.filter_states(WELL, TIMES, ys, forecast_at=[TIMES[-1] + GAP], **settings)
     np.testing.assert_allclose(states.filtered.mean, shares @ grid.x, atol=0.04)
     upper = [np.interp(0.9, row.cumsum() - row / 2, grid.x) for row in shares]
-    assert np.mean(abs(states.filtered.quantile(0.9) - upper)) < 0.01
+    assert np.mean(abs(states.filtered.quantile(0.9) - np.array(upper))) < 0.01
     ahead = shares[-1] @ grid.density @ grid.x * grid.dx
     assert states.forecast.state.mean[0] == pytest.approx(ahead, abs=0.02)
     assert states.forecast.measurement is None and len(jaxll.plot.fit(states).collections) == 2
@@ -145,10 +145,12 @@ def test_merton_s_model_agrees_with_its_series_and_so_does_its_gradient():
         return densities.merton(np.diff(ys), GAP, dict(zip(MERTON_ARGS, values, strict=True)))
 
     def value(args):
-        return simulated_log_likelihood(MERTON, TIMES, ys, args=args, key=KEY, particles=8192).value
+        return simulated_log_likelihood(
+            MERTON, TIMES, ys, args=args, key=KEY, particles=8192, substeps=2
+        ).value
 
     values = list(MERTON_ARGS.values())
-    assert_covers(*over_keys(60, MERTON, TIMES, ys, args=MERTON_ARGS), exact(values))
+    assert_covers(*over_keys(60, MERTON, TIMES, ys, args=MERTON_ARGS, substeps=2), exact(values))
     slopes = list(jax.jit(jax.grad(value))(MERTON_ARGS).values())
     np.testing.assert_allclose(slopes, optimize.approx_fprime(values, exact), rtol=0.03, atol=0.3)
 
@@ -186,7 +188,14 @@ def test_fit_recovers_the_maximum_of_a_jump_diffusion():
     ys, positive = series.merton_series(300), dict.fromkeys(("rate", "scale", "sigma"), (0, None))
     start = {"drift": 0.0, "mean": 0.0, "rate": 1.0, "scale": 0.5, "sigma": 0.5}
     found = jaxll.fit(
-        MERTON, GAP * np.arange(300), ys, args=start, bounds=positive, particles=1024, key=KEY
+        MERTON,
+        GAP * np.arange(300),
+        ys,
+        args=start,
+        bounds=positive,
+        particles=1024,
+        key=KEY,
+        substeps=2,
     )
     exact = optimize.minimize(
         lambda v: -densities.merton(np.diff(ys), GAP, dict(zip(start, v, strict=True))),

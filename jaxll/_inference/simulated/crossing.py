@@ -170,7 +170,10 @@ class Crosser:
 
         leaps, effects, to_come = None, None, None
         if plan.proposed is not None:
-            leaps, expected = Leaps(system, plan.proposed, blocks, size, 1.0), self._expected(row)
+            leaps, expected = (
+                Leaps(system, plan.proposed, blocks, size, is_weighted=True),
+                self._expected(row),
+            )
             effects, weights = leaps.along(expected, ts[1:], plan.route.states[1:substeps])
             effects, faults = jnp.concatenate([effects, 0 * x[None]]), jump_faults(expected)
             at_end = (slopes[..., None] * effects[:, None]).sum(axis=2)

@@ -17,17 +17,20 @@ from jaxtyping import Array, Float
 from jaxll._linalg.basics import Matrix, Scalar, Vector
 from jaxll._model.faults import MOST_JUMPS_IN_A_GAP, Fault, Faults
 from jaxll._model.system import System
-from jaxll._paths.marks import draw_stratified_marks
+from jaxll._paths.marks import draw_member, draw_stratified_marks, tilted_weight
 from jaxll._random.bits import ARRIVALS, COMPENSATION, MARKS, Streams, uniform
 from jaxll._random.sobol import spread_words
 from jaxll._staging.dependence import uses_argument
 from jaxll._staging.loop import repeat
+from jaxll._staging.together import together
 
 Expected = Float[Array, "slots sources"]
 """The mean number of jumps."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_COMPENSATING_MARKS, _CHECKPOINTS = 256, (4,)
+_COMPENSATING_MARKS, _CHECKPOINTS = 256, (8,)
+# The weights of more, or of frequent jumps, would multiply to a wide spread.
+_MOST_TILTED = 3
 
 
 def compensated(system: System, stream: Streams) -> System:
@@ -64,16 +67,17 @@ def jump_spread(system: System, t: Scalar, x: Vector, stream: Streams) -> Matrix
 class Leaps:
     """For blocks of `size` particles, each with a stream. A block spreads its draws evenly.
 
-    At least `fewest` jumps are proposed on average, since rare ones are what explain outliers.
+    If they are weighted, rare jumps and extreme marks are drawn more often, since those are what
+    explain outliers.
     """
 
     def __init__(
-        self, system: System, proposed: Expected, streams: Streams, size: int, fewest: float
+        self, system: System, proposed: Expected, streams: Streams, size: int, *, is_weighted: bool
     ) -> None:
         self._system, self._streams, self._size = system, streams, size
-        total, dtype = proposed.sum(), proposed.dtype
+        self._is_weighted, total, dtype = is_weighted, proposed.sum(), proposed.dtype
         is_sound = (total > 0) & (jump_faults(proposed) == 0)
-        self._mean = jnp.where(is_sound, jnp.maximum(total, fewest), 0)
+        self._mean = jnp.where(is_sound, jnp.maximum(total, 1) if is_weighted else total, 0)
         self._chances = jnp.where(is_sound, proposed / total, 1).ravel()
         # Those with as many jumps are neighbours, and so their marks are spread evenly too.
         turns = uniform(streams.child(0, ARRIVALS).high, dtype)[:, None]
@@ -95,54 +99,65 @@ class Leaps:
         return uses_argument(effects, jnp.zeros(system.d, system.dtype), self._mean)
 
     def _jump(
-        self, number: Array, times: Array, x: Callable[[Array], Array]
+        self, number: Array, times: Array, state_in: Callable[[Array], Array], ratios: Array
     ) -> tuple[Array, Array, Array]:
-        """Each particle's cell and slot for this jump, and its effect from `x(slots)`."""
+        """Each particle's slot for this jump, or −1; its effect; and its factor in the weight."""
         system, sources = self._system, len(self._system.sde.jumps)
-        streams, members = (
-            self._streams.child(number, MARKS),
-            np.arange(self._size, dtype=np.uint32),
-        )
-        words = jax.vmap(spread_words, (0, None))(streams.child(sources, 0), members).ravel()
-        edges = jnp.cumsum(self._chances)[:-1, None]
-        cells = (uniform(words, system.dtype)[None] >= edges).sum(axis=0, dtype=jnp.int32)
-        slots, effect = cells // sources, 0.0
-        for i in range(sources):
-            draw = partial(draw_stratified_marks, system, i, count=self._size)
-            marks = jax.tree.map(
-                lambda leaf: lax.collapse(leaf, 0, 2), jax.vmap(draw)(streams.child(i, 0))
-            )
-            own = jax.vmap(partial(system.effect, i), (0, 1, 0), 1)(times[slots], x(slots), marks)
-            effect = jnp.where((cells % sources == i)[None], own, effect)
-        return cells, jnp.where(number < self._counts, slots, -1), effect
+        members = np.tile(np.arange(self._size, dtype=np.uint32), len(self._streams.low))
+
+        def streams(purpose: int) -> Streams:
+            blocks = self._streams.child(number, MARKS).child(purpose, 0)
+            return together(jax.tree.map(lambda words: jnp.repeat(words, self._size), blocks))
+
+        cells = jnp.zeros_like(self._counts)
+        if len(self._chances) > 1:
+            levels = uniform(spread_words(streams(sources), 0, members), system.dtype)
+            cells = sum((levels >= edge for edge in jnp.cumsum(self._chances)[:-1]), cells)
+        slots, chosen = together(divmod(cells, sources))
+        tilts = self._is_weighted & (number < _MOST_TILTED) & (self._mean <= 1)
+        effect, factor = jnp.zeros((), system.dtype), _picked(ratios, cells)
+        for i, jump in enumerate(system.sde.jumps):
+            own = streams(i)
+            marks = jax.vmap(partial(draw_member, system, i, tilts=tilts))(own, members)
+            effects = jax.vmap(partial(system.effect, i), (0, 1, 0), 1)
+            found = effects(_picked(times, slots), state_in(slots), marks)
+            effect = jnp.where((chosen == i)[None], found, effect)
+            if jump.mark is not None:
+                factor *= jnp.where(tilts & (chosen == i), tilted_weight(own, members), 1)
+        is_real = number < self._counts
+        slots, factor = jnp.where(is_real, slots, -1), jnp.where(is_real, factor, 1)
+        slots, rows, factor = together((slots, tuple(effect), factor))
+        return slots, jnp.stack(rows), factor
 
     def along(self, expected: Expected, times: Array, states: Array) -> tuple[Array, Array]:
         """Each slot's effects if the particles were at its state, and their log weights."""
-        ratios = expected.ravel() / jnp.where(
-            self._mean * self._chances > 0, self._mean * self._chances, 1
-        )
+        proposed = self._mean * self._chances
+        ratios = expected.ravel() / jnp.where(proposed > 0, proposed, 1)
 
         def add(number: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            cells, slots, effect = self._jump(number, times, lambda slots: states[slots].T)
+            slots, effect, factor = self._jump(number, times, lambda slots: states[slots].T, ratios)
             is_here = slots[None, None] == np.arange(len(times))[:, None, None]
-            ratio = jnp.where(slots >= 0, ratios[cells], 1)
-            return totals[0] + jnp.where(is_here, effect[None], 0), totals[1] + jnp.log(ratio)
+            return totals[0] + jnp.where(is_here, effect[None], 0), totals[1] * factor
 
         count, dtype = len(self._counts), states.dtype
-        start = (
-            jnp.zeros((*states.shape, count), dtype),
-            jnp.full(count, self._mean - expected.sum()),
-        )
-        return repeat(add, self._counts.max(), start, _CHECKPOINTS)
+        start = jnp.zeros((*states.shape, count), dtype), jnp.ones(count, dtype)
+        effects, factors = repeat(add, self._counts.max(), start, _CHECKPOINTS)
+        logs = jnp.where(factors > 0, jnp.log(jnp.where(factors > 0, factors, 1)), -jnp.inf)
+        return effects, logs + (self._mean - expected.sum())
 
     def taken(self, slot: Any, times: Array, x: Float[Array, "d particles"]) -> Array:
         """The states after this slot's jumps."""
 
         def take(number: Array, x: Array) -> Array:
-            _, slots, effect = self._jump(number, times, lambda _: x)
+            slots, effect, _ = self._jump(number, times, lambda _: x, self._chances)
             return jnp.where((slots == slot)[None], x + effect, x)
 
         return repeat(take, self._counts.max(), x, _CHECKPOINTS)
+
+
+def _picked(table: Array, places: Array) -> Array:
+    """`table[places]`, without the gather that would keep its loop from being vectorised."""
+    return lax.select_n(places, *(jnp.broadcast_to(each, places.shape) for each in table))
 
 
 def _poisson_quantiles(mean: Scalar, levels: Array) -> Array:

@@ -78,7 +78,7 @@ def profile_coverage(datasets: int, points: int = 40) -> None:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, has_table=False)
     arguments.add_argument("--subjects", type=int, help="run this size alone")
     arguments.add_argument("--datasets", type=int, default=400)
     options = arguments.parse_args()

@@ -41,10 +41,11 @@ def describe_machine() -> str:
     return f"{jax.device_count()} × {device.device_kind} ({device.platform}), jax {version('jax')}"
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, has_table: bool = True) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
-    made.add_argument("--json", help="write the table to this file")
-    made.add_argument("--plot", help="write a picture to this file")
+    if has_table:
+        made.add_argument("--json", help="write the table to this file")
+        made.add_argument("--plot", help="write a picture to this file")
     return made
 
 

@@ -3,13 +3,13 @@
 pandas, polars, xarray, Arrow and NumPy are told apart by what they offer, so none is imported.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import warn
 
 
 def named_columns(table: Any) -> dict[Any, Any] | None:
@@ -80,12 +80,10 @@ class Rows:
             order = index.get_indexer(ours)
             if (order >= 0).all():
                 if _counts_rows(index) and name.startswith("ys"):
-                    warnings.warn(
+                    warn(
                         f"`{name}` has a plain index, and `{self._source}` has the same labels in "
                         "another order. They were paired by label. To pair them by position, give "
-                        "`.to_numpy()` of each.",
-                        RuntimeWarning,
-                        stacklevel=2,
+                        "`.to_numpy()` of each."
                     )
                 return order
         if (order := self._by_time(index)) is not None:
@@ -127,7 +125,7 @@ class Rows:
         )
         if not self._is_of_times and not (_counts_rows(index) or _counts_rows(ours)):
             raise ValueError(message)
-        warnings.warn(f"{message} They were paired by position.", RuntimeWarning, stacklevel=2)
+        warn(f"{message} They were paired by position.")
 
 
 def _counts_rows(index: Any) -> bool:

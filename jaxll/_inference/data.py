@@ -129,7 +129,7 @@ class Data:
         for each in self.series:
             signals = [*shared, *inputs_in(each.covariates)]
             if signals and warn_outside(
-                signals, each.ts[0], each.ts[-1] if until is None else until, 4
+                signals, each.ts[0], each.ts[-1] if until is None else until
             ):
                 return
 

@@ -1,6 +1,5 @@
 """`filter_states`: the filter, its smoother and its forecasts, for each series."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -31,11 +30,13 @@ from jaxll._model.times import read_times
 from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point, warn
 
 # A result is rounded to float32 only if that moves it by less than this share of its own error.
 _LARGEST_ROUNDING = 0.01
 
 
+@entry_point
 def filter_states(
     sde: SDE,
     ts: Any,
@@ -178,7 +179,7 @@ def _forecast(
                 "The forecast may be wrong: its steps are far too long for the drift, or for how "
                 "it varies in time. Raise `substeps`, or give a switched signal as an `Input`."
             )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message)
     examples = _taken((states.filtered.mean, states.ys), 0)
     parts = _on_host(_predictions(None, examples, (state, measurement), faults))
     return Forecast(future[None].repeat(len(ends), 0), *parts, paths)  # type: ignore[call-arg]

@@ -1,6 +1,5 @@
 """Maximum likelihood."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,6 +32,7 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point, warn
 
 _CLOSE_ENOUGH = 0.1
 _MOST_IN_A_HESSIAN = 500
@@ -41,6 +41,7 @@ _VAGUE = 10.0
 _MOST_PLATEAUS, _MOST_PROBED = 4, 40
 
 
+@entry_point
 def fit(
     sde: SDE,
     ts: Any,
@@ -53,7 +54,7 @@ def fit(
     scheme: Scheme = DEFAULT_SCHEME,
     substeps: int | None = None,
     time_unit: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 1000,
     starts: int = 1,
     series: Any = None,
@@ -84,7 +85,12 @@ def fit(
     if is_traced((ts, ys, args, covariates)):
         raise TypeError("`fit` cannot be traced. Under `jit` or `vmap`, use `log_likelihood`.")
     if optimizer is not None:
-        check_instance("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.01)")
+        check_instance(
+            "optimizer",
+            optimizer,
+            (optax.GradientTransformation, optax.MultiSteps),
+            "optax.adam(0.01)",
+        )
     max_steps, starts = as_count("max_steps", max_steps), as_count("starts", starts)
     data = Data(
         ts,
@@ -115,7 +121,7 @@ def fit(
                 search, steps = _best_of(surface, run, start, starts, steps)
             result = _report(surface, _beyond_plateaus(surface, run, search, steps), observations)
     for note in result.notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=2)
+        warn(note)
     return result
 
 

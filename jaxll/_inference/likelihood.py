@@ -12,8 +12,10 @@ from jaxll._model.inputs import PyTree
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
+from jaxll._staging.surroundings import entry_point
 
 
+@entry_point
 def log_likelihood(
     sde: SDE,
     ts: Any,

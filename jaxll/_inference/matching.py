@@ -1,6 +1,5 @@
 """Pairing the data's columns with the model's components, by name where both have names."""
 
-import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -17,6 +16,7 @@ from jaxll._model.inputs import PyTree, as_state, call_traced
 from jaxll._model.lamperti import bind
 from jaxll._model.observation import Observation, prior_pair, read_prior, unsorted_keys
 from jaxll._model.sde import SDE
+from jaxll._staging.surroundings import warn
 
 _SLIPS = (TypeError, ValueError, IndexError, KeyError, AttributeError)
 
@@ -31,23 +31,19 @@ def match_columns(
             _describe, data.args, own, observation, np.zeros((), dtype)
         )
         if keys := keys or observation.unsorted_keys:
-            warnings.warn(
+            warn(
                 f"The prior's mean has the keys {list(keys)}, but the rows of its covariance "
                 f"matrix are taken in alphabetical order: {sorted(keys)}. Give it by name, as a "
                 "dictionary "
-                "of variances or of dictionaries, or write the mean's keys in that order.",
-                RuntimeWarning,
-                stacklevel=4,
+                "of variances or of dictionaries, or write the mean's keys in that order."
             )
         if form.names is not None and names is not None:
             _reorder(data, form.names, names)
         elif form.was_sorted and is_array:
-            warnings.warn(
+            warn(
                 f"`ys` is a dictionary and `measure` gives an array, so the keys were taken in "
                 f"alphabetical order: {list(form.names or ())}. Let `measure` give a dictionary "
-                "with the same keys.",
-                RuntimeWarning,
-                stacklevel=4,
+                "with the same keys."
             )
     if form.names is not None and not isinstance(observation, Observation):
         _match_to_model(data, form.names, partial(_slip, data.args, own, sde, observation), dtype)

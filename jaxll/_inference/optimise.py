@@ -146,6 +146,8 @@ class Search:
 
         `value_fn` is the traceable objective of the values, for an optimiser with a line search.
         """
+        if isinstance(optimizer, optax.MultiSteps):
+            optimizer = optimizer.gradient_transformation()
         optimizer = optax.with_extra_args_support(optimizer)
         units = self.units if len(self.units) <= _MOST_PRECONDITIONED else np.ones_like(self.units)
 
@@ -153,16 +155,25 @@ class Search:
             return value_fn(self.box.bounded(units * z, jnp)[0])
 
         @jax.jit
-        def update(z: Any, state: Any, value: Any, gradient: Any) -> Any:
+        def update(params: Any, state: Any, value: Any, gradient: Any) -> Any:
             extra = {"value": value, "grad": gradient, "value_fn": objective}
-            change, state = optimizer.update(gradient, state, z, **extra)
-            return optax.apply_updates(z, change), state
+            change, state = optimizer.update(gradient, state, params, **extra)
+            return optax.apply_updates(params, change), state
 
-        current, z = self.point, self.point.u / units
-        state = optimizer.init(z)
+        current, params = self.point, self.point.u / units
+        state = optimizer.init(params)
+        if any(map(_is_lookahead, jax.tree.leaves(state, _is_lookahead))):
+            params = optax.LookaheadParams.init_synced(params)
         while self.steps < max_steps and np.isfinite(current.value):
             if np.linalg.norm(units * current.gradient) < _SMALL_GRADIENT:
                 return
-            z, state = update(z, state, np.float64(current.value), units * current.gradient)
-            current, self.steps = self._at(units * np.asarray(z)), self.steps + 1
+            params, state = update(
+                params, state, np.float64(current.value), units * current.gradient
+            )
+            z = np.asarray(getattr(params, "fast", params))
+            current, self.steps = self._at(units * z), self.steps + 1
             self.point = current if current.value <= self.point.value else self.point
+
+
+def _is_lookahead(node: Any) -> bool:
+    return isinstance(node, optax.LookaheadState)

@@ -1,7 +1,6 @@
 """One table as the user gave it: its times, and its values under their names."""
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxll._inference.columns import Rows, named_columns
 from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import warn
 
 _CLOCK_NAMES = re.compile(r"t|ts|times?|date|day|hour|month|week|year|timestamp", re.IGNORECASE)
 _LABEL_NAMES = re.compile(r"id|index|rownames|series|subject|patient|unnamed: \d+", re.IGNORECASE)
@@ -104,11 +104,9 @@ def _check_is_a_measurement(name: str, key: str, column: Any, times: Any, column
         kind, remedy = "a label", "Leave it out of `ys`, and give subjects' labels as `series`"
     else:
         return
-    warnings.warn(
+    warn(
         f"`{name}` looks like {kind}, but is used as a measurement. {remedy}; or, if it is one, "
-        "give the values as an array.",
-        RuntimeWarning,
-        stacklevel=2,
+        "give the values as an array."
     )
 
 

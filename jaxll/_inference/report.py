@@ -1,7 +1,6 @@
 """The result of a fit, and its table."""
 
 import html
-import warnings
 from dataclasses import dataclass
 from math import inf, log
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jaxll._inference.exploring import Peak, Profile
 from jaxll._inference.parameters import Box
 from jaxll._inference.surface import Surface
 from jaxll._model.inputs import PyTree
+from jaxll._staging.surroundings import warn
 
 _MOST_ROWS = 40
 # A profile that rises this far above the fit shows that it was no maximum.
@@ -111,11 +111,9 @@ class Fit:
             profile = Profile(surface, peak, place, self._rows[place].stderr)
             low, high = sorted(profile.end(sign, score) for sign in (-1, 1))
         if profile.highest > peak.height + _HIGHER + 4 * self.monte_carlo_error:
-            warnings.warn(
+            warn(
                 f"The profile reached a log-likelihood of {profile.highest:.4f}, above the fit's "
-                f"{peak.height:.4f}, so the interval is wrong. Fit again with more `starts`.",
-                RuntimeWarning,
-                stacklevel=2,
+                f"{peak.height:.4f}, so the interval is wrong. Fit again with more `starts`."
             )
         return low, high
 

@@ -4,7 +4,6 @@ Arithmetic is in float64 whatever JAX's setting. Only inside the user's own trac
 does it stay in float32.
 """
 
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -30,6 +29,7 @@ from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import report_nan, warn
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
 _OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS
@@ -111,9 +111,9 @@ class Study:
             message = self.describe_fault(total.row, int(total.faults))
             if Fault(int(total.faults)) not in _OF_THE_PARAMETERS:
                 raise ValueError(message)
-            notes = (f"The likelihood is NaN. {message}", *notes)
+            report_nan(f"The likelihood is NaN. {message}")
         for note in filter(None, (*notes, self.note_on_time(self.args, total.surveyed))):
-            warnings.warn(note, RuntimeWarning, stacklevel=3)
+            warn(note)
 
     def note_on_time(self, args: PyTree, states: Any) -> str | None:
         """What to say if the model varies in time between the rows, where no step sees it.
@@ -190,12 +190,10 @@ def _warn_of_rounding(data: Data) -> None:
             values = column[np.isfinite(column)]
             changes, lost = abs(np.diff(values)), abs(values.astype(np.float32) - values)
             if changes.any() and lost.max() > _LARGEST_ROUNDING * changes.mean():
-                warnings.warn(
+                warn(
                     f"Inside `jit`, `grad` or `vmap`, `ys{series.suffix}` is rounded to float32, "
                     f"by up to {lost.max():.2g}, though it moves by about {changes.mean():.2g} a "
                     "row. Subtract "
-                    "an origin from it, or call jax.config.update('jax_enable_x64', True).",
-                    RuntimeWarning,
-                    stacklevel=4,
+                    "an origin from it, or call jax.config.update('jax_enable_x64', True)."
                 )
                 return

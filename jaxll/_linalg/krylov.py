@@ -1,6 +1,5 @@
 """Arnoldi's iteration, and the exponential times a vector."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential
 from jaxll._linalg.pade import Pade, whole_number
 from jaxll._linalg.panels import by_panels_or, first_column
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import warn
 
 Operator = Callable[[Vector], Vector]
 
@@ -168,10 +168,8 @@ def expm_multiply(
         return unflatten(result), error
     size = jnp.maximum(norm(flat), norm(result))
     if not is_traced((error, size)) and error > jnp.finfo(dtype).eps ** 0.5 * size:
-        warnings.warn(
+        warn(
             f"expm_multiply has not converged: its error is about {float(error):.1e}, for a "
-            f"vector of length {float(size):.1e}. Raise `dim` in Krylov(dim={krylov.dim}).",
-            RuntimeWarning,
-            stacklevel=3,
+            f"vector of length {float(size):.1e}. Raise `dim` in Krylov(dim={krylov.dim})."
         )
     return unflatten(result)

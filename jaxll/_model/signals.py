@@ -1,6 +1,5 @@
 """Measured inputs, whose times the steps land on."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -15,6 +14,7 @@ from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
 from jaxll._model.times import read_times
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import warn
 
 # Within a step, the piece is chosen this share of the step nearer to its middle. So both ends read
 # the step's own piece, whatever their rounding.
@@ -158,7 +158,7 @@ def over_inputs(fn: Callable[[Input], Any], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda node: fn(node) if is_input(node) else node, tree, is_leaf=is_input)
 
 
-def warn_outside(signals: Sequence[Input], first: Any, last: Any, stacklevel: int) -> bool:
+def warn_outside(signals: Sequence[Input], first: Any, last: Any) -> bool:
     """Warn if a signal is needed at a time for which it has no value. Return whether one is."""
     for signal in signals:
         signal.check_has_numbers()
@@ -167,12 +167,10 @@ def warn_outside(signals: Sequence[Input], first: Any, last: Any, stacklevel: in
         begin, end = float(signal.ts[0]), float(signal.ts[-1])
         slack = 1e-6 * (last - first)
         if first < begin - slack or (signal.hold == "linear" and last > end + slack):
-            warnings.warn(
+            warn(
                 f"An `Input` has times from {begin:g} to {end:g}, and is needed from {first:g} to "
                 f"{last:g}. Outside its times it keeps its first or last value. Add a time at each "
-                "end, with the value that you mean.",
-                RuntimeWarning,
-                stacklevel=stacklevel + 1,
+                "end, with the value that you mean."
             )
             return True
     return False

@@ -1,6 +1,5 @@
 """An expectation to a tolerance."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
@@ -27,6 +26,7 @@ from jaxll._paths.progress import new_bar
 from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol, Sobol
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point, warn
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,6 +74,7 @@ class Estimate:
         return f"{describe(self.value, self.error())}  ({detail})"
 
 
+@entry_point
 def estimate(
     fn: Callable[..., PyTree],
     sde: SDE,
@@ -178,7 +179,7 @@ def estimate(
         if leader.failures is not None and np.isnan(answer.value).any():
             warn_of_failures(leader.failures, answer.paths, "so `value` is NaN")
         message = f"`estimate` stopped short of its tolerance: {reason}. It has {result}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
     return result
 
 

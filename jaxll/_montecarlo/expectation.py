@@ -22,8 +22,10 @@ from jaxll._paths.grid import Times
 from jaxll._paths.job import Job, make_job
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
+from jaxll._staging.surroundings import entry_point
 
 
+@entry_point
 def expectation(
     fn: Callable[..., PyTree],
     sde: SDE,

@@ -1,6 +1,5 @@
 """Counting failed paths, and telling the user why they failed."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Int
 
 from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import report_nan, warn
 
 Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""
@@ -62,7 +62,7 @@ def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) 
     ]
     if causes and not failed:
         message = f"The result over these {paths} paths may be wrong. {' '.join(causes)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message)
     if failed:
         message = f"{failed} of {paths} paths failed, {consequence}. {' '.join(causes)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        report_nan(message)

@@ -16,7 +16,6 @@ from jaxll._montecarlo.groups import Accumulators, Groups
 from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
-from jaxll._paths.progress import report_progress
 from jaxll._paths.witness import Sightings
 from jaxll._staging.loop import repeat
 from jaxll._staging.trigonometry import with_polynomials
@@ -85,7 +84,7 @@ def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, cou
 
         accumulators, faults, seen = driver.run(chunk, record)
         if job.progress:
-            report_progress(is_real.sum(), job.paths)
+            driver.report_progress(is_real.sum())
         return Totals(accumulators, count_failures(jnp.where(is_real, faults, 0)), seen)
 
     def run_device(device: Array) -> Totals:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -20,15 +21,15 @@ from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import NamesScheme, names
 from jaxll._montecarlo.switches import warning_of_steps
 from jaxll._paths.choosing import run_chosen
-from jaxll._paths.devices import on_each_device
+from jaxll._paths.devices import on_each_device, spread_evenly
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.grid import Times
 from jaxll._paths.job import Job, make_job
-from jaxll._paths.progress import report_progress
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point
 
 
 class Paths(NamesScheme):
@@ -51,13 +52,18 @@ class Paths(NamesScheme):
     def __repr__(self) -> str:
         if not isinstance(self.ok, jax.Array) or is_traced(self) or self.ok.ndim != 1:
             return eqx.tree_pformat(self)
+        # A sum over other processes' paths would wait for those to print too.
+        shards = {str(each.index): np.asarray(each.data) for each in self.ok.addressable_shards}
+        seen, ts = np.concatenate(list(shards.values())), np.asarray(self.ts)
+        here = "" if len(seen) == len(self.ok) else f" of the {len(seen):,} here"
         return (
-            f"Paths({len(self.ok):,} paths, {int((~self.ok).sum()):,} failed, at {len(self.ts):,} "
-            f"times from {self.ts[0]:g} to {self.ts[-1]:g}; xs: {eqx.tree_pformat(self.xs)}"
+            f"Paths({len(self.ok):,} paths, {np.count_nonzero(~seen):,}{here} failed, at "
+            f"{len(ts):,} times from {ts[0]:g} to {ts[-1]:g}; xs: {eqx.tree_pformat(self.xs)}"
             f"{self._chosen()})"
         )
 
 
+@entry_point
 def simulate(
     sde: SDE,
     x0: PyTree,
@@ -138,15 +144,15 @@ def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTre
         chunk = driver.chunk(jnp.minimum(number, driver.chunks - 1))
         saved, faults, seen = driver.run(chunk, record)
         if job.progress:
-            report_progress(jnp.where(number < driver.chunks, chunk.real, 0), job.paths)
+            driver.report_progress(jnp.where(number < driver.chunks, chunk.real, 0))
         return (jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults), seen
 
     def run_device(device: Array) -> Any:
         return lax.map(run_chunk, device * each + jnp.arange(each, dtype=jnp.int32))
 
     by_path, seen = on_each_device(job.mesh, run_device, gather=False)
-    (xs, tracked), faults = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[3:])[: job.paths], by_path
+    (xs, tracked), faults = spread_evenly(
+        job.mesh, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[: job.paths], by_path)
     )
     seen = jax.tree.map(lambda leaf: leaf[0, 0], seen)
     failures = with_long_steps(count_failures(faults), job, args, seen)
@@ -161,11 +167,18 @@ def _check_output_fits(driver: Driver) -> None:
     times = int(job.grid.steps) + 1 if job.grid.save_at is None else len(job.grid.save_at)
     # Dropping the padding of the last chunk takes a second copy.
     needed = 2 * job.paths * (times * system.d * system.dtype.itemsize + 4)
-    sharers = job.device_count if job.device.platform != "cpu" else jax.process_count()
+    memories = job.device_count if job.device.platform != "cpu" else job.process_count
+    remedy = "Use `expectation`, which keeps no paths, or keep fewer times with `save_at`."
+    if job.paths % job.device_count:
+        # JAX cannot share an array unevenly, so every device holds all of it.
+        needed *= job.device_count
+        remedy += (
+            f" Make `paths` a multiple of the {job.device_count} devices, so that they share them."
+        )
     check_fits(
         f"`simulate` with `paths` = {job.paths:,} at {times:,} times",
-        needed / min(sharers, job.device_count),
-        "Use `expectation`, which keeps no paths, or keep fewer times with `save_at`.",
+        needed / memories,
+        remedy,
         job.device,
     )
 

@@ -4,7 +4,6 @@ A comparison in a drift makes a kink as often as a step, and only values can tel
 `jit` the parameters have none, but a kink is one at any values, so stand-ins serve.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._paths.job import Job, example_state
 from jaxll._staging.dependence import is_traced, may_switch
+from jaxll._staging.surroundings import warn
 
 _SEGMENTS, _HALVINGS = 512, 16
 # A smaller step, as a share of the drift at the ends of a segment, may be rounding.
@@ -70,7 +70,7 @@ def warning_of_steps(values: PyTree, job: Job, args: PyTree) -> PyTree:
             with jax.core.eval_context():
                 _verdicts[name] = _has_step(jaxpr, list(map(_value_of, known, primals[1])), moves)
         if _verdicts[name]:
-            warnings.warn(_MESSAGE, RuntimeWarning, stacklevel=2)
+            warn(_MESSAGE)
         return primals[0], tangents[0]
 
     jaxpr = traced.jaxpr

@@ -13,10 +13,12 @@ from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
 from jaxll._paths.bursts import InBursts
+from jaxll._paths.devices import summed_on_first_devices
 from jaxll._paths.ensemble import Ensemble, PathFaults
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job, draw_initial_state
 from jaxll._paths.jump_adapted import JumpAdapted
+from jaxll._paths.progress import report_progress
 from jaxll._paths.stepper import Stepper
 from jaxll._paths.table import StepTable
 from jaxll._paths.unison import InUnison
@@ -88,6 +90,10 @@ class Driver:
         in_last = self.size if self._unlimited else self.job.paths - (self.chunks - 1) * self.size
         count = jnp.where(number == self.chunks - 1, in_last, self.size).astype(jnp.int32)
         return Chunk(self.root, number, self.size, count)
+
+    def report_progress(self, finished: Array) -> None:
+        """A process hears only from its own devices, so it speaks for the others' chunks too."""
+        report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.paths)
 
     def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults, Sightings]:
         """The records at the saved times, each path's faults, and what the paths show."""

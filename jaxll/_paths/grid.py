@@ -184,7 +184,7 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
                 )
 
     if inputs:
-        warn_outside(inputs, t0, t1, stacklevel=5)
+        warn_outside(inputs, t0, t1)
         if ts is None:
             cells, xp = 1 if in_blocks else steps, jnp if is_traced((t0, t1)) else np
             ts = xp.append(t0 + (t1 - t0) * (np.arange(cells) / cells), t1)

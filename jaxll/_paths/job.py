@@ -87,11 +87,17 @@ class Job(eqx.Module):
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def process_count(self) -> int:
+        return (
+            1 if self.mesh is None else len({each.process_index for each in self.mesh.devices.flat})
+        )
+
+    @property
     def device(self) -> Any:
         """One of this process's devices, of the kind that the job runs on."""
         if self.mesh is not None and self.mesh.local_devices:
             return self.mesh.local_devices[0]
-        chosen = jax.config.jax_default_device
+        chosen = jax.default_device.value
         return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

@@ -1,7 +1,6 @@
 """What every scheme provides."""
 
 import abc
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +20,7 @@ from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point, warn
 from jaxll._staging.unroll import LONGEST_AXIS
 
 ARRAYS_IN_A_STEP = 24
@@ -133,6 +133,7 @@ class Scheme(eqx.Module):
             )
         check_fits(what, needed, remedy, device)
 
+    @entry_point
     def moments(
         self, sde: SDE, t: ArrayLike, x: PyTree, h: ArrayLike, args: PyTree = None
     ) -> tuple[PyTree, Array]:
@@ -157,7 +158,7 @@ class Scheme(eqx.Module):
         if not is_traced(faults) and faults:
             if faults & (Fault.TRANSFORM | Fault.DOMAIN):
                 raise ValueError(f"`sde` cannot step from `x`: {explain(faults)}.")
-            warnings.warn(f"The moments are NaN: {explain(faults)}.", RuntimeWarning, stacklevel=2)
+            warn(f"The moments are NaN: {explain(faults)}.")
         return mean, covariance
 
 

@@ -160,7 +160,8 @@ class Program:
             closed = jax.make_jaxpr(jitted)(arrays)
             shapes = jax.eval_shape(lambda: (closed.consts, *arrays))
             lowered = jax.jit(partial(jax.core.eval_jaxpr, closed.jaxpr)).lower(*shapes)
-        return lowered.compile().memory_analysis().temp_size_in_bytes
+        analysis: Any = lowered.compile().memory_analysis()
+        return analysis.temp_size_in_bytes
 
     def _find(self, inputs: tuple[Any, ...]) -> tuple[_Entry, list[Any]]:
         frame, arrays = _split(inputs)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
@@ -76,8 +77,13 @@ def _bind(body: Body, count: int | Array, state: Any, **params: Any) -> Any:
     def flat_body(k: Array, *flat: Array) -> list[Array]:
         return jax.tree.leaves(body(k, jax.tree.unflatten(structure, flat)))
 
-    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-    traced = jax.make_jaxpr(flat_body)(jax.ShapeDtypeStruct((), jnp.int32), *shapes)
+    leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+    traced = jax.make_jaxpr(flat_body)(np.int32(0), *leaves)
+    if any(type(effect).__name__ == "ErrorEffect" for effect in traced.effects):
+        # `checkify` has no public way to learn a primitive, so its checks go in JAX's own loop.
+        iterate = partial(_iterate, traced.jaxpr, traced.consts)
+        ends = lax.fori_loop(0, count, lambda k, each: iterate(jnp.int32(k), each), leaves)
+        return jax.tree.unflatten(structure, ends)
     operands = (jnp.asarray(count, jnp.int32), *traced.consts, *leaves)
     return jax.tree.unflatten(structure, repeat_p.bind(*operands, jaxpr=traced.jaxpr, **params))
 

@@ -25,6 +25,7 @@ from jaxll._model.signals import inputs_in
 from jaxll._random.bits import as_key
 from jaxll._schemes.base import ARRAYS_IN_A_STEP, Scheme
 from jaxll._staging.dependence import is_traced
+from jaxll._staging.surroundings import entry_point
 
 # With fewer effective particles than this, a row's error is beyond what its replicas can show.
 _COLLAPSED = 5.0
@@ -58,6 +59,7 @@ class SimulatedLikelihood(eqx.Module):
         )
 
 
+@entry_point
 def simulated_log_likelihood(
     sde: SDE,
     ts: Any,

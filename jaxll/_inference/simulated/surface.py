@@ -26,6 +26,7 @@ from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
 from jaxll._inference.table import Table
 from jaxll._model.inputs import compiled
+from jaxll._staging.compiling import Effort
 
 _MOST_ANCHORS, _STEPS_FROM_AN_ANCHOR = 40, 10
 # A rise that goes with a move of half a standard error.
@@ -33,9 +34,10 @@ _NEAR = 0.125
 _OTHER_KEYS = 6
 # At this share of a standard error, an interval covers 94% in place of 95%.
 _SMALL = 0.3
+# With no more particles over all rows, a better program would not repay its compilation.
+_BRIEF = 2**16
 
 
-@compiled
 def _with_gradient(
     _: None,
     model: Model,
@@ -51,6 +53,9 @@ def _with_gradient(
         return found.value, found
 
     return jax.grad(total, has_aux=True)(values)
+
+
+_at_length, _briefly = (compiled(_with_gradient, each) for each in (Effort.FULL, Effort.LESS))
 
 
 class SimulatedSurface(Surface):
@@ -72,7 +77,8 @@ class SimulatedSurface(Surface):
         self, sampling: Sampling, anchor: Anchor | None, values: np.ndarray, model: Model
     ) -> tuple[Array, Total, bool]:
         inputs = self._table, self._template, values[self._entries], sampling, anchor
-        return *_with_gradient(None, model, *inputs), False
+        is_long = sampling.particles * len(self._table.ts) > _BRIEF and model is self.study.model
+        return *(_at_length if is_long else _briefly)(None, model, *inputs), False
 
     def _program_near(self, values: np.ndarray, model: Model) -> Callable[..., Any]:
         # With other substeps the gradient is wanted once, and needs no anchor.

@@ -10,6 +10,9 @@ import numpy as np
 
 import jaxll
 from jaxll import problems
+from jaxll._staging.versions import (
+    enable_x64,
+)
 
 SCHEMES = {
     "auto": None,
@@ -117,7 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "scheme",
         )
     )
-    with jax.enable_x64(not options.float32):
+    with enable_x64(not options.float32):
         survived = [_report(name, options) for name in options.problem or DEFAULT_PROBLEMS]
     print("'off by' is in standard errors. 'seconds' includes compilation.")
     return 0 if all(survived) else 1

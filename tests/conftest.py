@@ -9,6 +9,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 
+from jaxll._staging.versions import enable_x64  # noqa: E402
+
+# The oldest supported JAX has it elsewhere.
+jax.enable_x64 = enable_x64
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -26,7 +30,7 @@ def quick_compile():
 
 @pytest.fixture(autouse=True)
 def bounded_programs():
-    """Each compiled program keeps memory mappings, and Linux allows a process about 65,000."""
+    """The tests' own programs keep memory mappings, and Linux allows a process about 65,000."""
     yield
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:

@@ -1,6 +1,7 @@
-"""Results that an earlier release pickled."""
+"""A program written against an earlier release, and results that it pickled."""
 
 import pickle
+import runpy
 from pathlib import Path
 
 import jax
@@ -9,6 +10,11 @@ import pytest
 from support.settings import runner
 
 from jaxll import plot, problems
+
+
+def test_a_program_of_the_first_release_still_runs():
+    with jax.enable_x64(False):
+        assert runpy.run_path(str(Path(__file__).parent / "released_program.py"))["fit"].converged
 
 
 def test_results_of_format_1_open_print_and_merge():

@@ -30,6 +30,10 @@ from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.surroundings import report_nan, warn
+from jaxll._staging.versions import (
+    enable_x64,
+    is_x64_on,
+)
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
 _OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS
@@ -59,8 +63,8 @@ class Study:
             for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
         }
         self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
-        self._is_outermost, is_x64_off = is_outermost, is_outermost and not jax.enable_x64.value
-        dtype = np.dtype("float64" if is_outermost or jax.enable_x64.value else "float32")
+        self._is_outermost, is_x64_off = is_outermost, is_outermost and not is_x64_on()
+        dtype = np.dtype("float64" if is_outermost or is_x64_on() else "float32")
         match_columns(data, sde, observation, self.result_dtype)
         if observation is None:
             data.check_exactly_observed()
@@ -78,7 +82,7 @@ class Study:
         self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
 
     def precision(self) -> AbstractContextManager[Any]:
-        return jax.enable_x64(True) if self._is_outermost else nullcontext()
+        return enable_x64(True) if self._is_outermost else nullcontext()
 
     def as_result(self, value: Any) -> Array:
         """Outside `precision()`."""

@@ -95,13 +95,14 @@ def hopefully(
     def tried() -> tuple[Ensemble, Any]:
         start = ensemble._replace(is_short=jnp.zeros(len(ensemble.faults), DOUBT))
         end, records = run(stepper.hopeful(), start)
-        return end._replace(is_short=None, has_hope=jnp.max(end.is_short) == 0), records
+        assert end.is_short is not None
+        return end._replace(is_short=None, has_hope=end.is_short.max() == 0), records
 
     def untried() -> tuple[Ensemble, Any]:
         records = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_full)[1])
         return ensemble, records
 
-    first = unless_all(~ensemble.has_hope, tried, untried)
+    first: Any = unless_all(~ensemble.has_hope, tried, untried)
     return unless_all(first[0].has_hope, in_full, lambda: first)
 
 

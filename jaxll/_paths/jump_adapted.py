@@ -1,5 +1,6 @@
 """The jump-adapted grid: each path steps to its own next jump or grid time, whichever is first."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -62,7 +63,8 @@ class JumpAdapted:
         assert jumping is not None
         last = self._arrivals.first_after(self._streams, jumping.candidate, leg.end.offset)
         now = jnp.broadcast_to(leg.start.offset, last.shape)
-        advance, length = partial(self._advance, leg, last), 1
+        advance: Callable[[_Progress], _Progress] = partial(self._advance, leg, last)
+        length = 1
         if self._stepper.in_bursts:
             # A path that has finished stands still, so the loop may test its end less often.
             advance = in_one_kernel(advance, len(now)) if self._stepper.is_unrolled else advance

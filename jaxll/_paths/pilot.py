@@ -30,6 +30,7 @@ from jaxll._paths.marks import draw_mark, draw_stratified_marks
 from jaxll._paths.table import StepTable
 from jaxll._random.bits import ARRIVALS, COMPENSATION, INITIAL_STATE, MARKS, Streams
 from jaxll._random.normal import normal_pair
+from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
 from jaxll._staging.batch_last import batch_last
 from jaxll._staging.compiling import Effort
@@ -91,7 +92,7 @@ class _Progress(NamedTuple):
     discrepancy: Discrepancy
 
 
-def judge(args: PyTree, model: Model, scheme: CorrectedScheme, substeps: Array) -> Verdict:
+def judge(args: PyTree, model: Model, scheme: Scheme, substeps: Array) -> Verdict:
     """Try `substeps` substeps of the scheme in each step of the grid."""
     size = sum(map(np.size, jax.tree.leaves(model.x0))) if not callable(model.x0) else inf
     is_brief = not is_traced(substeps) and int(substeps) * model.grid.steps * size <= _BRIEF

@@ -46,10 +46,11 @@ class InUnison:
         def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
             draws, block = self._source.next_draws(current.taken, current.block)
             xi, bare = self._stepper.drawn(draws), current._replace(block=())
-            moved, _ = hopefully(
-                lambda *both: (self._moved(*both, t, h, xi), None), self._stepper, bare
-            )
-            return moved._replace(block=block)
+
+            def run(stepper: Stepper, start: Ensemble) -> tuple[Ensemble, None]:
+                return self._moved(stepper, start, t, h, xi), None
+
+            return hopefully(run, self._stepper, bare)[0]._replace(block=block)
 
         t, h = grid.t0 + step.begin, step.width
         stepped = in_substeps(substep, self._substeps, t, h, ensemble)

@@ -153,8 +153,10 @@ class Independent(Noise):
                 # Only where k may lie inside a block can step i be in either of two.
                 row, earlier = rows if isinstance(rows, int) else None, i // period
                 blocks = block(earlier, row), block((i + latest_place) // period, row)
-                pair = map(partial(jnp.where, is_earlier[i] > 0), *blocks)
-                prepared = jnp.where(is_first[i] > 0, *pair)
+                one, other = (
+                    jnp.where(is_earlier[i] > 0, a, b) for a, b in zip(*blocks, strict=True)
+                )
+                prepared = jnp.where(is_first[i] > 0, one, other)
                 return self.decode(prepared[rows] if row is None else prepared, selectors[i], dtype)
 
             return [partial(draws, i) for i in range(count)]

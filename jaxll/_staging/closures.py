@@ -83,10 +83,7 @@ def constants_of(fn: Callable[..., Any]) -> Iterator[Any]:
 
 def _digest(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
-        is_plain = not value.dtype.hasobject
-        return value.shape, zlib.crc32(
-            np.ascontiguousarray(value).view(np.uint8)
-        ) if is_plain else 0
+        return value.shape, 0 if value.dtype.hasobject else zlib.crc32(value.tobytes())
     if isinstance(value, jax.Array | FunctionType):
         return _Identity(value)
     return repr(value)

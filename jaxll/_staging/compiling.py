@@ -13,9 +13,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxll._staging.closures import differences, note_bookkeeping, readings
+from jaxll._staging.versions import (
+    get_opaque_trace_state,
+    is_x64_on,
+)
 
 # Each holds megabytes, and about a hundred of the 65,530 mappings that Linux allows a process.
 MOST_PROGRAMS = 64
@@ -112,7 +115,7 @@ class _Entry:
         self.jitted = jax.jit(traced, compiler_options=effort and _options(effort))
 
     def remembered(self, arrays: list[Any]) -> Any:
-        key = jax.enable_x64.value, *(np.asarray(each).tobytes() for each in arrays)
+        key = is_x64_on(), *(np.asarray(each).tobytes() for each in arrays)
         if key not in self._results:
             if len(self._results) >= _MOST_REMEMBERED:
                 self._results.clear()

@@ -6,9 +6,12 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxll._staging.equations import ELEMENTWISE
+from jaxll._staging.versions import (
+    jaxprs_in_params,
+)
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice

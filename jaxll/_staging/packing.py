@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxll._staging.versions import (
+    enable_x64,
+)
 
 _BYTES = 16
 
@@ -31,7 +34,7 @@ def _width(dtype: np.dtype) -> int | None:
 def packed(values: Sequence[Array]) -> Array:
     if len(values) == 1:
         return values[0]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         words = [_as_word(value).astype(np.uint64) for value in values]
         if _width(values[0].dtype) == 4:
             words += words[:1] * (4 - len(words))
@@ -48,7 +51,7 @@ def _as_word(value: Array) -> Array:
 def unpacked(pack: Array, dtypes: Sequence[np.dtype]) -> list[Any]:
     if len(dtypes) == 1:
         return [pack]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         words = [
             lax.bitcast_convert_type(part, np.uint64) for part in (lax.real(pack), lax.imag(pack))
         ]

@@ -107,7 +107,8 @@ def _on_an_automatic_mesh(fn: Callable[[Any], Any], inputs: Any) -> Any:
 
         return jax.tree.map(move, tree) if any(map(is_on_it, jax.tree.leaves(tree))) else tree
 
-    mesh = jax.sharding.get_mesh()
+    # A new array is placed on the current mesh.
+    mesh: Any = jax.numpy.zeros(()).sharding.mesh  # type: ignore[attr-defined]
     with jax.set_mesh(automatic(mesh)):
         result = fn(moved(mesh, automatic(mesh), inputs))
     return moved(automatic(mesh), mesh, result)

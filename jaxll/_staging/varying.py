@@ -8,32 +8,27 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxll._staging.versions import (
+    made_varying,
+    varying_axes,
+)
 
 # The identity. Its result varies over the axes that the type `like` varies over.
 retype_p = Primitive("retype")
 
 
-def _axes(array: Any) -> frozenset[Any]:
-    aval: Any = jax.typeof(array)
-    return frozenset(aval.mat.varying if hasattr(aval, "mat") else aval.vma)
-
-
 def as_if_invariant(fn: Callable[..., Any], tracers: Sequence[Any]) -> Any:
     """`fn(*tracers)`."""
-    axes = frozenset().union(*map(_axes, tracers))
+    axes = frozenset().union(*map(varying_axes, tracers))
     if not axes:
         return fn(*tracers)
 
     def varying(array: Any) -> Any:
-        missing = tuple(axes - _axes(array))
-        if not missing:
-            return array
-        if hasattr(lax, "pcast"):
-            return lax.pcast(array, missing, to="varying")
-        return lax.pvary(array, missing)  # type: ignore[attr-defined]
+        missing = tuple(axes - varying_axes(array))
+        return made_varying(array, missing) if missing else array
 
     def hidden(array: Any) -> Any:
         return retype_p.bind(varying(array), like=jax.core.ShapedArray((), bool))
@@ -41,7 +36,7 @@ def as_if_invariant(fn: Callable[..., Any], tracers: Sequence[Any]) -> Any:
     inputs = list(map(hidden, tracers))
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(*inputs)
     # What the user's function closes over cannot be hidden from it.
-    if any(map(_axes, program.consts)):
+    if any(map(varying_axes, program.consts)):
         return fn(*tracers)
     constants = [hidden(x) if isinstance(x, jax.core.Tracer) else x for x in program.consts]
     results, like = jax.core.eval_jaxpr(program.jaxpr, constants, *inputs), jax.typeof(varying(0.0))

@@ -17,6 +17,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxll._staging.closures import constants_of
 from jaxll._staging.equations import bound, interpret
+from jaxll._staging.versions import (
+    enable_x64,
+)
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
@@ -55,7 +58,7 @@ class InFloat64:
         def narrow(array: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(array.shape, _NARROWER.get(array.dtype, array.dtype))
 
-        with jax.enable_x64(not self._is_x64_off):
+        with enable_x64(not self._is_x64_off):
             program, shapes = jax.make_jaxpr(call, return_shape=True)(jax.tree.map(narrow, arrays))
         return program, shapes, others[0]
 

@@ -103,7 +103,7 @@ class Leaps:
     ) -> tuple[Array, Array, Array]:
         """Each particle's slot for this jump, or −1; its effect; and its factor in the weight."""
         system, sources = self._system, len(self._system.sde.jumps)
-        members = np.tile(np.arange(self._size, dtype=np.uint32), len(self._streams.low))
+        members = jnp.asarray(np.arange(len(self._counts), dtype=np.uint32) % self._size)
 
         def streams(purpose: int) -> Streams:
             blocks = self._streams.child(number, MARKS).child(purpose, 0)
@@ -170,5 +170,5 @@ def _poisson_quantiles(mean: Scalar, levels: Array) -> Array:
         # Far out, the sum of the chances stops growing short of 1.
         return (levels.max() >= carry[2]) & ((carry[0] < mean) | (carry[2] + carry[1] > carry[2]))
 
-    start = jnp.int32(0), jnp.exp(-mean), jnp.exp(-mean), jnp.zeros(len(levels), jnp.int32)
+    start: Any = jnp.int32(0), jnp.exp(-mean), jnp.exp(-mean), jnp.zeros(len(levels), jnp.int32)
     return lax.while_loop(is_open, next_count, start)[3]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.nn import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxll._inference.kalman import Belief
 from jaxll._inference.simulated.crossing import Cloud, Crosser, Plan, Row, Sampling
@@ -32,8 +32,9 @@ class Anchor(NamedTuple):
     """
 
     plan: Plan
-    parents: Int[Array, "n particles"] | None = None
-    chances: Float[Array, "n particles"] | None = None
+    parents: Any = None
+    """For the filter, those that resampling chose."""
+    chances: Any = None
     """The log of the probability with which each parent was drawn."""
 
 

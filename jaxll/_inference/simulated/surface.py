@@ -78,7 +78,8 @@ class SimulatedSurface(Surface):
     ) -> tuple[Array, Total, bool]:
         inputs = self._table, self._template, values[self._entries], sampling, anchor
         is_long = sampling.particles * len(self._table.ts) > _BRIEF and model is self.study.model
-        return *(_at_length if is_long else _briefly)(None, model, *inputs), False
+        slopes, total = (_at_length if is_long else _briefly)(None, model, *inputs)
+        return slopes, total, False
 
     def _program_near(self, values: np.ndarray, model: Model) -> Callable[..., Any]:
         # With other substeps the gradient is wanted once, and needs no anchor.

@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks wheel bench gpu-check
+.PHONY: demo test test-slow test-versions lint docs notebooks wheel bench gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxll
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
+test-versions:
+	$(PYTHON) .ci/versions.py $(VENV)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("--processes", type=int)
     parser.add_argument("--rank", type=int)
     parser.add_argument("--paths", type=float, default=1e7)
+    parser.add_argument("--progress", action="store_true")
     options = parser.parse_args()
     # This must come before any other use of JAX. The coordinator listens on that address alone.
     jax.distributed.initialize(
@@ -31,8 +32,19 @@ def main() -> None:
     # Every process makes the same calls with the same key, and gets the whole result.
     sine = jaxll.problems.sine()
     settings = {"t1": sine.t1, "key": jax.random.key(0), "devices": jax.devices()}
-    fixed = jaxll.expectation(sine.fn, sine.sde, sine.x0, steps=16, paths=options.paths, **settings)
+    fixed = jaxll.expectation(
+        sine.fn,
+        sine.sde,
+        sine.x0,
+        steps=16,
+        paths=options.paths,
+        progress=options.progress,
+        **settings,
+    )
     chosen = jaxll.estimate(sine.fn, sine.sde, sine.x0, tol=1e-3, **settings)
+    paths = jaxll.simulate(sine.sde, sine.x0, steps=16, paths=64 * jax.device_count(), **settings)
+    if jax.process_index() == 0:
+        print(paths)
     print(f"{jax.device_count()} devices: {float(fixed.value):.7f} with 16 steps, and {chosen}")
     jax.distributed.shutdown()
 

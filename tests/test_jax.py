@@ -36,6 +36,7 @@ def mean(rate, **settings):
     return jaxll.expectation(identity, CUBIC, 1.0, args=rate, **{**RUN, **settings}).value
 
 
+@pytest.mark.portable
 def test_a_changed_global_is_seen_and_a_count_of_traces_is_not(monkeypatch):
     traces = {"count": 0}
 
@@ -70,6 +71,7 @@ def test_old_programs_are_let_go(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
+@pytest.mark.portable
 def test_a_mesh_that_is_also_the_current_one(kind):
     mesh = jax.make_mesh((3,), ("x",), (kind,))
     with jax.set_mesh(mesh):
@@ -92,6 +94,7 @@ def test_parameters_that_are_sharded_or_inside_a_shard_map(scheme):
         np.testing.assert_allclose(jax.jit(mapped)(rates), expected)
 
 
+@pytest.mark.portable
 def test_a_shared_parameter_inside_a_shard_map_has_its_whole_gradient():
     def value(rate, key):
         sde = jaxll.SDE(lambda t, x, args: -rate * x - args * x**3, 0.5)
@@ -133,6 +136,7 @@ def test_checkify_in_a_drift(settings):
     assert "too high" in checked(0.5)[0].get()
 
 
+@pytest.mark.portable
 def test_debugging_and_strict_settings():
     plain = mean(1.0, noise=jaxll.Sobol())
     with jax.debug_nans(True), jax.disable_jit(), jax.numpy_dtype_promotion("strict"):
@@ -143,6 +147,7 @@ def test_debugging_and_strict_settings():
             mean(-1e200, scheme=jaxll.Heun())
 
 
+@pytest.mark.portable
 def test_a_key_as_a_mark_and_a_raw_rbg_key():
     jump = jaxll.Jump(2.0, lambda t, x, key, a: jax.random.poisson(key, 3.0), lambda key, a: key)
     sde, key = jaxll.SDE(lambda t, x, a: 0 * x, 0.0, jump), jax.random.PRNGKey(0, impl="rbg")

@@ -11,6 +11,8 @@ from support.settings import runner
 
 from jaxll import plot, problems
 
+pytestmark = pytest.mark.portable
+
 
 def test_a_program_of_the_first_release_still_runs():
     with jax.enable_x64(False):

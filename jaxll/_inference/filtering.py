@@ -78,9 +78,10 @@ def filter_states(
         time_origin=time_origin,
     )
     future = None if forecast_at is None else _read_future(data, forecast_at)
-    data.warn_outside_inputs(None if future is None else future[-1])
     is_simulated = particles is not None or key is not None
-    study = Study(sde, data, observation, scheme, substeps, is_simulated=is_simulated)
+    study = Study(
+        sde, data, observation, scheme, substeps, is_simulated=is_simulated, future=future
+    )
     ends, places = np.cumsum([len(each.ts) for each in data.series]), study.tabulation.places
     inputs, notes = (study.args, study.model, study.table), []
     with study.precision():

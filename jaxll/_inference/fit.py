@@ -101,7 +101,6 @@ def fit(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    data.warn_outside_inputs()
     with jax.core.eval_context():
         is_simulated = particles is not None or key is not None
         study = Study(sde, data, observation, scheme, substeps, is_simulated=is_simulated)

@@ -63,7 +63,6 @@ def log_likelihood(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    data.warn_outside_inputs()
     study = Study(sde, data, observation, scheme, substeps)
     with study.precision():
         total = total_log_density(study.args, study.model, study.table)

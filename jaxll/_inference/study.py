@@ -30,10 +30,7 @@ from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.surroundings import report_nan, warn
-from jaxll._staging.versions import (
-    enable_x64,
-    is_x64_on,
-)
+from jaxll._staging.versions import enable_x64, is_x64_on
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
 _OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS
@@ -54,8 +51,10 @@ class Study:
         substeps: Any,
         *,
         is_simulated: bool = False,
+        future: Any = None,
     ) -> None:
         _check_model(sde, observation, scheme, is_simulated)
+        data.warn_outside_inputs(None if future is None else future[-1])
         self.data, is_outermost = data, is_outside_any_trace()
         parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
         given = {

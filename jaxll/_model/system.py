@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -127,8 +128,12 @@ class System:
 
     def averaged_over(self, spread: Matrix) -> "System":
         """The system whose drift is the mean over states with this covariance, to second order."""
+        return self._but(_spread=spread if self.degree > 1 else None)
+
+    def _but(self, **fields: Any) -> "System":
+        """A variant of the same form, which keeps what has been found out about that."""
         system = copy.copy(self)
-        system._spread = spread if self.degree > 1 else None
+        vars(system).update(fields)
         return system
 
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:
@@ -144,9 +149,7 @@ class System:
 
     def given(self, args: PyTree) -> "System":
         """The system with other values in `args`, of the same kinds."""
-        system = copy.copy(self)
-        system.args = args
-        return system
+        return self._but(args=args)
 
     def during(self, t: Scalar, h: Scalar) -> "System":
         """The system for a step from t to t + h, at whose ends an `Input` may switch."""
@@ -169,9 +172,7 @@ class System:
 
     def compensated_by(self, marks: dict[int, PyTree]) -> "System":
         """The system whose drift averages these sources' effects over the given marks."""
-        system = copy.copy(self)
-        system._compensating_marks = {**self._compensating_marks, **marks}
-        return system
+        return self._but(_compensating_marks={**self._compensating_marks, **marks})
 
     def rate(self, source: int, t: Scalar) -> Scalar:
         rate = self.sde.jumps[source].rate

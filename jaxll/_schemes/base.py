@@ -162,6 +162,25 @@ class Scheme(eqx.Module):
         return mean, covariance
 
 
+class Explicit(Scheme):
+    """A scheme whose linear model is 0, so that it needs no matrix."""
+
+    def solves_linear(self, system: System) -> bool:
+        return system.degree == 0
+
+    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
+        return jnp.zeros_like(x)
+
+    def has_own_matrices(self, system: System) -> bool:
+        return False
+
+    def draws(self, system: System) -> int:
+        return system.m
+
+    def footprint(self, system: System) -> int:
+        return max(system.d, system.m)
+
+
 @compiled
 def _moments(
     args: PyTree, scheme: Scheme, sde: SDE, t: Any, state: PyTree, h: Any

@@ -1,6 +1,5 @@
 """The Euler–Maruyama baseline."""
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar, Vector, identity_like, safe_sqrt
@@ -8,10 +7,10 @@ from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._model.faults import Faults
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition
+from jaxll._schemes.base import Explicit, Transition
 
 
-class Euler(Scheme):
+class Euler(Explicit):
     """The Euler–Maruyama scheme, x ← x + h f + √h G ξ.
 
     It has weak order 1, and is unstable once h times the fastest rate passes 2.
@@ -21,9 +20,6 @@ class Euler(Scheme):
         G, A = system.diffusion(t), system.jacobian(t, x)
         return Transition(h * system.drift(t, x), h * G @ G.T, identity_like(A) + h * A)
 
-    def draws(self, system: System) -> int:
-        return system.m
-
     def increment(
         self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
     ) -> tuple[Vector, Faults]:
@@ -32,18 +28,6 @@ class Euler(Scheme):
     @property
     def weak_order(self) -> int:
         return 1
-
-    def footprint(self, system: System) -> int:
-        return system.d + system.m
-
-    def solves_linear(self, system: System) -> bool:
-        return system.degree == 0
-
-    def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
-        return jnp.zeros_like(x)
-
-    def has_own_matrices(self, system: System) -> bool:
-        return False
 
     @property
     def largest_unrolled(self) -> int:

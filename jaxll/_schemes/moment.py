@@ -52,12 +52,18 @@ class MomentLL(Scheme):
         self.exponential = exponential
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        return self._step(system, t, x, h)
+        if system.degree <= 1:
+            return _of_a_linear_drift(self.exponential, system, t, x, h)
+        return _Expansion(self.exponential, system, t, x, h).transition()
 
     def transition_within(
         self, system: System, t: Scalar, x: Vector, h: Scalar, spread: Matrix
     ) -> Transition:
-        return self._step(system.averaged_over(spread), t, x, h, spread=spread)
+        if system.degree <= 1:
+            return self.transition(system, t, x, h)
+        return _Expansion(self.exponential, system.averaged_over(spread), t, x, h).transition(
+            spread
+        )
 
     def increment(
         self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
@@ -65,70 +71,74 @@ class MomentLL(Scheme):
         # The curvature gives the mean of a cubic exactly.
         if system.degree <= 3 or system.d == 1:
             return super().increment(system, t, x, h, xi)
-        return self._step(system, t, x, h, xi=xi).shift, 0
+        return _Expansion(self.exponential, system, t, x, h).sampled(xi), 0
 
-    def _step(
-        self,
-        system: System,
-        t: Scalar,
-        x: Vector,
-        h: Scalar,
-        *,
-        spread: Matrix | None = None,
-        xi: Array | None = None,
-    ) -> Transition:
-        """Given draws `xi`, the shift includes the noise."""
+
+def _of_a_linear_drift(pade: Pade, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
+    middle = t + h / 2
+    A, f = system.jacobian(middle, x), system.drift(middle, x)
+    flow = integrate(pade, _linearise(system, middle, x, A, f, h), h)
+    return Transition(flow.response, flow.gramians[0], flow.propagator)
+
+
+class _Expansion:
+    """The linear equation about a step's centre, solved to its middle and to its end."""
+
+    def __init__(self, pade: Pade, system: System, t: Scalar, x: Vector, h: Scalar) -> None:
         middle = t + h / 2
-        if system.degree <= 1:
-            A, f = system.jacobian(middle, x), system.drift(middle, x)
-            flow = integrate(self.exponential, _linearise(system, middle, x, A, f, h), h)
-            return Transition(flow.response, flow.gramians[0], flow.propagator)
-
         at_start = system.jacobian(middle, x), system.drift(middle, x)
         lead = _predicted_change(*at_start, h / 2)
         at_centre = system.jacobian(middle, x + lead), system.drift(middle, x + lead)
-        is_astray = _has_left_its_tangent(at_start, at_centre, lead, h / 2)
+        self._is_astray = _has_left_its_tangent(at_start, at_centre, lead, h / 2)
         lead, (A, f) = jax.tree.map(
-            partial(jnp.where, is_astray), (0 * lead, at_start), (lead, at_centre)
+            partial(jnp.where, self._is_astray), (0 * lead, at_start), (lead, at_centre)
         )
-        centre = x + lead
-        linear = _linearise(system, middle, centre, A, f - A @ lead, h)
+        self._system, self._h, self._lead, self._at = system, h, lead, (middle, x + lead)
+        self._linear = linear = _linearise(system, *self._at, A, f - A @ lead, h)
         # With this forcing, `slope_response` is the matrix P₁ and `response` is P₂.
-        identity = identity_like(linear.A)
-        unit = linear._replace(f=0 * identity, b=identity)
-        half, whole = integrate_with_half(self.exponential, unit, h)
+        unit = linear._replace(f=0 * identity_like(A), b=identity_like(A))
+        self._half, self._whole = integrate_with_half(pade, unit, h)
 
-        def response_at_half(f: Vector, b: Vector) -> Vector:
-            return half.slope_response @ f + half.response @ b
+    def transition(self, spread: Matrix | None = None) -> Transition:
+        shift = self._response_at_end(*self._forcing(spread))
+        return Transition(shift, self._whole.gramians[0], self._whole.propagator)
 
-        def response_at_end(f: Vector, b: Vector) -> Vector:
-            # Doubling the vectors costs less than doubling the matrices.
-            vectors = half._replace(
-                response=response_at_half(f, b), slope_response=half.slope_response @ b
-            )
-            return doubled(vectors).response
+    def sampled(self, xi: Array) -> Vector:
+        """The change for these draws, with what the quadratic misses at the fast ones."""
+        half, whole = self._half.gramians[0], self._whole.gramians[0]
+        noise = psd_factor(whole) @ xi
+        sample = _rescaled(noise, diagonal(whole), diagonal(half))
+        is_slow, is_fast = _slow_and_fast(self._h * self._linear.A)
+        f, b = self._forcing(None)
+        f += is_slow * _beyond_curvature(self._system, *self._at, is_fast * sample)
+        return self._response_at_end(f, b) + noise
 
-        def curvature(response: Vector, flow: Flow) -> Vector:
-            # A quadratic is no guide over a distance that has just defeated the tangent.
-            offset = jnp.where(is_astray, 0, response - lead)
-            moment = flow.gramians[0] + jnp.outer(offset, offset)
-            if spread is not None:
-                moment += flow.propagator @ spread @ flow.propagator.T - spread
-            return system.curvature(middle, centre, identity, moment)
-
+    def _forcing(self, spread: Matrix | None) -> tuple[Vector, Vector]:
+        """f and b, with the line through c(h/2) and c(h)."""
+        f, b, h = self._linear.f, self._linear.b, self._h
         start, rise = line_through(
-            curvature(response_at_half(linear.f, linear.b), half),
-            curvature(response_at_end(linear.f, linear.b), whole),
+            self._curvature(self._response_at_half(f, b), self._half, spread),
+            self._curvature(self._response_at_end(f, b), self._whole, spread),
         )
-        slope = linear.b + rise * reciprocal(jnp.where(h > jnp.finfo(h.dtype).tiny, h, 1))
-        noise = jnp.zeros_like(x)
-        if xi is not None:
-            noise = psd_factor(whole.gramians[0]) @ xi
-            sample = _rescaled(noise, diagonal(whole.gramians[0]), diagonal(half.gramians[0]))
-            is_slow, is_fast = _slow_and_fast(h * linear.A)
-            start += is_slow * _beyond_curvature(system, middle, centre, is_fast * sample)
-        shift = response_at_end(linear.f + start, slope) + noise
-        return Transition(shift, whole.gramians[0], whole.propagator)
+        return f + start, b + rise * reciprocal(jnp.where(h > jnp.finfo(h.dtype).tiny, h, 1))
+
+    def _curvature(self, response: Vector, flow: Flow, spread: Matrix | None) -> Vector:
+        # A quadratic is no guide over a distance that has just defeated the tangent.
+        offset = jnp.where(self._is_astray, 0, response - self._lead)
+        moment = flow.gramians[0] + jnp.outer(offset, offset)
+        if spread is not None:
+            moment += flow.propagator @ spread @ flow.propagator.T - spread
+        return self._system.curvature(*self._at, identity_like(moment), moment)
+
+    def _response_at_half(self, f: Vector, b: Vector) -> Vector:
+        return self._half.slope_response @ f + self._half.response @ b
+
+    def _response_at_end(self, f: Vector, b: Vector) -> Vector:
+        # Doubling the vectors costs less than doubling the matrices.
+        vectors = self._half._replace(
+            response=self._response_at_half(f, b), slope_response=self._half.slope_response @ b
+        )
+        return doubled(vectors).response
 
 
 def _predicted_change(A: Matrix, f: Vector, span: Scalar) -> Vector:

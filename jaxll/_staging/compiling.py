@@ -15,10 +15,7 @@ import jax
 import numpy as np
 
 from jaxll._staging.closures import differences, note_bookkeeping, readings
-from jaxll._staging.versions import (
-    get_opaque_trace_state,
-    is_x64_on,
-)
+from jaxll._staging.versions import get_opaque_trace_state, is_x64_on
 
 # Each holds megabytes, and about a hundred of the 65,530 mappings that Linux allows a process.
 MOST_PROGRAMS = 64

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxll._staging.equations import ELEMENTWISE
-from jaxll._staging.versions import (
-    jaxprs_in_params,
-)
+from jaxll._staging.versions import jaxprs_in_params
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxll._staging.versions import (
-    DebugInfo,
-)
+from jaxll._staging.versions import DebugInfo
 
 Value = TypeVar("Value")
 

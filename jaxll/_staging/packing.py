@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxll._staging.versions import (
-    enable_x64,
-)
+from jaxll._staging.versions import enable_x64
 
 _BYTES = 16
 

@@ -11,10 +11,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._staging.versions import (
-    made_varying,
-    varying_axes,
-)
+from jaxll._staging.versions import made_varying, varying_axes
 
 # The identity. Its result varies over the axes that the type `like` varies over.
 retype_p = Primitive("retype")

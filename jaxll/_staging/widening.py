@@ -17,9 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxll._staging.closures import constants_of
 from jaxll._staging.equations import bound, interpret
-from jaxll._staging.versions import (
-    enable_x64,
-)
+from jaxll._staging.versions import enable_x64
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}

@@ -48,6 +48,7 @@ def counts(wells):
     return ys, grid, *grid.filter(stats.norm(0, 0.5**0.5), emissions)
 
 
+@pytest.mark.portable
 def test_bridges_are_exact_for_a_linear_model():
     found = simulated_log_likelihood(OU, TS, YS, args=ARGS, key=KEY, particles=30)
     assert abs(found.value - ou_likelihood(TS, YS)) < found.stderr < 1e-7
@@ -65,6 +66,7 @@ def test_the_filter_covers_the_kalman_value_with_noise_on_one_component(error):
     assert_covers(*over_keys(100, *inputs, **settings, particles=512, substeps=2), truth)
 
 
+@pytest.mark.portable
 def test_subjects_inputs_and_missing_components():
     push = jaxll.Input([0, 0.7, 1.1, 3.3], [0.0, 9.0, -2.0, 1.0], hold="step")
     sde = jaxll.SDE(

@@ -88,6 +88,7 @@ def test_and_the_same_estimate(in_both_forms):
     assert other.value == pytest.approx(float(plain.value), abs=1e-5)
 
 
+@pytest.mark.portable
 def test_a_step_that_is_too_long_is_still_noticed(in_both_forms):
     wall = jaxll.SDE(lambda t, x, args: 3 - 70 * t**4 * jnp.tanh(x), 1.0)
 

@@ -74,20 +74,28 @@ def test_two_processes_on_loopback():
         "2",
         "--paths",
         "1e4",
+        "--progress",
     ]
     plain = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment = {**plain, "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     processes = [
         subprocess.Popen(
-            [*command, "--rank", rank], stdout=subprocess.PIPE, text=True, env=environment
+            [*command, "--rank", rank],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment,
         )
         for rank in "01"
     ]
     try:
-        lines = [process.communicate(timeout=240)[0].splitlines()[-1] for process in processes]
+        outputs = [process.communicate(timeout=240) for process in processes]
     finally:
         for process in processes:
             process.kill()
+    lines = [printed.splitlines()[-1] for printed, _ in outputs]
+    assert "Paths(128 paths, 0 of the 64 here failed" in outputs[0][0]
+    assert all("10.0k/10.0k" in bar for _, bar in outputs)
     alone = runner(problems.sine(), 16, 10**4)().value
     assert lines[0] == lines[1] and lines[0].startswith(f"2 devices: {alone:.7f} with 16 steps")
     assert abs(float(lines[0].split("and ")[1].split()[0]) - problems.sine().truth) < 1e-3

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -13,7 +14,7 @@ from jaxll._staging.reciprocals import reciprocal, reciprocal_root
 from jaxll._staging.surroundings import entry_point
 from jaxll._staging.together import together
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
+pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.portable]
 
 X, XS = np.array([0.5, 2.0]), np.array([[0.5, 2.0], [1.5, 0.7], [3.0, 1.0]])
 SPEC = PartitionSpec("x")
@@ -61,7 +62,7 @@ def without_jit(fn):
 
 
 def for_cuda(fn):
-    return jax.export.export(jax.jit(jax.jacrev(fn)), platforms=["cuda"])(X).out_avals[0].shape
+    return export.export(jax.jit(jax.jacrev(fn)), platforms=["cuda"])(X).out_avals[0].shape
 
 
 TRANSFORMATIONS = {

@@ -38,6 +38,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.portable
 def test_unrolling_changes_neither_value_nor_jacobian(name):
     def both(x):
         return FUNCTIONS[name](x), jax.jacfwd(FUNCTIONS[name])(x)

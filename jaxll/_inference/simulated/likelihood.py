@@ -100,7 +100,6 @@ def simulated_log_likelihood(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    data.warn_outside_inputs()
     study = Study(sde, data, observation, scheme, substeps, is_simulated=True)
     with study.precision():
         found = simulated_total(

@@ -181,10 +181,9 @@ class _Filter:
         found = _Found(
             if_observed(total), if_observed(replicas), _effective(shares, total), faults, cloud
         )
-        system = crosser.system_of(row)
-        if system.is_transformed:
-            arrived = system.faults_on_arrival(row.starts[0] + row.gaps[0], x[:, anchor.parents[0]])
-            found = found._replace(faults=first_fault(faults, arrived))
+        end, typical = row.starts[0] + row.gaps[0], lax.stop_gradient(x[:, anchor.parents[0]])
+        arrived = crosser.system_of(row).faults_on_arrival(end, typical)
+        found = found._replace(faults=first_fault(faults, arrived))
         return (if_observed(x[:, parents], x), if_observed(renewed, weights)), (found, anchor)
 
     def _plan(self, row: Row, x: Cloud) -> Plan:

@@ -1,4 +1,4 @@
-"""Run the portable tests on the lower bounds, and on the newest JAX that a newer Python can have."""
+"""Run the portable tests on the lower bounds, and on the newest JAX for a newer Python."""
 
 import shutil
 import subprocess

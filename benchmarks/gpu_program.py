@@ -70,12 +70,13 @@ def scan_by_hand(problem: Problem, key: jax.Array) -> jax.Array:
 
 
 def expectation(problem: Problem, steps: int = STEPS, **settings: Any) -> Callable[..., Any]:
-    return lambda key, **more: runner(problem, steps, PATHS, **settings, **more)(key=key).value
+    """The whole result, so that the checks on the steps are counted too."""
+    return lambda key: runner(problem, steps, PATHS, **settings)(key=key)
 
 
-def simulation(problem: Problem, steps: int, key: jax.Array) -> jax.Array:
+def simulation(problem: Problem, steps: int, key: jax.Array) -> jaxll.Paths:
     grid = {"t1": problem.t1, "steps": steps}
-    return jaxll.simulate(problem.sde, problem.x0, paths=PATHS, key=key, **grid, **HEUN).xs
+    return jaxll.simulate(problem.sde, problem.x0, paths=PATHS, key=key, **grid, **HEUN)
 
 
 def level_of_estimate(problem: Problem, key: jax.Array) -> Any:
@@ -91,7 +92,7 @@ def level_of_estimate(problem: Problem, key: jax.Array) -> Any:
 
 def gradient(problem: Problem, key: jax.Array) -> jax.Array:
     def value(x0: jax.Array) -> jax.Array:
-        return expectation(replace(problem, x0=x0), 96, **HEUN)(key)
+        return expectation(replace(problem, x0=x0), 96, **HEUN)(key).value
 
     return jax.grad(value)(jnp.asarray(problem.x0) + key[0])
 

@@ -48,8 +48,8 @@ def errors(_: Any) -> None:
             ours(series.OSCILLATOR, noisy, GAP, **seen),
             jaxll.log_likelihood(series.OSCILLATOR, GAP * np.arange(100), noisy, **seen),
         ),
-        "sparse well, 8 substeps": (
-            ours(WELL, sparse, SPARSE_GAP, args=SPARSE_ARGS, substeps=8),
+        "sparse well, 16 substeps": (
+            ours(WELL, sparse, SPARSE_GAP, args=SPARSE_ARGS, substeps=16),
             sparse_truth,
         ),
         "Poisson counts": (
@@ -75,10 +75,10 @@ def _soonest(
     best = (np.inf, "none")
     for count in substeps:
         particles = 16
-        while particles <= 2**17:
+        while particles <= 2**19:
             run = make(count, particles)
             seconds = measure(partial(run, KEYS[0]), repeats=3).run
-            if seconds > min(best[0], 1.5):
+            if seconds > min(best[0], 4.0):
                 break
             gaps = np.array([run(key) - truth for key in KEYS[: 40 if seconds < 0.1 else 10]])
             error, bias = np.sqrt(np.mean(gaps**2)), abs(gaps.mean() + gaps.var() / 2)
@@ -86,7 +86,7 @@ def _soonest(
                 best = seconds, f"{count} substeps, {particles} particles, error {error:.2f}"
             if error <= WANTED_ERROR or bias > WANTED_ERROR + 2 * gaps.std():
                 break
-            particles *= 2 if error < 2 * WANTED_ERROR else 8 if error > 6 * WANTED_ERROR else 4
+            particles *= 2 if error < 2 * WANTED_ERROR else 4
     return best
 
 
@@ -124,7 +124,7 @@ def race(_: Any) -> None:
             guided(precise, GAP, args=WELL_ARGS, observation=seen),
             (2, 4),
             partial(euler.bootstrap, drift, WELL_ARGS["sigma"], GAP, precise, PRECISE_ERROR, prior),
-            (16, 8, 4),
+            (8, 16),
         ),
     ):
         mine, theirs = _soonest(make, substeps, truth), _soonest(peer, their_substeps, truth)
@@ -149,9 +149,9 @@ def growth(_: Any) -> None:
 def _exact_maximum(ys: np.ndarray, near: jaxll.Fit) -> np.ndarray:
     """By Newton's method on the grid's likelihood, with the fit's Hessian."""
     values = np.array([near.args[name] for name in WELL_ARGS])
-    for _ in range(3):
+    for _ in range(2):
         slopes = optimize.approx_fprime(
-            values, lambda at: series.well_grid(*at, points=159).log_likelihood(ys), 1e-6
+            values, lambda at: series.well_grid(*at, points=191).log_likelihood(ys), 1e-6
         )
         values = values + near.covariance @ slopes
     return values

@@ -28,7 +28,9 @@ class ForwardGrid:
         waves = 2 * np.pi * np.fft.fftfreq(points, self.dx)
         spreading = -((sigma * waves) ** 2) / 2 + jump[0] * np.expm1(-((jump[1] * waves) ** 2) / 2)
         slope, rest = (linalg.circulant(np.fft.ifft(each).real) for each in (1j * waves, spreading))
-        self.density = linalg.expm(gap * (drift(self.x)[:, None] * slope + rest)) / self.dx
+        # A drift that jumped where the period closes would ring all along the grid.
+        faded = drift(self.x) * np.exp(-(((self.x - np.mean(ends)) / (0.425 * np.ptp(ends))) ** 16))
+        self.density = linalg.expm(gap * (faded[:, None] * slope + rest)) / self.dx
 
     def log_likelihood(self, ys: np.ndarray) -> float:
         """Of the state itself, given its first value."""

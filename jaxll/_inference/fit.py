@@ -278,7 +278,7 @@ def _notes(surface: Surface, outcome: _Outcome) -> list[str]:
         errors = np.zeros(len(names))
         if isinstance(surface, SimulatedSurface):
             errors = surface.errors_in_estimates(peak.values, covariance)
-            notes.append(surface.note_on_errors(np.sqrt(np.diag(covariance)), errors))
+            notes.append(surface.note_on_errors(peak.values, np.sqrt(np.diag(covariance)), errors))
         notes.append(note_on_substeps(surface, peak.values, covariance, errors))
         notes.append(note_on_outliers(study, np.asarray(total.residuals)))
     return list(filter(None, notes))

@@ -34,6 +34,8 @@ _NEAR = 0.125
 _OTHER_KEYS = 6
 # At this share of a standard error, an interval covers 94% in place of 95%.
 _SMALL = 0.3
+# The log of an estimate is too low by half its variance, and that varies with the parameters.
+_LARGEST_ERROR = 2.0
 # With no more particles over all rows, a better program would not repay its compilation.
 _BRIEF = 2**16
 
@@ -134,14 +136,22 @@ class SimulatedSurface(Surface):
     def note_on_collapse(self, values: np.ndarray) -> str | None:
         return note_on_collapse(self.study, self._simulated(values, self._sampling))
 
-    def note_on_errors(self, stderr: np.ndarray, errors: np.ndarray) -> str | None:
-        shares = np.where(stderr > 0, errors / stderr, 0)
-        if (shares <= _SMALL).all():
-            return None
+    def note_on_errors(
+        self, values: np.ndarray, stderr: np.ndarray, errors: np.ndarray
+    ) -> str | None:
+        shares, overall = np.where(stderr > 0, errors / stderr, 0), self.error_of(values)
         names = np.array(self.parameters.names)[self.parameters.free]
         large = [f"{names[i]} ({shares[i]:.1f})" for i in np.flatnonzero(~(shares <= _SMALL))]
-        wanted = 2 * self._sampling.particles * max(np.nanmax(shares, initial=0) / _SMALL, 1) ** 2
+        causes = [f"As a share of them it is: {listed(large)}."] if large else []
+        if not overall <= _LARGEST_ERROR:
+            causes.append(
+                f"In the log-likelihood it is {overall:.2g}, which can bias the estimates by many "
+                "standard errors."
+            )
+        if not causes:
+            return None
+        factor = max((np.nanmax(shares, initial=0) / _SMALL) ** 2, overall / _LARGEST_ERROR, 1)
         return (
-            "Monte Carlo error is not small beside the standard errors. As a share of them it is: "
-            f"{listed(large)}. Raise `particles` to about {wanted:,.0f}."
+            f"Monte Carlo error is not small beside the standard errors. {' '.join(causes)} Raise "
+            f"`particles` to {2 * factor * self._sampling.particles:,.0f} or more."
         )

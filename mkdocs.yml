@@ -9,6 +9,7 @@ nav:
   - schemes.md
   - estimating.md
   - fitting.md
+  - simulated.md
   - devices.md
   - performance.md
   - diffrax.md

@@ -28,6 +28,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_under_default_settings(page):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):

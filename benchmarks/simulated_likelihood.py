@@ -69,12 +69,12 @@ def errors(_: Any) -> None:
 
 
 def _soonest(
-    make: Callable[[int, int], Any], substeps: tuple[int, ...], truth: float
+    make: Callable[[int, int], Any], substeps: tuple[int, ...], fewest: int, truth: float
 ) -> tuple[float, str]:
     """The quickest setting whose root mean square error is small enough, with its seconds first."""
     best = (np.inf, "none")
     for count in substeps:
-        particles = 16
+        particles = fewest
         while particles <= 2**19:
             run = make(count, particles)
             seconds = measure(partial(run, KEYS[0]), repeats=3).run
@@ -84,7 +84,7 @@ def _soonest(
             error, bias = np.sqrt(np.mean(gaps**2)), abs(gaps.mean() + gaps.var() / 2)
             if error <= WANTED_ERROR:
                 best = seconds, f"{count} substeps, {particles} particles, error {error:.2f}"
-            if error <= WANTED_ERROR or bias > WANTED_ERROR + 2 * gaps.std():
+            if error <= WANTED_ERROR or (gaps.std() < 1 and bias > WANTED_ERROR + gaps.std()):
                 break
             particles *= 2 if error < 2 * WANTED_ERROR else 4
     return best
@@ -127,7 +127,10 @@ def race(_: Any) -> None:
             (8, 16),
         ),
     ):
-        mine, theirs = _soonest(make, substeps, truth), _soonest(peer, their_substeps, truth)
+        mine, theirs = (
+            _soonest(make, substeps, 16, truth),
+            _soonest(peer, their_substeps, 64, truth),
+        )
         print(f"{name}: {theirs[0] / mine[0]:.1f} times as soon", flush=True)
         for label, (seconds, setting) in (("jaxll", mine), ("Euler", theirs)):
             print(f"  {label}: {seconds * 1e3:.1f} ms, {setting}", flush=True)

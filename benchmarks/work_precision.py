@@ -21,6 +21,7 @@ PLANS = {
     "merton": ((1,), 2**22, (1, 4), 2**22),
     "allen-cahn": ((2, 4, 8), 2**11, (256, 512), 2**11),
 }
+OURS = {"jaxll, defaults": {}, "jaxll, one solve": ONE_SOLVE}
 
 
 def main() -> None:
@@ -35,7 +36,10 @@ def main() -> None:
     def add(name: str, label: str, steps: int, paths: int, run: Any, truth: Any) -> None:
         results = []
         seconds = measure(lambda: results.append(jax.block_until_ready(run())), repeats=2).run
-        value, stderr = (np.ravel(leaf) for leaf in jax.tree.leaves(results[0])[:2])
+        found = results[0]
+        value, stderr = map(
+            np.ravel, found if isinstance(found, tuple) else (found.value, found.stderr)
+        )
         worst = np.argmax(abs(value - truth))
         table.add(
             name, label, steps, seconds / paths * 1e6, abs(value - truth)[worst], stderr[worst]
@@ -46,23 +50,22 @@ def main() -> None:
         truth = problem.truth
         if truth is None:
             truth = float(runner(problem, 32, 2**12, noise=jaxll.Sobol())().value)
-        for label, settings in (("jaxll defaults", {}), ("jaxll one solve", ONE_SOLVE)):
-            for steps in our_steps:
-                add(
-                    name,
-                    label,
-                    steps,
-                    our_paths,
-                    runner(problem, steps, our_paths, **settings),
-                    truth,
-                )
+        for (label, settings), steps in product(OURS.items(), our_steps):
+            add(name, label, steps, our_paths, runner(problem, steps, our_paths, **settings), truth)
         for solver, steps in product(
             ["Euler"] if problem.sde.jumps else peers.SOLVERS, their_steps
         ):
             # The peer is tuned on a part of the work, and then timed as jaxll is.
             best = peers.tuned(problem, steps, their_paths // 8, solver, numbers=[2**11, 2**14])
             program = peers.in_batches(best.batch, best.size, their_paths // best.size)
-            add(name, best.label, steps, their_paths, partial(program, jax.random.key(0)), truth)
+            add(
+                name,
+                f"tuned {solver}",
+                steps,
+                their_paths,
+                partial(program, jax.random.key(0)),
+                truth,
+            )
     table.save(options, "µs a path", "error", line="solver", panel="problem")
 
 

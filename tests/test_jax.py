@@ -7,6 +7,7 @@ import warnings
 import weakref
 from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -56,6 +57,31 @@ def test_a_changed_global_is_seen_and_a_count_of_traces_is_not(monkeypatch):
     assert end() == 2
     SETTINGS.table[1] = 3
     assert end() == 6
+
+
+def test_what_a_drift_does_not_read_compiles_nothing_and_what_a_module_reads_does(monkeypatch):
+    class Trainer:
+        def __init__(self):
+            self.RATE, self.losses = 2.0, []
+
+        def drift(self, t, x, args):
+            return self.RATE + 0 * x
+
+    class Module(eqx.Module):
+        def __call__(self, t, x, args):
+            return RATE + 0 * x
+
+    def end(drift):
+        found = jaxll.Euler().moments(jaxll.SDE(drift, 1.0), 0.0, 0.0, 1.0)[0]
+        return found, next(reversed(compiling._entries.values()))
+
+    trainer = Trainer()
+    first, _ = end(trainer.drift), end(Module())
+    monkeypatch.setitem(globals(), "RATE", 5.0)
+    trainer.losses.append(0.3)
+    assert end(trainer.drift) == first and end(Module())[0] == 5
+    trainer.RATE = 3.0
+    assert end(trainer.drift)[0] == 3
 
 
 def test_old_programs_are_let_go(monkeypatch):

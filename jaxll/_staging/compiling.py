@@ -85,15 +85,21 @@ def _split(tree: Any) -> tuple[_Frame, list[Any]]:
     return _Frame(structure, others), list(filter(eqx.is_array, leaves))
 
 
+def _code_in(tree: Any) -> list[Any]:
+    """Its callable leaves, and the classes' own calls of its callable modules."""
+    nodes = filter(callable, jax.tree.leaves(tree, is_leaf=callable))
+    calls = [type(node).__call__ for node in nodes if isinstance(node, eqx.Module)]
+    return [*filter(callable, jax.tree.leaves(tree)), *calls]
+
+
 class _Entry:
     """One function on inputs of one frame and shapes. JAX frees its program with it."""
 
-    def __init__(self, fn: Callable[..., Any], frame: _Frame, effort: Effort | None) -> None:
-        self._read = partial(
-            readings, [leaf[1] for leaf in frame.leaves if leaf and callable(leaf[1])]
-        )
-        self._frozen = frozen = self._read()
-        read = self._read
+    def __init__(
+        self, fn: Callable[..., Any], frame: _Frame, callables: list[Any], effort: Effort | None
+    ) -> None:
+        self._read = read = partial(readings, callables)
+        self._frozen = frozen = read()
 
         def traced(arrays: list[Any]) -> Any:
             # Tracing makes many small objects, and collecting among them takes much of its time.
@@ -170,7 +176,7 @@ class Program:
         with _lock:
             entry = _entries.pop(key, None)
             if entry is None or entry.is_stale():
-                entry = _Entry(self.fn, frame, self.effort if is_tuned else None)
+                entry = _Entry(self.fn, frame, _code_in(inputs), self.effort if is_tuned else None)
             _entries[key] = entry
             if len(_entries) > MOST_PROGRAMS:
                 _entries.popitem(last=False)

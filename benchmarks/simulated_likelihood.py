@@ -124,7 +124,7 @@ def race(_: Any) -> None:
             guided(precise, GAP, args=WELL_ARGS, observation=seen),
             (2, 4),
             partial(euler.bootstrap, drift, WELL_ARGS["sigma"], GAP, precise, PRECISE_ERROR, prior),
-            (8, 16),
+            (64, 128),
         ),
     ):
         mine, theirs = (

@@ -89,6 +89,7 @@ class Table:
                 ax.tick_params(axis="x", labelrotation=90, labelsize=7)
             else:
                 ax.set_xscale("log")
+                ax.tick_params(axis="x", which="minor", labelbottom=False)
             ax.set(title=title, xlabel=x, ylabel=y)
             ax.legend(fontsize=7)
         figure.savefig(options.plot, dpi=100)

@@ -1,6 +1,7 @@
 """The simulated likelihood, against the Kalman filter, the forward equation and Merton's series."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,7 @@ def test_bridges_are_exact_for_a_linear_model():
     assert "32 particles" in str(pickle.loads(pickle.dumps(found)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.2, 0.0])
 def test_the_filter_covers_the_kalman_value_with_noise_on_one_component(error):
     args = {**series.OSCILLATOR_ARGS, "error": error}
@@ -82,6 +84,7 @@ def test_subjects_inputs_and_missing_components():
     assert abs(found.value - jaxll.log_likelihood(*inputs, **settings)) < 3 * found.stderr < 0.2
 
 
+@pytest.mark.slow
 def test_a_sparse_double_well_agrees_with_the_forward_equation():
     args, ts = {**WELL_ARGS, "sigma": 0.7}, 1.5 * np.arange(100)
     ys = series.simulated(WELL, 1.0, args, 100, 1, gap=1.5)[0]
@@ -90,6 +93,7 @@ def test_a_sparse_double_well_agrees_with_the_forward_equation():
     assert_covers(*over_keys(60, WELL, ts, ys, args=args, substeps=16), truth, bias=0.05)
 
 
+@pytest.mark.slow
 def test_bridges_are_smooth_and_their_gradient_is_that_of_their_value(wells):
     def value(beta):
         args = {**WELL_ARGS, "beta": beta}
@@ -108,11 +112,13 @@ def test_a_lamperti_model_has_the_exact_density():
     assert abs(found.value - law.logpdf(ys[1:]).sum()) < 3 * found.stderr + 0.02 < 0.1
 
 
+@pytest.mark.slow
 def test_poisson_counts_agree_with_the_forward_equation(counts):
     settings = {"args": WELL_ARGS, "observation": COUNTS, "particles": 512}
     assert_covers(*over_keys(60, WELL, TIMES, counts[0], **settings), counts[2], bias=0.03)
 
 
+@pytest.mark.slow
 def test_the_filter_s_gradient_sees_through_resampling(counts):
     def exact(sigma):
         grid = series.well_grid(1, 1, sigma)
@@ -128,6 +134,7 @@ def test_the_filter_s_gradient_sees_through_resampling(counts):
     assert abs(slopes.mean() - (exact(0.801) - exact(0.799)) / 0.002) < 4 * stats.sem(slopes) < 3
 
 
+@pytest.mark.slow
 def test_filtered_states_and_forecasts_of_counts(counts):
     ys, grid, _, shares = counts
     settings = {"args": WELL_ARGS, "observation": COUNTS, "particles": 8192, "key": KEY}
@@ -140,6 +147,7 @@ def test_filtered_states_and_forecasts_of_counts(counts):
     assert states.forecast.measurement is None and len(jaxll.plot.fit(states).collections) == 2
 
 
+@pytest.mark.slow
 def test_merton_s_model_agrees_with_its_series_and_so_does_its_gradient():
     ys = series.merton_series(100)
 
@@ -157,6 +165,7 @@ def test_merton_s_model_agrees_with_its_series_and_so_does_its_gradient():
     np.testing.assert_allclose(slopes, optimize.approx_fprime(values, exact), rtol=0.03, atol=0.3)
 
 
+@pytest.mark.slow
 def test_jumps_in_a_nonlinear_drift_with_noisy_data_and_a_forecast():
     jump = jaxll.Jump(0.5, lambda t, x, mark, a: mark, lambda key, a: 0.4 * jax.random.normal(key))
     sde, grid = jaxll.SDE(WELL.drift, 0.5, jump), series.well_grid(1, 1, 0.5, jump=(0.5, 0.4))
@@ -186,29 +195,42 @@ def test_jumps_that_depend_on_the_state_and_a_rate_that_moves():
     assert abs(found.value - (np.log(once) - 0.01)) < 3 * found.stderr + 0.003 < 0.06
 
 
-def test_fit_recovers_the_maximum_of_a_jump_diffusion():
-    ys, positive = series.merton_series(300), dict.fromkeys(("rate", "scale", "sigma"), (0, None))
+def merton_fit(ys, particles):
+    """The fit, the exact maximum, and the standard errors there."""
     start = {"drift": 0.0, "mean": 0.0, "rate": 1.0, "scale": 0.5, "sigma": 0.5}
-    found = jaxll.fit(
-        MERTON,
-        GAP * np.arange(300),
-        ys,
-        args=start,
-        bounds=positive,
-        particles=1024,
-        key=KEY,
-        substeps=2,
-    )
-    exact = optimize.minimize(
-        lambda v: -densities.merton(np.diff(ys), GAP, dict(zip(start, v, strict=True))),
-        list(MERTON_ARGS.values()),
-    )
+    positive = dict.fromkeys(("rate", "scale", "sigma"), (0, None))
+    settings = {"bounds": positive, "particles": particles, "key": KEY, "substeps": 2}
+    found = jaxll.fit(MERTON, GAP * np.arange(len(ys)), ys, args=start, **settings)
+
+    def loss(values):
+        return -densities.merton(np.diff(ys), GAP, dict(zip(start, values, strict=True)))
+
+    exact = optimize.minimize(loss, list(MERTON_ARGS.values())).x
+    curvature = optimize.approx_fprime(exact, lambda v: optimize.approx_fprime(v, loss, 1e-5), 1e-5)
+    return found, exact, np.sqrt(np.diag(np.linalg.inv(curvature)))
+
+
+@pytest.mark.slow
+def test_fit_recovers_the_maximum_of_a_jump_diffusion():
+    # Monte Carlo error is 0.25 standard errors with 1,024 particles, so here it is under 0.1.
+    found, exact, exact_errors = merton_fit(series.merton_series(128, seed=1), 8192)
     assert found.converged and not found.notes and "±" in str(found)
     errors = np.array(list(found.stderr.values()))
-    assert (abs(np.array(list(found.args.values())) - exact.x) < 0.3 * errors).all()
-    np.testing.assert_allclose(errors, np.sqrt(np.diag(exact.hess_inv)), rtol=0.2)
+    assert (abs(np.array(list(found.args.values())) - exact) < 0.3 * errors).all()
+    np.testing.assert_allclose(errors, exact_errors, rtol=0.2)
 
 
+@pytest.mark.slow
+def test_fit_admits_that_few_particles_reach_an_extreme_jump():
+    ys = series.merton_series(300)
+    assert np.diff(ys).min() < MERTON_ARGS["mean"] - 3.9 * MERTON_ARGS["scale"]
+    with pytest.warns(RuntimeWarning, match=r"Monte Carlo error is not small.*scale \(") as caught:
+        found, exact, errors = merton_fit(ys, 1024)
+    admitted = float(re.search(r"scale \(([\d.]+)\)", str(caught[0].message))[1])
+    assert 0.3 < abs(found.args["scale"] - exact[3]) / errors[3] < 2 * admitted
+
+
+@pytest.mark.slow
 def test_fit_by_the_filter_finds_the_kalman_maximum_and_admits_too_few_particles():
     ys = YS + 0.2 * np.random.default_rng(2).normal(size=len(YS))
     seen = jaxll.Observation(lambda t, x, a: x, 0.2, (1.0, 0.1))

@@ -96,6 +96,7 @@ def test_old_programs_are_let_go(monkeypatch):
     assert [each() is None for each in drifts] == [True, True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
 @pytest.mark.portable
 def test_a_mesh_that_is_also_the_current_one(kind):
@@ -107,6 +108,7 @@ def test_a_mesh_that_is_also_the_current_one(kind):
     assert [each.data.shape for each in paths.xs.addressable_shards] == [(4, 5)] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
 def test_parameters_that_are_sharded_or_inside_a_shard_map(scheme):
     mesh, spec = jax.make_mesh((3,), ("x",), (AxisType.Explicit,)), PartitionSpec("x")
@@ -144,6 +146,7 @@ def test_paths_that_devices_cannot_share_are_counted_on_each(monkeypatch):
         run(paths=10**6, scheme=jaxll.Heun())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"steps": 200, "scheme": jaxll.MomentLL()}, {}], ids=["long", "default"]
 )
@@ -162,6 +165,7 @@ def test_checkify_in_a_drift(settings):
     assert "too high" in checked(0.5)[0].get()
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_debugging_and_strict_settings():
     plain = mean(1.0, noise=jaxll.Sobol())

@@ -40,6 +40,7 @@ def models(draw, bend=1.0, stiffest=4.0):
     return {"A": A, "G": G, "bend": bend, "unit": np.ones(2), "tick": 1.0}
 
 
+@pytest.mark.slow
 @seeded
 @given(SCHEMES, models(), numbers(2), steps)
 def test_a_covariance_is_symmetric_and_positive_semidefinite(scheme, args, x, h):
@@ -70,6 +71,7 @@ def test_a_change_of_units_changes_nothing(scheme, args, x, h, exponents):
     np.testing.assert_allclose(scaled[1] / np.outer(unit, unit), covariance, rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.slow
 @seeded
 @given(models(), numbers(2), st.integers(0, 2**31))
 def test_a_path_does_not_depend_on_its_batch(args, x, seed):
@@ -96,6 +98,7 @@ def value_and_slope(shift, args, direction):
     ).value
 
 
+@pytest.mark.slow
 @seeded
 @given(models(stiffest=2.0), numbers(2, 2))
 def test_gradients_match_finite_differences(args, direction):

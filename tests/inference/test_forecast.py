@@ -29,6 +29,7 @@ def test_a_transformed_forecast_has_the_users_mean_and_quantiles():
     np.testing.assert_allclose([band.min(), band.max()], ends)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_forecast_does_not_depend_on_the_other_times():
     wells, seen = (
         SDE(lambda t, x, a: x - x**3, 0.8),

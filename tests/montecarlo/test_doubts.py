@@ -26,6 +26,7 @@ WALL = SDE(lambda t, x, args: battery.wall(t, x, jnp), 1.0)
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
+@pytest.mark.slow
 def test_a_fast_rotation_warns_until_the_step_resolves_it():
     case = battery.hopf()
     settings = {"t1": case.t1, "paths": 2000, "key": KEY, "scheme": MomentLL()}
@@ -36,6 +37,7 @@ def test_a_fast_rotation_warns_until_the_step_resolves_it():
     assert right.doubtful == 0 and abs(right.value - case.truth) < 4 * right.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [None, LL(), SharedLL(), Heun(), Euler(), MatrixFreeLL()])
 def test_every_scheme_notices_a_wall_or_resolves_it(scheme):
     def run():
@@ -57,6 +59,7 @@ def test_a_bias_that_no_longer_depends_on_the_step_warns_and_shows_under_jit():
     assert result.doubtful == 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["slow-fast", "quadratic-fast", "allen-cahn"])
 def test_long_steps_that_are_right_stay_quiet(name):
     problem = problems.get(name)

@@ -19,12 +19,14 @@ def errors(name, count, looser):
     return np.array([error for _, error in found])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sine", "digital", "merton"])
 def test_it_is_within_its_tolerance(name):
     """At 95% coverage, four misses in twenty have probability 0.016."""
     assert np.count_nonzero(errors(name, 20, looser=3) > 1) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -43,6 +45,7 @@ def test_grids_that_agree_with_each_other_do_not_fool_it(name):
     assert errors(name, 1, looser=1.5) < 1
 
 
+@pytest.mark.slow
 def test_a_second_opinion_refutes_a_scheme_that_is_wrong_at_every_long_step():
     case = battery.turned_axes()
     settings = {"t1": 1.0, "tol": 0.05, "key": KEY, "scheme": MomentLL(), "max_work": 2e7}
@@ -51,6 +54,7 @@ def test_a_second_opinion_refutes_a_scheme_that_is_wrong_at_every_long_step():
     assert not result.converged and abs(result.value - case.truth) < 1.1 * result.error()
 
 
+@pytest.mark.slow
 def test_steps_that_cannot_resolve_the_drift_give_no_bound_and_the_reason():
     sde = SDE(lambda t, x, args: battery.soft_spring(t, x, jnp), 1.0)
     settings = {"t1": 1e5, "tol": 0.05, "key": KEY, "scheme": MomentLL(), "max_work": 4e6}
@@ -62,6 +66,7 @@ def test_steps_that_cannot_resolve_the_drift_give_no_bound_and_the_reason():
     )
 
 
+@pytest.mark.slow
 def test_rounding_of_the_state_is_part_of_the_error():
     sde, settings = SDE(lambda t, x, args: 0 * x, 0.01), {"t1": 1.0, "tol": 1e-6, "key": KEY}
     with pytest.warns(RuntimeWarning, match="rounding.*float64"):
@@ -117,6 +122,7 @@ def test_a_running_maximum_converges_at_order_one_half():
     assert result.converged and abs(result.value - (2 / np.pi) ** 0.5) < 0.04
 
 
+@pytest.mark.slow
 def test_a_bias_that_stands_still_on_a_stiff_problem_is_found():
     problem = two_scales.nonlinear_fast()
     result = estimator(problem, 0.01)(0)

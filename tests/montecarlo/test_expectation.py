@@ -25,6 +25,7 @@ def run_problem(name, **changes):
     return expectation(problem.fn, problem.sde, problem.x0, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sine", "double-well", "benes", "time-dependent", "pendulum", "slow-fast"]
 )
@@ -40,6 +41,7 @@ def test_order_two_meets_the_truth_where_order_one_misses_it():
         assert_within_error(run_problem("sine", scheme=LL(1, one_solve), **settings), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [2, 20_011])
 def test_statistics_are_those_of_the_simulated_paths(paths):
     def fn(x, args):
@@ -142,6 +144,7 @@ class Neural(eqx.Module):
         return self.network(x) - 3 * x
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_gradient_reaches_a_neural_drift_through_saved_times():
     drift = Neural(eqx.nn.MLP(1, 1, 16, 1, activation=jnp.tanh, key=KEY))

@@ -24,6 +24,7 @@ def test_saved_times_and_extra_paths_change_no_path():
     np.testing.assert_allclose(some.xs, np.asarray(full.xs)[:3, [0, 3, 3, 10]], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_saved_time_inside_a_step_splits_it():
     split = simulate(SINE, 0.5, t1=1.0, steps=2, paths=3, key=KEY, save_at=[0.1, 0.2, 0.7, 1.0])
     uneven = simulate(SINE, 0.5, ts=[0, 0.1, 0.2, 0.5, 0.7, 1.0], paths=3, key=KEY)
@@ -32,6 +33,7 @@ def test_a_saved_time_inside_a_step_splits_it():
     np.testing.assert_allclose(both.xs, split.xs[:, 1:3], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [MomentLL(), LL(2, Pade(1, 1, squarings=0)), Euler()], ids="012")
 @pytest.mark.usefixtures("quick_compile")
 def test_the_unrolled_path_matches_the_general_one(scheme, monkeypatch):
@@ -73,6 +75,7 @@ def test_a_million_float32_steps_end_exactly_and_lose_nothing():
     np.testing.assert_allclose(result.xs[0, -1], 0.7, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_drift_sees_the_time_and_not_the_step():
     def particular(t):
         return (np.sin(t) - np.cos(t)) / 2
@@ -83,6 +86,7 @@ def test_the_drift_sees_the_time_and_not_the_step():
     np.testing.assert_allclose(result.xs[0], exact, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_zero_diffusion_solves_the_ode():
     drift = problems.pendulum().sde.drift
     xs = simulate(SDE(drift, 0), [1, 0], t1=1, steps=200, paths=2, key=jax.random.PRNGKey(0)).xs

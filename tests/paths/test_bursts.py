@@ -51,6 +51,7 @@ def assert_same(plain, other):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(b, a, rtol=2e-5, atol=2e-5), plain, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [
@@ -73,6 +74,7 @@ def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
     assert_same(*in_both_forms(paths))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [Heun(), MomentLL()], ids=["Heun", "MomentLL"])
 def test_and_the_same_gradients(in_both_forms, scheme):
     sde = jaxll.SDE(lambda t, x, a: -a[0] * x - x**3, lambda t, a: a[1])
@@ -81,6 +83,7 @@ def test_and_the_same_gradients(in_both_forms, scheme):
     assert_same(*in_both_forms(lambda: slopes(np.array([[1.0, 0.5], [3.0, 0.2]]))))
 
 
+@pytest.mark.slow
 def test_and_the_same_estimate(in_both_forms):
     run = estimator(problems.double_well(), 0.01, scheme=Heun(), chunk=512)
     plain, other = in_both_forms(lambda: run(0))

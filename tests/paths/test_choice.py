@@ -21,6 +21,7 @@ def identity(x, args):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "d", "steps", "expected"),
     [
@@ -37,6 +38,7 @@ def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
     assert ours.scheme.startswith(expected) and copies.excess(ours, theirs) <= 1
 
 
+@pytest.mark.slow
 def test_a_stiff_field_takes_the_shared_matrix_and_a_network_takes_none():
     field = runner(problems.allen_cahn(48, modes=None), 8, 64)()
     assert field.scheme == "SharedLL" and field.substeps <= 4 and "chose SharedLL" in str(field)
@@ -48,6 +50,7 @@ def test_a_stiff_field_takes_the_shared_matrix_and_a_network_takes_none():
     assert answer.scheme == "Heun" and abs(answer.value - network.truth) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_stiff_direction_that_no_component_shows_is_still_right():
     def drift(t, x, args):
         return jnp.stack([-1, 1]) * 10 * (x[0] - x[1]) + 0.01 * jnp.sin(x)
@@ -67,6 +70,7 @@ def test_a_linear_equation_is_exact_in_one_step(d):
     assert (paths.scheme, paths.substeps) == ("SharedLL", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far too long")
 def test_stiffness_far_from_the_start_is_seen_whatever_the_key_paths_and_function():
     soft, hard = (
@@ -84,6 +88,7 @@ def test_stiffness_far_from_the_start_is_seen_whatever_the_key_paths_and_functio
     np.testing.assert_allclose(many.value, all_paths[:, -1].mean(), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.filterwarnings("ignore:.*far too long")
 def test_jit_vmap_and_grad_make_the_choice_that_a_plain_call_does():
@@ -103,6 +108,7 @@ def test_jit_vmap_and_grad_make_the_choice_that_a_plain_call_does():
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_under_jit_known_values_compile_one_scheme_and_a_closed_over_tracer_works():
     def run(key, rate=1.0):
@@ -130,6 +136,7 @@ def test_substeps_are_steps_of_the_scheme_that_a_functional_does_not_see():
     np.testing.assert_allclose(chosen.xs, given.xs[:, :: chosen.substeps], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_judged_to_its_end():
     late = SDE(lambda t, x, args: -jnp.where(t > 90, 1e4, 0.1) * (x + x**3), 1.0)
     assert simulate(late, 0.0, t1=80, steps=2000, paths=2, key=KEY).scheme == "Heun"

@@ -37,6 +37,7 @@ def test_brownian_motion_with_drift_is_exact_at_saved_times_and_a_moving_wall():
     assert_within_error(expectation(fn, DRIFTING, 0.0, track=track, **settings), exact)
 
 
+@pytest.mark.slow
 def test_two_walls_give_the_mean_time_to_leave():
     sde, walls = (
         SDE(lambda t, x, args: 0 * x + 1, 1.0),
@@ -48,6 +49,7 @@ def test_two_walls_give_the_mean_time_to_leave():
     assert result.converged and abs(result.value - np.tanh(1)) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_down_and_out_call_and_its_delta():
     stock = lamperti(
         lambda t, x, a: 0 * x,
@@ -82,6 +84,7 @@ def test_a_down_and_out_call_and_its_delta():
     np.testing.assert_array_less(abs(found.mean(axis=0) - truth), 4 * stats.sem(found))
 
 
+@pytest.mark.slow
 def test_siegerts_time_to_threshold_at_order_one_or_better():
     truth = np.pi**0.5 * integrate.quad(lambda u: special.erfcx(-u), -3, -1)[0]
     settings = {
@@ -98,6 +101,7 @@ def test_siegerts_time_to_threshold_at_order_one_or_better():
     assert abs(fine.value - truth) < abs(coarse.value - truth) / 4
 
 
+@pytest.mark.slow
 def test_a_jump_across_a_wall_is_seen_even_if_the_path_returns():
     sde = SDE(lambda t, x, args: -50 * x, np.zeros(13), Jump(0.7, lambda t, x, m, a: 2 + 0 * x))
     track = Barrier(lambda t, x, a: 1 - x[:2]), Maximum(lambda t, x, a: x[0])

@@ -24,6 +24,7 @@ JUMPY = jaxll.SDE(lambda t, x, a: a[0] * jnp.sin(x), 1.0, JUMP)
 ARGS = np.array([2.0, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [ThreePoint(), Antithetic(), Sobol()], ids=["3", "pairs", "sobol"]
 )
@@ -35,6 +36,7 @@ def test_any_number_of_devices_gives_the_same_answer(noise):
     np.testing.assert_allclose([three.value, three.stderr], [one.value, one.stderr], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jumps", "mode"), [((), jax.grad), (JUMP, jax.jacfwd)], ids=["reverse", "jumps"]
 )
@@ -60,6 +62,7 @@ def test_and_the_same_paths_and_gradients(jumps, mode):
         np.testing.assert_allclose(several, one, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -114,6 +117,7 @@ SCHEMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "d"), [*((name, 1) for name in SCHEMES), ("moment", 9)])
 def test_everything_lowers_for_cuda_at_full_precision(name, d):
     smooth, scheme = jaxll.SDE(JUMPY.drift, 1.0), SCHEMES[name]

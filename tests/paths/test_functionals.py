@@ -9,6 +9,7 @@ KEY = jax.random.key(0)
 OU = SDE(lambda t, x, args: -x, 1.0)
 
 
+@pytest.mark.slow
 def test_an_integral_has_order_two():
     """E(∫x)² for dx = −x dt + dW from 1. A rectangle rule would have order 1."""
     truth = (1 - np.exp(-1)) ** 2 + 2 * np.exp(-1) - np.exp(-2) / 2 - 0.5
@@ -37,6 +38,7 @@ def test_tracked_values_are_those_of_the_saved_path():
     np.testing.assert_allclose(result.tracked["mean"][:, -1], np.trapezoid(ts[None] * xs, ts) / 2)
 
 
+@pytest.mark.slow
 def test_a_jump_is_seen_from_both_sides():
     """For a Poisson count at rate 3, E ∫x = 3/2 even in one step, with slope ½ in the rate."""
     counting = SDE(

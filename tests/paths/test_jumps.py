@@ -46,6 +46,7 @@ def run(sde, x0=0.0, fn=two_moments, **changes):
     return expectation(fn, sde, x0, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sine-jump", "merton"])
 def test_reference_problems(name):
     problem = problems.get(name)
@@ -53,6 +54,7 @@ def test_reference_problems(name):
     assert_within_error(expectation(problem.fn, problem.sde, problem.x0, **settings), problem.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [LL(), MidpointLL(), MatrixFreeLL()], ids="lmf")
 @pytest.mark.filterwarnings("ignore:.*far too long")
 def test_coarse_steps_have_exactly_the_bias_of_the_jump_adapted_grid(scheme):
@@ -68,6 +70,7 @@ def test_every_jump_has_its_own_mark_and_none_is_lost():
     assert_within_error(run(SDE(still, 0.0, jump)), [0, 50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_rate", [None, 1.0])
 def test_a_rate_that_moves(max_rate):
     jump = Jump(lambda t, args: t, lambda t, x, mark, args: 1 - x, max_rate=max_rate)
@@ -83,6 +86,7 @@ def test_saved_times_stay_the_grid_and_a_step_restarts_after_the_jump():
     assert (abs(ends.mean(axis=0) - [-0.00632121, 0.02076221]) < 4 * stats.sem(ends)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_a_path_depends_on_neither_its_chunk_nor_the_saved_times():
     sde, settings = problems.sine_jump().sde, {"t1": 1.0, "steps": 4, "key": KEY}
@@ -91,6 +95,7 @@ def test_a_path_depends_on_neither_its_chunk_nor_the_saved_times():
     np.testing.assert_allclose(some.xs, full.xs[:20, 3:], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_several_sources_count_as_poisson_in_float32():
     def only(i):
         return lambda t, x, mark, args: jnp.eye(3)[i] * (1 if mark is None else mark)
@@ -106,6 +111,7 @@ def test_several_sources_count_as_poisson_in_float32():
     assert_within_error(result, [means, means + means**2], bias=1e-9)
 
 
+@pytest.mark.slow
 def test_compensation_leaves_a_martingale_with_the_right_variance():
     def mark(key, args):
         sign, size = jax.random.split(key)
@@ -120,6 +126,7 @@ def test_compensation_leaves_a_martingale_with_the_right_variance():
     assert_within_error(result, [1, np.exp(4 * mean_square_mark + 1 / 4)])
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_rate_the_marks_and_the_time():
     def mean(p, key):
         jump = Jump(lambda t, p: p[0] + p[1] * t, add_mark, lambda key, p: p[2])

@@ -59,6 +59,7 @@ def test_draws_have_their_moments_and_are_independent(noise, even_moments):
     assert abs(np.mean(draws[1:] * draws[:-1])) < 4 / np.sqrt(draws.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 40])
 def test_the_levels_of_estimate_share_their_brownian_paths(width):
     chunk = Chunk(root_stream(jax.random.key(0)), jnp.int32(0), 2048, jnp.int32(2048))

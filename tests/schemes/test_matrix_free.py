@@ -12,6 +12,7 @@ from tests import oracles
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_with_few_columns_the_step_is_that_of_dense_ll():
     problem = problems.allen_cahn(40, viscosity=0.02)
     point = (problem.sde, 0.0, problem.x0 + np.cos(np.arange(40)), 0.1)
@@ -20,6 +21,7 @@ def test_with_few_columns_the_step_is_that_of_dense_ll():
         np.testing.assert_allclose(actual, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("modes", "settings"), [(2, {}), (None, {"noise": ThreePoint()})])
 def test_a_simulated_step_has_its_moments(modes, settings):
     problem = problems.allen_cahn(10, modes=modes)
@@ -28,6 +30,7 @@ def test_a_simulated_step_has_its_moments(modes, settings):
     oracles.assert_step_has_its_moments(MatrixFreeLL(), sde, problem.x0, 0.1, 4000, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [0.1, 30.0, 120.0, 1e5])
 def test_a_draw_has_the_gramian_of_quadrature_by_panels_and_beyond_them(stiffness):
     rng, krylov = np.random.default_rng(0), Krylov()
@@ -44,6 +47,7 @@ def test_a_draw_has_the_gramian_of_quadrature_by_panels_and_beyond_them(stiffnes
         np.testing.assert_allclose(root.T @ root / scale, exact / scale, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slow_mode_feels_one_sign():
     """The sum of many would give a step's noise a fourth moment of 9, and weak order 1."""
     settings = {"t1": 1.0, "steps": 1, "paths": 2000, "key": KEY, "scheme": MatrixFreeLL()}
@@ -51,6 +55,7 @@ def test_a_slow_mode_feels_one_sign():
     assert abs(np.mean(xs**4) - 3) < 4 * stats.sem(np.ravel(xs**4))
 
 
+@pytest.mark.slow
 def test_heat_has_its_variance_in_every_mode_at_stiffness_100():
     d, h = 64, 0.5
     problem = problems.heat(d, viscosity=100 / h / (4 * (d + 1) ** 2))
@@ -65,6 +70,7 @@ def test_heat_has_its_variance_in_every_mode_at_stiffness_100():
         assert not simulate(problem.sde, np.zeros(d), **short).ok.any()
 
 
+@pytest.mark.slow
 def test_noise_on_every_component_keeps_the_second_order_term():
     cubic = problems.Problem(SDE(lambda t, x, args: -(x**3), 1.0), 1.0, lambda x, _: x, (), None)
     settings = {"t1": 1.0, "steps": 8, "paths": 1500, "key": KEY}
@@ -75,6 +81,7 @@ def test_noise_on_every_component_keeps_the_second_order_term():
         oracles.assert_within_error(result, weak_error.backward_expectation(LL(1), cubic, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_the_gradient_is_right_from_a_state_at_rest():
     sde, direction = SDE(problems.heat(40, 0.01).sde.drift, 0.0), np.cos(np.arange(40))
@@ -89,6 +96,7 @@ def test_the_gradient_is_right_from_a_state_at_rest():
     np.testing.assert_allclose(jax.jvp(end, (jnp.zeros(40),), (direction,))[1], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_no_square_array_is_formed():
     d = 100_000
     problem = problems.allen_cahn(d, modes=None)

@@ -11,6 +11,7 @@ from support.settings import runner
 from jaxll import LL, SDE, MomentLL, Sobol, problems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "allowed"), [("quadratic-fast", 1e-3), ("slow-fast", 5e-3)])
 @pytest.mark.parametrize("scheme", [MomentLL(), None], ids=["given", "default"])
 def test_it_is_right_on_stiff_noise_with_16_steps(name, allowed, scheme):
@@ -23,6 +24,7 @@ def test_the_papers_scheme_is_not():
     assert runner(problems.quadratic_fast(), 8, 1000, scheme=LL())().value > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "allowed"),
     [("y², oscillating", 1e-3), ("y² from y = 10", 0.02), ("y⁴", 0.005), ("cos 3y", 0.005)],

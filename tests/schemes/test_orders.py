@@ -16,6 +16,7 @@ STUDIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: f"{study.group}: {study.label}")
 def test_the_measured_order_is_the_proved_one(study):
     assert weak_error.order(study.errors(points=2)[1]) == pytest.approx(study.proved, abs=0.15)

@@ -35,6 +35,7 @@ def test_the_closed_form_is_the_ll_step_on_a_nonlinear_equation():
         np.testing.assert_allclose(actual, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 4e-3)])
 @pytest.mark.parametrize("name", ["singular", "nilpotent", "zero", "oscillating"])
 def test_the_closed_form_is_right_or_marked_near_a_singularity(name, dtype, tolerance):
@@ -67,6 +68,7 @@ def test_the_midpoint_scheme_follows_its_formula():
     np.testing.assert_allclose(covariance, h * np.exp(2 * t + h) * M @ SHAPE @ SHAPE.T @ M.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [ShojiOzaki(), MidpointLL(), LL(2, Krylov(12))], ids="smk")
 def test_a_simulated_step_has_the_moments_of_its_scheme(scheme):
     oracles.assert_step_has_its_moments(scheme, CURVED, np.array([0.8, -0.4]), 0.3, paths=5000)

@@ -38,6 +38,7 @@ def by_hand(A, G, x, ts, draws):
     return np.array(states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 13])
 @pytest.mark.parametrize("form", ["zero", "diagonal", "matrix", "jacobian"])
 @pytest.mark.filterwarnings("ignore:.*far too long")
@@ -108,6 +109,7 @@ def test_sampled_paths_have_order_two(scheme):
     assert weak_error.order(errors) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [Heun(), SharedLL()], ids=["Heun", "SharedLL"])
 def test_a_simulated_step_has_its_moments(scheme):
     oracles.assert_step_has_its_moments(
@@ -125,6 +127,7 @@ def test_a_pytree_takes_a_diagonal_of_its_own_shape():
     np.testing.assert_allclose(covariance, np.diag(-np.expm1(-2 * flat) / (2 * flat)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("times", "count"), [({"t1": 1.0, "steps": 9}, 1), (UNEVEN, 3)])
 def test_the_exponential_runs_once_for_each_step_length(times, count, monkeypatch):
     calls, operators = [], shared.dense_operators
@@ -140,6 +143,7 @@ def test_the_exponential_runs_once_for_each_step_length(times, count, monkeypatc
     assert len(calls) == count
 
 
+@pytest.mark.slow
 def test_steps_that_find_no_room_in_the_table_are_the_same(monkeypatch):
     def run():
         sde = SDE(lambda *inputs: ring(*inputs), lambda t, args: 1 + t)
@@ -150,6 +154,7 @@ def test_steps_that_find_no_room_in_the_table_are_the_same(monkeypatch):
     np.testing.assert_allclose(run(), roomy, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_matrix_and_equal_step_lengths_apart():
     @jax.jit
     def value(p):
@@ -163,6 +168,7 @@ def test_gradients_reach_the_matrix_and_equal_step_lengths_apart():
     np.testing.assert_allclose(jax.jvp(value, (p,), (p,))[1], p @ np.array(slopes), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "coupling"), [(1, 0), (6, 0), (6, 1)])
 def test_jumps_leave_a_stiff_linear_equation_exact(d, coupling):
     A = coupling * np.eye(d, k=1) - np.diag(np.geomspace(40, 1, d))

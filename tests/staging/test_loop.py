@@ -33,6 +33,7 @@ def test_gradient_at_every_count_and_checkpointing(checkpoints):
         np.testing.assert_allclose(gradient(0.7, count), expected(count), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_in_any_mix_of_modes(outer, inner):

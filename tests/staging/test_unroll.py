@@ -37,6 +37,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.portable
 def test_unrolling_changes_neither_value_nor_jacobian(name):

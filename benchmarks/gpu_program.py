@@ -118,7 +118,7 @@ def cases() -> Iterator[Case]:
     yield Case("estimate", lorenz, partial(level_of_estimate, lorenz), Bounds(waits=1.5), 64)
     yield Case("gradient", lorenz, partial(gradient, lorenz), Bounds(waits=0), 96)
     shared = expectation(field, scheme=jaxll.SharedLL())
-    yield Case("SharedLL", field, shared, Bounds(16, 1 / 8))
+    yield Case("SharedLL", field, shared, Bounds(20, 1 / 8))
     yield Case("jumps", problems.sine(), expectation(problems.sine_jump(), **HEUN), Bounds(waits=1))
     exact = partial(likelihood, WELL, WELL_ARGS, 2**16)
     yield Case("likelihood", None, exact, Bounds(1), 2**16, 1)

@@ -39,6 +39,8 @@ With jumps each path has a weight of 1, which carries the derivatives of its pro
 MOST_UNCOMPENSATED_STEPS = 1024
 # `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
 _UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**12, 2**8
+# The usual counts of threads divide 48, and padding adds at most a tenth.
+_EVENLY_SHARED, _FEWEST_PADDED = 48, 480
 # Examining a step costs as much as taking about ten.
 _FEWEST_NOTED, _MOST_NOTED, _PATH_STEPS_FOR_A_NOTE = 64, 256, 256
 _STEPS_NOTED_FOR_ESTIMATE, _ENDS_FOR_ESTIMATE, _ENDS = 1024, 256, 16
@@ -68,6 +70,10 @@ class Driver:
         else:
             rounds = -(-job.paths // (largest * job.device_count))
             size = -(-job.paths // (rounds * job.device_count))
+            if size >= _FEWEST_PADDED:
+                # XLA does not vectorise a loop that its threads cannot share evenly.
+                padded = -(-size // _EVENLY_SHARED) * _EVENLY_SHARED
+                size = min(padded, job.chunk or padded)
         # No pair, and no round of scramblings, is split between chunks.
         multiple = job.noise.pairing * job.noise.replicates
         self.size = -(-size // multiple) * multiple

@@ -5,6 +5,7 @@ A comparison in a drift makes a kink as often as a step, and only values can tel
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -36,8 +37,13 @@ _MESSAGE = (
     "one key."
 )
 
-# Whether each drift has a step, by its program and by what is differentiated.
-_verdicts: dict[tuple[str, tuple[bool, ...]], bool] = {}
+
+@dataclass(frozen=True)
+class _Drift:
+    """A traced drift, known by its text, so that another trace of it compiles nothing."""
+
+    text: str
+    jaxpr: Any = field(compare=False)
 
 
 @compiled
@@ -66,10 +72,9 @@ def warning_of_steps(values: PyTree, job: Job, args: PyTree) -> PyTree:
     @partial(watched.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         moves = tuple(not isinstance(each, SymbolicZero) for each in tangents[1])
-        if (name := (str(jaxpr), moves)) not in _verdicts:
-            with jax.core.eval_context():
-                _verdicts[name] = _has_step(jaxpr, list(map(_value_of, known, primals[1])), moves)
-        if _verdicts[name]:
+        with jax.core.eval_context():
+            has_step = _has_step(jaxpr, list(map(_value_of, known, primals[1])), moves)
+        if has_step:
             warn(_MESSAGE)
         return primals[0], tangents[0]
 
@@ -103,12 +108,18 @@ def _has_step(jaxpr: Any, inputs: list[Any], moves: tuple[bool, ...]) -> bool:
         if moves[3 + i]
     }
 
+    segments = times if any(moves[:2]) else times[:, [0, 0]], ends(x, reach), varied
+    arrays = list(map(jnp.asarray, constants))
+    return bool(_any_crosses_a_step(None, _Drift(str(jaxpr), jaxpr), arrays, segments))
+
+
+@compiled
+def _any_crosses_a_step(_: None, traced: _Drift, constants: list[Array], segments: PyTree) -> Array:
     def drift(t: Array, x: Array, varied: dict[int, Array]) -> Array:
         values = [varied.get(i, each) for i, each in enumerate(constants)]
-        return jax.core.eval_jaxpr(jaxpr, values, t, x)[0]
+        return jax.core.eval_jaxpr(traced.jaxpr, values, t, x)[0]
 
-    segments = times if any(moves[:2]) else times[:, [0, 0]], ends(x, reach), varied
-    return bool(jax.jit(jax.vmap(partial(_crosses_a_step, drift)))(segments).any())
+    return jax.vmap(partial(_crosses_a_step, drift))(segments).any()
 
 
 def _crosses_a_step(drift: Callable[..., Array], segment: PyTree) -> Array:

@@ -124,6 +124,14 @@ def test_a_kink_or_a_fixed_switch_in_time_has_a_right_derivative(drift):
     )
 
 
+@pytest.mark.portable
+def test_a_step_of_no_height_does_not_hide_a_later_one():
+    slope = jax.grad(mean_after(lambda t, x, a: -a * jnp.sign(x)))
+    assert slope(0.5, jnp.asarray(0.0)) == pytest.approx(1)
+    with pytest.warns(RuntimeWarning, match="step in it"):
+        slope(0.5, jnp.asarray(1.0))
+
+
 def test_many_starts_given_as_one_state_point_to_paths():
     with pytest.raises(ValueError, match=r"`paths=`.*vmap"):
         simulate(WALL, np.zeros(10**5), t1=1.0, steps=4, paths=1, key=KEY, scheme=MomentLL())

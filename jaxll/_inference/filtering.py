@@ -11,12 +11,13 @@ from jaxtyping import Array
 
 from jaxll._inference.data import Data
 from jaxll._inference.forecast import Law, Particles, forecasts
+from jaxll._inference.gaussian import Filtered, run_filter, scores_of
 from jaxll._inference.kalman import Belief, smoothed
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.simulated.likelihood import note_on_collapse, sampling_for
 from jaxll._inference.simulated.states import filtered_by_particles
 from jaxll._inference.states import Forecast, Moments, Prediction, States, moments, prediction
-from jaxll._inference.statespace import Filtered, StateSpace, Total, linearised
+from jaxll._inference.statespace import StateSpace, Total, linearised
 from jaxll._inference.study import Study
 from jaxll._inference.table import Table
 from jaxll._linalg.basics import Scalar
@@ -214,8 +215,8 @@ def _smooth(record: Filtered, is_start: Array) -> Belief:
 def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, Belief, Total]:
     """Then the filtered beliefs in the system's coordinates, and the likelihood."""
     space = StateSpace(model, table, args)
-    sensor, record = space.sensor, space.filter()
-    scores = space.scores_of(record)
+    sensor, record = space.sensor, run_filter(space)
+    scores = scores_of(space, record)
     total = scores.total()
     is_unknown = (total.faults != 0) | space.is_unknown
 

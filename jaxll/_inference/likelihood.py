@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxll._inference.data import Data
+from jaxll._inference.gaussian import gaussian_scores
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
@@ -72,4 +73,4 @@ def log_likelihood(
 
 @compiled_for_table
 def total_log_density(args: PyTree, model: Model, table: Table) -> Total:
-    return StateSpace(model, table, args).scores().total()
+    return gaussian_scores(StateSpace(model, table, args)).total()

@@ -1,4 +1,4 @@
-"""A model, an observation and a table of data, bound together: each row's log density."""
+"""A model, an observation and a table of data, bound together for any likelihood."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._inference.covariates import count_series, with_covariates
-from jaxll._inference.kalman import Belief, Surprise, condition
+from jaxll._inference.kalman import Belief
 from jaxll._inference.model import DEFAULT_SCHEME, Model
 from jaxll._inference.table import Table
 from jaxll._inference.transitions import Transitions
@@ -22,8 +22,6 @@ from jaxll._model.layout import as_columns
 from jaxll._model.observation import Sensor, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._schemes.base import Transition
-from jaxll._staging.recurrence import states_before
 
 
 class Total(NamedTuple):
@@ -52,15 +50,6 @@ class Scores(NamedTuple):
         return Total(value, row, self.faults[row], lax.stop_gradient(self.residuals), self.surveyed)
 
 
-class Filtered(NamedTuple):
-    """The filter's record, with a row for each time."""
-
-    law: Transition
-    predicted: Belief
-    filtered: Belief
-    surprise: Surprise
-
-
 class StateSpace:
     """`ys` is the data with its holes filled, and `is_start` flags where the filter restarts."""
 
@@ -79,7 +68,7 @@ class StateSpace:
             if isinstance(model.observation, Emission)
             else Sensor(model.observation, self.system)
         )
-        self._transitions = Transitions(model.scheme, self.system, model.substeps)
+        self.transitions = Transitions(model.scheme, self.system, model.substeps)
         self._check_shapes(model)
 
         is_in_order = jnp.isfinite(table.ts) & (table.gaps >= 0)
@@ -143,6 +132,11 @@ class StateSpace:
         """The rows before a series' first value, where nothing is known of the state."""
         return self.is_exact & self.is_start & ~self.present.any(axis=1)
 
+    @property
+    def is_counted(self) -> Array:
+        """The values that have a density. Exact data are conditional on each series' first row."""
+        return self.present & ~self.is_start[:, None] if self.is_exact else self.present
+
     def predicted_measurement(self, system: System, t: Scalar, belief: Belief) -> Belief:
         if self.is_exact:
             return linearised(system.outward, belief)
@@ -183,7 +177,7 @@ class StateSpace:
         filler = system.layout.flatten("ys", _as_shaped(system, table.example))
         self.ys = jnp.where(self.present, table.ys, filler[None])
         if system.is_transformed:
-            self.ys, log_jacobians, faults = self._transitions.over_rows(
+            self.ys, log_jacobians, faults = self.transitions.over_rows(
                 self._transformed, table.series, table.ts, self.ys, self.present
             )
             self._log_jacobians = jnp.where(self.is_start, 0, log_jacobians)
@@ -199,129 +193,6 @@ class StateSpace:
         log_jacobian = jnp.log(abs(J[0, 0])) if len(J) == 1 else jnp.linalg.slogdet(J)[1]
         faults = first_fault(system.faults_at_start(t, y), Fault.DATA.where(mixes))
         return y, log_jacobian, faults
-
-    def scores(self) -> Scores:
-        if not self.is_exact or self.table.is_complete is False:
-            return self._in_sequence()
-        if self.table.is_complete:
-            return self._in_parallel()
-        return lax.cond(self.present.all(), self._in_parallel, self._in_sequence)
-
-    def _in_sequence(self) -> Scores:
-        return self.scores_of(self.filter())
-
-    def _in_parallel(self) -> Scores:
-        def one_row(
-            series: Array, t: Scalar, gap: Scalar, x: Vector, y: Vector, is_start: Array
-        ) -> Any:
-            law = self._transitions.across(self.system_of(series), t, x, gap)
-            belief, counted = Belief(law.shift, law.covariance), jnp.full(len(x), ~is_start)
-            H = identity_like(law.covariance)
-            _, surprise = condition(belief, H, 0 * x, (y - x) - law.shift, counted)
-            return surprise, jnp.where(is_start, 0, law.faults)
-
-        table = self.table
-        before = jnp.where(self.is_start[:, None], self.ys, jnp.roll(self.ys, 1, axis=0))
-        columns = table.series, table.starts, table.gaps, before, self.ys, self.is_start
-        surprise, faults = self._transitions.over_rows(one_row, *columns)
-        return self._scores(surprise, faults, self.ys)
-
-    def _laws_from_zero(self) -> Transition:
-        """For a linear model these give the law from any state, and need no loop over time."""
-        table, system, transitions = self.table, self.system, self._transitions
-
-        def from_zero(series: Array, t: Scalar, gap: Scalar) -> Transition:
-            return transitions.across(self.system_of(series), t, jnp.zeros(system.d, t.dtype), gap)
-
-        if table.distinct_gaps is None or not system.is_autonomous:
-            return transitions.over_rows(from_zero, table.series, table.starts, table.gaps)
-        gaps, index = table.distinct_gaps
-        laws = transitions.over_rows(from_zero, table.series[: len(gaps)], gaps, gaps)
-        return jax.tree.map(lambda leaf: leaf[index], laws)
-
-    def filter(self) -> Filtered:
-        table, system, transitions = self.table, self.system, self._transitions
-        laws = self._laws_from_zero() if system.has_constant_jacobian else None
-
-        def step(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, Filtered]:
-            series, start, gap, t, y, present, is_start, fresh, law = row
-            system = self.system_of(series)
-            if law is None:
-                law = transitions.across(system, start, belief.mean, gap)
-                mean = belief.mean + law.shift
-            else:
-                mean = law.propagator @ belief.mean + law.shift
-            predicted = jax.tree.map(
-                partial(jnp.where, is_start), fresh or first, belief.advanced(mean, law)
-            )
-            measure = partial(self.sensor.measure, system, t)
-            filtered, surprise = condition(
-                predicted,
-                jax.jacfwd(measure)(predicted.mean),
-                self.sensor.noise(system, t, predicted.mean),
-                y - measure(predicted.mean),
-                present & ~is_start if self.is_exact else present,
-            )
-            return filtered, Filtered(law, predicted, filtered, surprise)
-
-        # Without covariates one prior serves all, and its derivative is not needed for each row.
-        priors = self.first_beliefs()
-        first, is_shared = (
-            jax.tree.map(lambda leaf: leaf[0], priors),
-            not (self.is_exact or table.covariates),
-        )
-        rows = (
-            table.series,
-            table.starts,
-            table.gaps,
-            table.ts,
-            self.ys,
-            self.present,
-            self.is_start,
-            None if is_shared else priors,
-            laws,
-        )
-        if laws is None or not transitions.is_small or self.ys.shape[1] > system.d:
-            recomputed = jax.checkpoint(transitions.written_out(step), prevent_cse=False)
-            return lax.scan(recomputed, first, rows)[1]
-
-        def packed_step(packed: Vector, row: tuple[Any, ...]) -> Vector:
-            return step(Belief.unpack(packed), row)[0].pack()
-
-        befores = states_before(
-            transitions.written_out(packed_step), first.pack(), rows, transitions.over_rows
-        )
-        return transitions.over_rows(
-            lambda packed, row: step(Belief.unpack(packed), row)[1], befores, rows
-        )
-
-    def scores_of(self, record: Filtered) -> Scores:
-        table, faults = self.table, jnp.where(self.is_start, 0, record.law.faults)
-
-        def noise_at(series: Array, t: Scalar, x: Vector) -> Array:
-            return self.sensor.noise(self.system_of(series), t, x)
-
-        # Rounding can leave a trace of variance in what was just measured exactly.
-        noise = jax.vmap(noise_at)(table.series, table.ts, record.predicted.mean)
-        is_exact = (noise.reshape(*self.present.shape, -1) == 0).all(axis=2)
-        twice = self.present & jnp.roll(self.present, 1, axis=0) & is_exact
-        is_repeated = twice.any(axis=1) & (table.gaps == 0) & ~self.is_start
-        faults = first_fault(faults, Fault.NO_DENSITY.where(is_repeated))
-        if self.system.is_transformed and not self.is_exact:
-            found = jax.vmap(lambda series, t, x: self.system_of(series).faults_on_arrival(t, x))
-            faults = first_fault(faults, found(table.series, table.ts, record.filtered.mean))
-        return self._scores(record.surprise, faults, record.filtered.mean)
-
-    def _scores(self, surprise: Surprise, faults: Array, states: Array) -> Scores:
-        counted = self.present & ~self.is_start[:, None] if self.is_exact else self.present
-        densities, dtype = surprise.log_density.sum(axis=1), self.system.dtype
-        faults = first_fault(faults, Fault.NO_DENSITY.where(surprise.is_singular.any(axis=1)))
-        scores = self.scored(densities, faults, states)
-        if dtype == jnp.float32:
-            is_rounded = counted & ((2 * jnp.finfo(dtype).eps * self.ys) ** 2 > surprise.variance)
-            rounding = Fault.ROUNDING.where(is_rounded.any(axis=1))
-            scores = scores._replace(faults=first_fault(scores.faults, rounding))
-        return scores._replace(residuals=nan_if(~counted, surprise.residual))
 
     def scored(self, densities: Array, faults: Array, states: Array) -> Scores:
         """From densities in the system's coordinates, with no residuals."""

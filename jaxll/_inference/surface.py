@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._inference.gaussian import gaussian_scores
 from jaxll._inference.likelihood import total_log_density
 from jaxll._inference.model import Model, compiled_for_table
 from jaxll._inference.optimise import Search
@@ -28,7 +29,7 @@ def _with_gradient(
     def total(values: Array) -> tuple[Array, Total]:
         space = StateSpace(model, table, template.filled(values))
         is_exact.append(space.has_exact_transitions)
-        found = space.scores().total()
+        found = gaussian_scores(space).total()
         return found.value, found
 
     gradient, found = jax.grad(total, has_aux=True)(values)

@@ -96,7 +96,7 @@ class Crosser:
     def rows(self) -> Row:
         space, table = self.space, self.space.table
         count, numbers = len(table.ts), jnp.arange(len(table.ts), dtype=jnp.int32)
-        present = space.present & ~space.is_start[:, None] if space.is_exact else space.present
+        present = space.is_counted
 
         def next_of(flags: Array) -> Array:
             return lax.cummin(jnp.where(flags, numbers, count), reverse=True)

@@ -1,0 +1,155 @@
+"""Each row's Gaussian density: in parallel for exact data, and otherwise by the filter."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxll._inference.kalman import Belief, Surprise, condition
+from jaxll._inference.statespace import Scores, StateSpace
+from jaxll._linalg.basics import Scalar, Vector, identity_like
+from jaxll._model.faults import Fault, first_fault, nan_if
+from jaxll._schemes.base import Transition
+from jaxll._staging.recurrence import states_before
+
+
+class Filtered(NamedTuple):
+    """The filter's record, with a row for each time."""
+
+    law: Transition
+    predicted: Belief
+    filtered: Belief
+    surprise: Surprise
+
+
+def gaussian_scores(space: StateSpace) -> Scores:
+    if not space.is_exact or space.table.is_complete is False:
+        return _in_sequence(space)
+    if space.table.is_complete:
+        return _in_parallel(space)
+    return lax.cond(space.present.all(), partial(_in_parallel, space), partial(_in_sequence, space))
+
+
+def _in_sequence(space: StateSpace) -> Scores:
+    return scores_of(space, run_filter(space))
+
+
+def _in_parallel(space: StateSpace) -> Scores:
+    def one_row(
+        series: Array, t: Scalar, gap: Scalar, x: Vector, y: Vector, is_start: Array
+    ) -> Any:
+        law = space.transitions.across(space.system_of(series), t, x, gap)
+        belief, counted = Belief(law.shift, law.covariance), jnp.full(len(x), ~is_start)
+        H = identity_like(law.covariance)
+        _, surprise = condition(belief, H, 0 * x, (y - x) - law.shift, counted)
+        return surprise, jnp.where(is_start, 0, law.faults)
+
+    table = space.table
+    before = jnp.where(space.is_start[:, None], space.ys, jnp.roll(space.ys, 1, axis=0))
+    columns = table.series, table.starts, table.gaps, before, space.ys, space.is_start
+    surprise, faults = space.transitions.over_rows(one_row, *columns)
+    return _scores(space, surprise, faults, space.ys)
+
+
+def _laws_from_zero(space: StateSpace) -> Transition:
+    """For a linear model these give the law from any state, and need no loop over time."""
+    table, system, transitions = space.table, space.system, space.transitions
+
+    def from_zero(series: Array, t: Scalar, gap: Scalar) -> Transition:
+        return transitions.across(space.system_of(series), t, jnp.zeros(system.d, t.dtype), gap)
+
+    if table.distinct_gaps is None or not system.is_autonomous:
+        return transitions.over_rows(from_zero, table.series, table.starts, table.gaps)
+    gaps, index = table.distinct_gaps
+    laws = transitions.over_rows(from_zero, table.series[: len(gaps)], gaps, gaps)
+    return jax.tree.map(lambda leaf: leaf[index], laws)
+
+
+def run_filter(space: StateSpace) -> Filtered:
+    table, system, transitions = space.table, space.system, space.transitions
+    laws = _laws_from_zero(space) if system.has_constant_jacobian else None
+
+    def step(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, Filtered]:
+        series, start, gap, t, y, present, is_start, fresh, law = row
+        system = space.system_of(series)
+        if law is None:
+            law = transitions.across(system, start, belief.mean, gap)
+            mean = belief.mean + law.shift
+        else:
+            mean = law.propagator @ belief.mean + law.shift
+        predicted = jax.tree.map(
+            partial(jnp.where, is_start), fresh or first, belief.advanced(mean, law)
+        )
+        measure = partial(space.sensor.measure, system, t)
+        filtered, surprise = condition(
+            predicted,
+            jax.jacfwd(measure)(predicted.mean),
+            space.sensor.noise(system, t, predicted.mean),
+            y - measure(predicted.mean),
+            present & ~is_start if space.is_exact else present,
+        )
+        return filtered, Filtered(law, predicted, filtered, surprise)
+
+    # Without covariates one prior serves all, and its derivative is not needed for each row.
+    priors = space.first_beliefs()
+    first, is_shared = (
+        jax.tree.map(lambda leaf: leaf[0], priors),
+        not (space.is_exact or table.covariates),
+    )
+    rows = (
+        table.series,
+        table.starts,
+        table.gaps,
+        table.ts,
+        space.ys,
+        space.present,
+        space.is_start,
+        None if is_shared else priors,
+        laws,
+    )
+    if laws is None or not transitions.is_small or space.ys.shape[1] > system.d:
+        recomputed = jax.checkpoint(transitions.written_out(step), prevent_cse=False)
+        return lax.scan(recomputed, first, rows)[1]
+
+    def packed_step(packed: Vector, row: tuple[Any, ...]) -> Vector:
+        return step(Belief.unpack(packed), row)[0].pack()
+
+    befores = states_before(
+        transitions.written_out(packed_step), first.pack(), rows, transitions.over_rows
+    )
+    return transitions.over_rows(
+        lambda packed, row: step(Belief.unpack(packed), row)[1], befores, rows
+    )
+
+
+def scores_of(space: StateSpace, record: Filtered) -> Scores:
+    table, faults = space.table, jnp.where(space.is_start, 0, record.law.faults)
+
+    def noise_at(series: Array, t: Scalar, x: Vector) -> Array:
+        return space.sensor.noise(space.system_of(series), t, x)
+
+    # Rounding can leave a trace of variance in what was just measured exactly.
+    noise = jax.vmap(noise_at)(table.series, table.ts, record.predicted.mean)
+    is_exact = (noise.reshape(*space.present.shape, -1) == 0).all(axis=2)
+    twice = space.present & jnp.roll(space.present, 1, axis=0) & is_exact
+    is_repeated = twice.any(axis=1) & (table.gaps == 0) & ~space.is_start
+    faults = first_fault(faults, Fault.NO_DENSITY.where(is_repeated))
+    if space.system.is_transformed and not space.is_exact:
+        found = jax.vmap(lambda series, t, x: space.system_of(series).faults_on_arrival(t, x))
+        faults = first_fault(faults, found(table.series, table.ts, record.filtered.mean))
+    return _scores(space, record.surprise, faults, record.filtered.mean)
+
+
+def _scores(space: StateSpace, surprise: Surprise, faults: Array, states: Array) -> Scores:
+    counted = space.is_counted
+    densities, dtype = surprise.log_density.sum(axis=1), space.system.dtype
+    faults = first_fault(faults, Fault.NO_DENSITY.where(surprise.is_singular.any(axis=1)))
+    scores = space.scored(densities, faults, states)
+    if dtype == jnp.float32:
+        is_rounded = counted & ((2 * jnp.finfo(dtype).eps * space.ys) ** 2 > surprise.variance)
+        rounding = Fault.ROUNDING.where(is_rounded.any(axis=1))
+        scores = scores._replace(faults=first_fault(scores.faults, rounding))
+    return scores._replace(residuals=nan_if(~counted, surprise.residual))

@@ -10,7 +10,7 @@ from jaxll._inference.columns import Rows, as_mapping
 from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
 from jaxll._model.signals import Input, changed, is_input
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 
 Covariates = dict[Any, Any]
 
@@ -111,7 +111,7 @@ def stacked(covariates: list[Covariates], dtype: Any) -> Covariates:
 
 
 def _stacked(key: Any, entries: list[Any], dtype: Any) -> Any:
-    xp: Any = jnp if is_traced(entries) else np
+    xp = numpy_for(entries)
     forms = {(e.hold, e.values.shape[1:]) if is_input(e) else np.shape(e) for e in entries}
     if len(forms) > 1:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxll._inference.columns import Rows, groups_of, is_grouped
@@ -11,7 +10,7 @@ from jaxll._inference.reading import in_form_of, read_values
 from jaxll._model.inputs import PyTree, check_args
 from jaxll._model.signals import changed, given_times, inputs_in, over_inputs, warn_outside
 from jaxll._model.times import Clock, check_sorted, is_missing, read_times
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 
 
 class Series(NamedTuple):
@@ -24,6 +23,11 @@ class Series(NamedTuple):
     ys: Any
     ts: Any = None
     covariates: Covariates = {}  # noqa: RUF012
+
+    def repeats(self) -> np.ndarray:
+        """For each row but the first, whether it measures again what the last did, at its time."""
+        present = ~np.isnan(self.ys)
+        return (np.diff(self.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
 
     def place(self, row: int, name: str = "ys") -> str:
         return f"`{name}{self.suffix}[{self.rows[row]}]`"
@@ -166,7 +170,7 @@ class Data:
                     "must be whole. Give an `Observation` with a prior; its `noise` may be 0."
                 )
             if not is_traced(series.ts):
-                repeats = (np.diff(series.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
+                repeats = series.repeats()
                 if repeats.any():
                     i = int(np.argmax(repeats)) + 1
                     raise ValueError(
@@ -191,7 +195,7 @@ def repeated_time(place: str) -> str:
 
 
 def joined(arrays: list[Any]) -> Any:
-    return (jnp if is_traced(arrays) else np).concatenate(arrays)
+    return numpy_for(arrays).concatenate(arrays)
 
 
 def _lists_series(ts: Any) -> bool:

@@ -51,7 +51,7 @@ def note_on_duplicates(data: Data) -> str | None:
     repeats, copies, first = 0, 0, ""
     for series in data.series:
         ys, present = series.ys, ~np.isnan(series.ys)
-        is_repeat = (np.diff(series.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
+        is_repeat = series.repeats()
         is_copy = is_repeat & ((ys[1:] == ys[:-1]) | ~(present[1:] | present[:-1])).all(axis=1)
         if is_copy.any() and not first:
             row = int(np.argmax(is_copy))

@@ -30,7 +30,7 @@ from jaxll._model.sde import SDE
 from jaxll._model.times import read_times
 from jaxll._schemes.base import Scheme
 from jaxll._staging.compiling import is_outside_any_trace
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 from jaxll._staging.surroundings import entry_point, warn
 
 # A result is rounded to float32 only if that moves it by less than this share of its own error.
@@ -163,7 +163,7 @@ def _forecast(
     study: Study, states: States, last: Belief | Particles, ends: np.ndarray, future: Any
 ) -> Forecast:
     """With a first axis for the series."""
-    xp: Any = jnp if is_traced(states.ts) else np
+    xp = numpy_for(states.ts)
     gaps = xp.diff(states.ts, append=states.ts[-1])
     is_gap = (gaps > 0) & ~np.isin(np.arange(len(gaps)), ends - 1)
     # With no gap to go by, the model's unit of time serves.

@@ -21,7 +21,7 @@ from jaxll._inference.simulated.leaps import Leaps, compensated, expected_jumps,
 from jaxll._inference.simulated.particles import systematic
 from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table
-from jaxll._linalg.basics import Scalar, Vector, diagonal, safe_sqrt
+from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, compiled, without_derivatives
@@ -155,7 +155,7 @@ def _along(
 
 def _missed_time(system: System, x: Vector, start: Scalar, end: Scalar, h: Scalar) -> Faults:
     system = system.between_stops
-    if system.time_degree <= 1 and not system.diffusion_moves:
+    if system.steps_follow_time:
         return 0
     offsets = (end - start) * scattered(_SURVEYED_TIMES).astype(x.dtype)
     begin, states = start + h * jnp.floor(offsets / h)[None], jnp.tile(x, (len(offsets), 1))
@@ -192,7 +192,7 @@ class _Exact:
 
 
 def _gaussian(belief: Belief) -> Law:
-    std = safe_sqrt(jnp.maximum(diagonal(belief.covariance), 0))
+    std = belief.std
     return Law(*belief, belief.mean[None] + SCORES[:, None].astype(std.dtype) * std[None])
 
 

@@ -8,7 +8,15 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from jaxll._linalg.basics import Columns, Matrix, Vector, diagonal, identity_like, mirror_lower
+from jaxll._linalg.basics import (
+    Columns,
+    Matrix,
+    Vector,
+    diagonal,
+    identity_like,
+    mirror_lower,
+    safe_sqrt,
+)
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._schemes.base import Transition
 from jaxll._staging.compiling import longest_written_out
@@ -17,6 +25,10 @@ from jaxll._staging.compiling import longest_written_out
 class Belief(NamedTuple):
     mean: Vector
     covariance: Matrix
+
+    @property
+    def std(self) -> Vector:
+        return safe_sqrt(jnp.maximum(diagonal(self.covariance), 0))
 
     def advanced(self, mean: Vector, law: Transition) -> "Belief":
         E = law.propagator

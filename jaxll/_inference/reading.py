@@ -10,7 +10,7 @@ import numpy as np
 from jaxll._inference.columns import Rows, named_columns
 from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 from jaxll._staging.surroundings import warn
 
 _CLOCK_NAMES = re.compile(r"t|ts|times?|date|day|hour|month|week|year|timestamp", re.IGNORECASE)
@@ -63,7 +63,7 @@ def read_values(name: str, ys: Any, rows: Rows, times: Any) -> tuple[Any, Form]:
         leaf_names(tree) if is_named else None,
         was_sorted=is_named and list(tree) != sorted(tree),
     )
-    xp: Any = jnp if is_traced(leaves) else np
+    xp = numpy_for(leaves)
     return xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1), form
 
 

@@ -4,14 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxll._inference.forecast import SCORES, Law
 from jaxll._inference.kalman import Belief
-from jaxll._linalg.basics import Scalar, diagonal, safe_sqrt
+from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree
 from jaxll._model.layout import Layout
@@ -118,7 +117,7 @@ class States(eqx.Module):
 
 def moments(layout: Layout, belief: Belief, is_void: Array) -> Moments:
     mean, covariance = (nan_if(is_void, each) for each in belief)
-    std = safe_sqrt(jnp.maximum(diagonal(covariance), 0))
+    std = Belief(mean, covariance).std
     return Moments(
         layout.unflatten(mean), layout.unflatten(std), layout.unflatten_covariance(covariance)
     )

@@ -96,10 +96,8 @@ class StateSpace:
     @property
     def has_exact_transitions(self) -> bool:
         system = self.system.between_stops
-        is_linear = system.has_constant_jacobian and system.time_degree <= 1
-        return (
-            is_linear and not system.diffusion_moves and bool(self.model.scheme == DEFAULT_SCHEME)
-        )
+        is_linear = system.has_constant_jacobian and system.steps_follow_time
+        return is_linear and bool(self.model.scheme == DEFAULT_SCHEME)
 
     @property
     def is_linear(self) -> bool:
@@ -198,12 +196,11 @@ class StateSpace:
         """From densities in the system's coordinates, with no residuals."""
         system, densities = self.system, densities + self._log_jacobians
         faults = first_fault(faults, Fault.STATE.where(jnp.isnan(densities)))
-        may_miss = system.time_degree > 1 or system.diffusion_moves
         return Scores(
             densities,
             first_fault(self._faults, faults),
             jnp.full_like(self.ys, jnp.nan),
-            lax.stop_gradient(states) if may_miss else None,
+            None if system.steps_follow_time else lax.stop_gradient(states),
         )
 
 

@@ -13,7 +13,7 @@ from jaxll._inference.covariates import Covariates, stacked
 from jaxll._inference.data import Data, Series, joined
 from jaxll._model.inputs import PyTree
 from jaxll._model.signals import Input, changed, inputs_in, is_input, over_inputs, rows_of
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 
 # Rounding gives an even grid about two gaps for each doubling of its length.
 _MOST_DISTINCT_GAPS = 64
@@ -69,7 +69,7 @@ class Tabulation:
         rows, series = np.arange(count), np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
         is_first = np.isin(rows, firsts)
         starts, ends = ts[rows - ~is_first], ts[rows + (is_first & (lengths > 1)[series])]
-        xp: Any = jnp if is_traced(ys) else np
+        xp = numpy_for(ys)
         is_whole = xp.isfinite(ys).all(axis=1)
         is_complete = None if is_traced(ys) else is_exact and bool(is_whole.all())
         example = data.form.row(xp.nan_to_num(ys[xp.argmax(is_whole)]).astype(dtype))
@@ -133,7 +133,7 @@ def _with_stops(series: Series, shared: list[Input]) -> tuple[Any, Any, Any]:
     if not signals:
         return ts, ys, np.arange(len(ts))
     stops = joined([each.ts for each in signals])
-    xp: Any = jnp if is_traced((stops, ts)) else np
+    xp = numpy_for((stops, ts))
     if xp is np:
         stops = np.setdiff1d(stops[(stops > ts[0]) & (stops < ts[-1])], ts)
     else:

@@ -64,6 +64,11 @@ class System:
     def time_degree(self) -> float:
         return polynomial_degree(self.drift, self._time, self._vector)
 
+    @property
+    def steps_follow_time(self) -> bool:
+        """Whether f is linear in t and G is fixed, so that no step can miss how they vary."""
+        return self.time_degree <= 1 and not self.diffusion_moves
+
     @cached_property
     def is_separable(self) -> bool:
         """Whether the Jacobian is surely diagonal."""

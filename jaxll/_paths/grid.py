@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import as_count
 from jaxll._model.signals import Input, warn_outside
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 
 _MOST_STEPS = 2**30
 # A saved time may pass an end of the span by the rounding of a float32.
@@ -186,7 +186,7 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
     if inputs:
         warn_outside(inputs, t0, t1)
         if ts is None:
-            cells, xp = 1 if in_blocks else steps, jnp if is_traced((t0, t1)) else np
+            cells, xp = 1 if in_blocks else steps, numpy_for((t0, t1))
             ts = xp.append(t0 + (t1 - t0) * (np.arange(cells) / cells), t1)
         save_at = ts if save_at is None and saves_every_time else save_at
         ts = _with_stops(ts, inputs)

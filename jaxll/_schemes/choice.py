@@ -58,7 +58,7 @@ def options_for(system: System, device: Any) -> Options:
     exact = None
     if shared.is_exact(system) and costs[SHARED] < inf:
         exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
-    is_unbiased = exact is not None and not system.diffusion_moves and system.time_degree <= 1
+    is_unbiased = exact is not None and system.steps_follow_time
     return Options(exact, costs, system.d, is_unbiased)
 
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxll._staging.equations import ELEMENTWISE
@@ -143,3 +144,8 @@ def _truncates(conversion: JaxprEqn) -> bool:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, and so has no value to inspect."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numpy_for(tree: Any) -> Any:
+    """NumPy, which compiles nothing and keeps float64; or JAX's, if any leaf is a tracer."""
+    return jnp if is_traced(tree) else np

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from jaxll._inference.kalman import Belief
 from jaxll._inference.model import Model
-from jaxll._inference.simulated.leaps import Leaps, compensated, expected_jumps, jump_faults
+from jaxll._inference.simulated.leaps import COMPENSATING_MARKS, Leaps, expected_jumps, jump_faults
 from jaxll._inference.simulated.particles import systematic
 from jaxll._inference.statespace import StateSpace
 from jaxll._inference.table import Table
@@ -29,6 +29,7 @@ from jaxll._model.layout import times_draws
 from jaxll._model.observation import Observation
 from jaxll._model.signals import inputs_in, next_time, row_at
 from jaxll._model.system import System
+from jaxll._paths.marks import compensated
 from jaxll._paths.stepper import Move, Stepper
 from jaxll._paths.strain import FAR_TOO_LONG, strain
 from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
@@ -198,7 +199,8 @@ def _gaussian(belief: Belief) -> Law:
 
 class _Simulated:
     def __init__(self, space: StateSpace, series: Array, paths: int) -> None:
-        self._space, self.system = space, compensated(space.system_of(series), _ROOT)
+        self._space = space
+        self.system = compensated(space.system_of(series), _ROOT, COMPENSATING_MARKS)
         self._streams = _ROOT.child(0, np.arange(paths))
 
     def least_step(self, gap: Scalar) -> Scalar:

@@ -16,14 +16,14 @@ from jaxll._paths.bursts import InBursts
 from jaxll._paths.devices import summed_on_first_devices
 from jaxll._paths.ensemble import Ensemble, PathFaults
 from jaxll._paths.functionals import weak_order_of
-from jaxll._paths.job import Job, draw_initial_state
+from jaxll._paths.job import Job, initial_states
 from jaxll._paths.jump_adapted import JumpAdapted
 from jaxll._paths.progress import report_progress
 from jaxll._paths.stepper import Stepper
 from jaxll._paths.table import StepTable
 from jaxll._paths.unison import InUnison
 from jaxll._paths.witness import Sightings, Witness, sightings
-from jaxll._random.bits import INITIAL_STATE, Streams, root_stream
+from jaxll._random.bits import Streams, root_stream
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import with_signs
 from jaxll._schemes.heun import Heun
@@ -141,12 +141,8 @@ class Driver:
         return ensemble._replace(faults=faults), kept
 
     def _start(self, streams: Streams) -> Ensemble:
-        x0, grid, system = self.job.x0, self.job.grid, self.system
-        if callable(x0):
-            states = jax.vmap(partial(draw_initial_state, x0))(streams.keys(0, INITIAL_STATE))
-            x = jax.vmap(system.to_vector)(states)
-        else:
-            x = jnp.broadcast_to(system.to_vector(x0), (self.size, system.d))
+        grid, system = self.job.grid, self.system
+        x = initial_states(system, self.job.x0, streams)
         parts = self.stepper.split(x)
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.

@@ -1,9 +1,11 @@
 """A request for paths, checked once."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -25,7 +27,7 @@ from jaxll._paths.devices import as_mesh
 from jaxll._paths.functionals import check_track
 from jaxll._paths.grid import Grid, Times, make_grid
 from jaxll._paths.progress import begin_progress
-from jaxll._random.bits import as_key
+from jaxll._random.bits import INITIAL_STATE, Streams, as_key
 from jaxll._random.noise import Noise
 from jaxll._schemes.base import Scheme
 from jaxll._staging.dependence import is_traced
@@ -103,6 +105,14 @@ class Job(eqx.Module):
 
 def draw_initial_state(x0: Any, key: Array) -> PyTree:
     return as_state("x0", call_traced("x0", x0, key))
+
+
+def initial_states(system: System, x0: PyTree, streams: Streams) -> Array:
+    """A row for each stream's path."""
+    if not callable(x0):
+        return jnp.broadcast_to(system.to_vector(x0), (len(streams.low), system.d))
+    states = jax.vmap(partial(draw_initial_state, x0))(streams.keys(0, INITIAL_STATE))
+    return jax.vmap(system.to_vector)(states)
 
 
 def example_state(x0: PyTree) -> PyTree:

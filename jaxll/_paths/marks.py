@@ -5,7 +5,7 @@ fused Threefry, which is fast. And a set of its keys can be stratified: each alo
 ordinary key, but together they spread every uniform draw evenly, as a Latin hypercube does.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
-from jaxll._random.bits import Streams, Words, uniform
+from jaxll._random.bits import COMPENSATION, Streams, Words, uniform
 from jaxll._random.sobol import spread_words
 
 _SPLIT, _FOLD, _FIRST_MEMBER = range(3)
@@ -93,6 +93,14 @@ def draw_stratified_marks(system: System, source: int, stream: Streams, count: i
     """A set of marks along a new first axis. Any mean over them is unbiased."""
     members = jnp.arange(count, dtype=jnp.uint32)
     return jax.vmap(lambda member: _draw(system, source, stream, member, True))(members)
+
+
+def compensated(system: System, stream: Streams, count: int) -> System:
+    """With one drift throughout, whose mean effects are over one set of `count` marks."""
+    draw = partial(draw_stratified_marks, system, count=count)
+    return system.compensated_by(
+        {i: draw(i, stream.child(i, COMPENSATION)) for i in system.sampled_sources}
+    )
 
 
 def draw_member(

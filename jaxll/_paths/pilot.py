@@ -25,10 +25,10 @@ from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._paths.discrepancy import Discrepancy, drifted_apart
 from jaxll._paths.grid import Grid
-from jaxll._paths.job import draw_initial_state, example_state
-from jaxll._paths.marks import draw_mark, draw_stratified_marks
+from jaxll._paths.job import example_state, initial_states
+from jaxll._paths.marks import compensated, draw_mark
 from jaxll._paths.table import StepTable
-from jaxll._random.bits import ARRIVALS, COMPENSATION, INITIAL_STATE, MARKS, Streams
+from jaxll._random.bits import ARRIVALS, MARKS, Streams
 from jaxll._random.normal import normal_pair
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
@@ -52,6 +52,7 @@ _RESOLVED = 0.35
 _FEWEST_JUMPS = 0.25
 # A trial that updates no more numbers of a path than this is not worth optimising.
 _BRIEF = 2**10
+_MARKS = 16
 
 
 class Model(eqx.Module):
@@ -114,14 +115,8 @@ class _Pilot:
     ) -> None:
         self._grid, self._k, self._x0 = model.grid, substeps, model.x0
         start = example_state(model.x0)
-        system = bind(model.sde, start, args)
-        marks = {
-            i: draw_stratified_marks(system, i, _ROOT.child(i, COMPENSATION))
-            for i in system.sampled_sources
-        }
-        self._system = system = system.compensated_by(marks)
-        self._start = system.to_vector(start)
-        self._scheme = scheme = scheme.about(system, model.grid.t0, self._start)
+        self._system = system = compensated(bind(model.sde, start, args), _ROOT, _MARKS)
+        self._scheme = scheme = scheme.about(system, model.grid.t0, system.to_vector(start))
 
         def both_lengths(t: Scalar, h: Scalar) -> CorrectedStep:
             """The whole substep, then its halves, of which one serves for both if G is constant."""
@@ -135,7 +130,7 @@ class _Pilot:
         self._streams = together(_ROOT.child(0, np.arange(self._paths) // 2))
 
     def run(self) -> Verdict:
-        x, steps = self._initial_states(), int(self._grid.steps)
+        x, steps = initial_states(self._system, self._x0, self._streams).T, int(self._grid.steps)
         zeros = jnp.zeros_like(x)
         progress = _Progress(
             jnp.int32(0), _Sets(x, x, x), _Sizes(*[zeros] * 4), zeros[0, 0], Discrepancy.empty(x)
@@ -189,14 +184,6 @@ class _Pilot:
             return jnp.zeros(self._system.d, bool)
         rates = abs(A if A.ndim == 1 else diagonal(A)) * self._grid.span / self._grid.steps
         return (rates < 1) & (rates.max() > 1)
-
-    def _initial_states(self) -> States:
-        if not callable(self._x0):
-            return jnp.broadcast_to(self._start[:, None], (self._system.d, self._paths))
-        states = jax.vmap(partial(draw_initial_state, self._x0))(
-            self._streams.keys(0, INITIAL_STATE)
-        )
-        return jax.vmap(self._system.to_vector)(states).T
 
     def _times(self, done: Array) -> tuple[Scalar, Scalar]:
         """The start of a user's step, and the length of its substeps."""

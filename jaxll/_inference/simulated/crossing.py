@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from jaxll._inference.kalman import Belief
 from jaxll._inference.simulated.guide import Aim, Guide, Route
 from jaxll._inference.simulated.leaps import (
+    COMPENSATING_MARKS,
     Expected,
     Leaps,
-    compensated,
     expected_jumps,
     jump_faults,
     jump_spread,
@@ -34,6 +34,7 @@ from jaxll._linalg.factor import psd_factor
 from jaxll._model.emission import Emitter
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.system import System
+from jaxll._paths.marks import compensated
 from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
 from jaxll._random.normal import normals
 from jaxll._schemes.base import Transition
@@ -123,7 +124,7 @@ class Crosser:
         )
 
     def system_of(self, row: Row) -> System:
-        return compensated(self.space.system_of(row.series), self.root)
+        return compensated(self.space.system_of(row.series), self.root, COMPENSATING_MARKS)
 
     def _law(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         law = self._scheme.transition(system.during(t, h), t, x, h)

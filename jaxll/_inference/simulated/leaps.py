@@ -18,7 +18,7 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector
 from jaxll._model.faults import MOST_JUMPS_IN_A_GAP, Fault, Faults
 from jaxll._model.system import System
 from jaxll._paths.marks import draw_member, draw_stratified_marks, tilted_weight
-from jaxll._random.bits import ARRIVALS, COMPENSATION, MARKS, Streams, uniform
+from jaxll._random.bits import ARRIVALS, MARKS, Streams, uniform
 from jaxll._random.sobol import spread_words
 from jaxll._staging.dependence import uses_argument
 from jaxll._staging.loop import repeat
@@ -28,17 +28,11 @@ Expected = Float[Array, "slots sources"]
 """The mean number of jumps."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_COMPENSATING_MARKS, _CHECKPOINTS = 256, (8,)
+# A likelihood needs one drift throughout, so its mean effects come from one large set.
+COMPENSATING_MARKS = 256
+_CHECKPOINTS = (8,)
 # The weights of more, or of frequent jumps, would multiply to a wide spread.
 _MOST_TILTED = 3
-
-
-def compensated(system: System, stream: Streams) -> System:
-    """A likelihood needs one drift throughout, so its mean effects come from one large set."""
-    draw = partial(draw_stratified_marks, system, count=_COMPENSATING_MARKS)
-    return system.compensated_by(
-        {i: draw(i, stream.child(i, COMPENSATION)) for i in system.sampled_sources}
-    )
 
 
 def expected_jumps(system: System, start: Scalar, gap: Scalar, substeps: int) -> Expected:

@@ -118,11 +118,8 @@ def _bridges(
         shares, total = _normalised(weights)
         by_block = REPLICAS * jnp.exp(shares).reshape(REPLICAS, size).sum(axis=1)
         density = jnp.where(row.is_observed, total - log(count), 0)
-        found = _Found(density, by_block, _effective(shares, total), faults)
-        return found._replace(
-            replicas=jnp.where(row.is_observed, by_block, 0),
-            faults=jnp.where(row.is_observed, faults, 0),
-        )
+        replicas, faults = (jnp.where(row.is_observed, each, 0) for each in (by_block, faults))
+        return _Found(density, replicas, _effective(shares, total), faults)
 
     plans, guidance = in_chunks(prepare, _ROWS_IN_A_CHUNK, rows, starts, anchor and anchor.plan)
     most = _PARTICLES_IN_A_CHUNK // (count * crosser.space.system.d)

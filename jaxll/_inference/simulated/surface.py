@@ -125,10 +125,8 @@ class SimulatedSurface(Surface):
         moves, is_known = [], np.diag(covariance) > 0
         for i in range(_OTHER_KEYS):
             other = replace(self._sampling, key=jax.random.fold_in(self._sampling.key, i))
-            program = partial(
-                self._anchored, other, self._anchor(values, other), model=self.study.model
-            )
-            gradient = self._spread_out(program(values)[0])[self.parameters.free]
+            slopes = self._anchored(other, self._anchor(values, other), values, self.study.model)[0]
+            gradient = self._spread_out(slopes)[self.parameters.free]
             moves.append(np.nan_to_num(covariance) @ (is_known * gradient))
         # This key's own error is in every move too.
         return np.sqrt(np.mean(np.square(moves), axis=0) / 2)

@@ -23,6 +23,7 @@ from jaxll._random.sobol import spread_words
 _SPLIT, _FOLD, _FIRST_MEMBER = range(3)
 # In a key's third word, this bit sends its first draw towards the tails.
 _TILTED = np.uint32(2**31)
+_IN_A_SET = 16
 
 
 @cache
@@ -89,13 +90,15 @@ def draw_mark(system: System, source: int, stream: Streams) -> PyTree:
     return _draw(system, source, stream, jnp.uint32(0), False)
 
 
-def draw_stratified_marks(system: System, source: int, stream: Streams, count: int = 16) -> PyTree:
+def draw_stratified_marks(
+    system: System, source: int, stream: Streams, count: int = _IN_A_SET
+) -> PyTree:
     """A set of marks along a new first axis. Any mean over them is unbiased."""
     members = jnp.arange(count, dtype=jnp.uint32)
     return jax.vmap(lambda member: _draw(system, source, stream, member, True))(members)
 
 
-def compensated(system: System, stream: Streams, count: int) -> System:
+def compensated(system: System, stream: Streams, count: int = _IN_A_SET) -> System:
     """With one drift throughout, whose mean effects are over one set of `count` marks."""
     draw = partial(draw_stratified_marks, system, count=count)
     return system.compensated_by(

@@ -52,7 +52,6 @@ _RESOLVED = 0.35
 _FEWEST_JUMPS = 0.25
 # A trial that updates no more numbers of a path than this is not worth optimising.
 _BRIEF = 2**10
-_MARKS = 16
 
 
 class Model(eqx.Module):
@@ -115,7 +114,7 @@ class _Pilot:
     ) -> None:
         self._grid, self._k, self._x0 = model.grid, substeps, model.x0
         start = example_state(model.x0)
-        self._system = system = compensated(bind(model.sde, start, args), _ROOT, _MARKS)
+        self._system = system = compensated(bind(model.sde, start, args), _ROOT)
         self._scheme = scheme = scheme.about(system, model.grid.t0, system.to_vector(start))
 
         def both_lengths(t: Scalar, h: Scalar) -> CorrectedStep:

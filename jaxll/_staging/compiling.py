@@ -20,8 +20,6 @@ from jaxll._staging.versions import get_opaque_trace_state, is_x64_on
 # Each holds megabytes, and about a hundred of the 65,530 mappings that Linux allows a process.
 MOST_PROGRAMS = 64
 _MOST_REMEMBERED, _LARGEST_REMEMBERED = 16, 2**12
-# By default XLA stops at 256 bits. A CPU without wider vectors is not affected.
-_ON_A_CPU = {"xla_cpu_prefer_vector_width": 512}
 # The older emitters of loops take half the time to compile.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 
@@ -49,7 +47,7 @@ def is_outside_any_trace() -> bool:
 
 @cache
 def _options(effort: Effort) -> dict[str, Any]:
-    wanted: dict[str, Any] = {**_ON_A_CPU, **({} if effort is Effort.FULL else _OLD_EMITTERS)}
+    wanted: dict[str, Any] = {} if effort is Effort.FULL else dict(_OLD_EMITTERS)
     if effort is Effort.LEAST:
         wanted["xla_backend_optimization_level"] = 0
     return {name: value for name, value in wanted.items() if _is_known(name, value)}

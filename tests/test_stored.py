@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support.settings import runner
 
+import jaxll
 from jaxll import plot, problems
 
 pytestmark = pytest.mark.portable
@@ -44,3 +45,29 @@ def test_fits_and_states_of_format_1_open_print_and_plot():
     upper = np.array([0.04604314, 0.00529993]) + 1.959964 * np.array([0.32606223, 0.32821524])
     np.testing.assert_allclose(states.forecast.state.quantile(0.975), upper, rtol=1e-5)
     assert len(plot.fit(jax.tree.map(np.asarray, states)).collections) == 2
+
+
+def test_results_of_format_2_open_print_merge_and_plot():
+    stored = pickle.loads((Path(__file__).parent / "data" / "results_format_2.pickle").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored))
+    assert [str(stored[name]) for name in ("paths", "merged", "estimate", "simulated")] == [
+        "Paths(3 paths, 0 failed, at 5 times from 0 to 1; xs: f32[3,5]; chose Heun in 2 substeps)",
+        "0.199 ± 0.016  (2,000 paths; chose Heun)",
+        "0.2172 ± 0.0015  (95%, bias included; 16 steps of Heun, 4,096 paths)",
+        "-20.7819 ± 0.1  (64 particles, at least 60 effective)",
+    ]
+    assert stored["given"].scheme == "LL" and stored["paths"].tracked.survival.shape == (3, 5)
+    for fit in (stored["fit"], stored["particle_fit"]):
+        assert "k              0.29263        0.144    0.0104963     0.574764" in str(fit)
+        assert fit.time_origin == np.datetime64("2021-01-01")
+    exact, sampled = stored["forecast"], stored["particle_forecast"]
+    np.testing.assert_allclose(sampled.filtered.quantile(0.5), exact.filtered.mean, atol=0.1)
+    assert sampled.forecast.paths == 16384 and len(plot.fit(exact).collections) == 2
+
+    with jax.enable_x64(False):
+        sde, key = jaxll.SDE(lambda t, x, args: -jax.numpy.sin(x), 1.0), jax.random.key(2)
+        new = jaxll.expectation(lambda x, args: x, sde, 0.5, t1=1.0, steps=32, paths=2000, key=key)
+    merged = stored["merged"].merge(new)
+    assert merged.value == pytest.approx(float(stored["merged"].value + new.value) / 2)
+    with pytest.raises(ValueError, match="same key"):
+        merged.merge(stored["expectation"])

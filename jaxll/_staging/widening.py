@@ -5,8 +5,8 @@ constant where JAX does not promote, or draw other random numbers there. And JAX
 that it first gave a NumPy array, so a function that closes over one would work in only one setting.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxll._staging.closures import constants_of
-from jaxll._staging.equations import bound, interpret
+from jaxll._staging.equations import bound
+from jaxll._staging.rewriting import Rewriter
 from jaxll._staging.versions import enable_x64
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
@@ -26,21 +27,18 @@ _OF_ONE_WIDTH = ("bitcast_convert_type", "nextafter", "reduce_precision", "ffi_c
 _LONGEST_LIST = 10_000
 
 
-class InFloat64:
+class InFloat64(eqx.Module):
     """`fn`, for float64 inputs. If `is_x64_off`, it means what it does in that setting."""
 
-    def __init__(self, fn: Callable[..., Any], is_x64_off: bool) -> None:
-        self._fn, self._is_x64_off = fn, is_x64_off
-        self._is_direct: bool | None = None
+    _fn: Callable[..., Any]
+    _is_x64_off: bool = eqx.field(static=True)
 
     def __call__(self, *inputs: Any) -> Any:
-        if self._is_direct is None:
-            self._is_direct = self._can_be_direct(inputs)
-        if self._is_direct:
+        if self._can_be_direct(inputs):
             return self._fn(*inputs)
         program, shapes, others = self._narrow_trace(inputs)
         arrays = jax.tree.leaves(eqx.filter((self._fn, inputs), eqx.is_array))
-        results = _widened(program, _Originals(self._fn).of, *arrays)
+        results = _Widener(self._fn, self._is_x64_off).run(program, *arrays)
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), others)
 
     def _narrow_trace(self, inputs: tuple[Any, ...]) -> tuple[ClosedJaxpr, Any, Any]:
@@ -89,44 +87,42 @@ def _within(node: Any) -> Iterator[Any]:
             yield from _within(each)
 
 
+def _in_dtype(array: Any, dtype: Any) -> Any:
+    return array if array.dtype == dtype else jnp.asarray(array).astype(dtype)
+
+
+class _Widener(Rewriter):
+    def __init__(self, fn: Callable[..., Any], is_x64_off: bool) -> None:
+        self._originals, self._is_x64_off = _Originals(fn), is_x64_off
+
+    def constant(self, value: Any) -> Any:
+        return self._originals.of(value)
+
+    def dtype(self, old: Any) -> Any:
+        return _wide(old)
+
+    def setting(self) -> AbstractContextManager[Any]:
+        return enable_x64(not self._is_x64_off)
+
+    def parameter(self, value: Any) -> Any:
+        return _wide(value) if isinstance(value, np.dtype) else super().parameter(value)
+
+    def run(self, program: ClosedJaxpr, *inputs: Any) -> list[Any]:
+        avals: list[Any] = program.in_avals
+        pairs = zip(inputs, avals, strict=True)
+        return super().run(program, *(_in_dtype(x, _wide(aval.dtype)) for x, aval in pairs))
+
+    def operation(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name = equation.primitive.name
+        if name not in _OF_ONE_WIDTH and not name.endswith("callback"):
+            return super().operation(equation, operands)
+        atoms: list[Any] = equation.invars
+        narrow = [_in_dtype(x, atom.aval.dtype) for x, atom in zip(operands, atoms, strict=True)]
+        return [_in_dtype(each, _wide(each.dtype)) for each in bound(equation, narrow)]
+
+
 def _wide(dtype: Any) -> Any:
     return _WIDER.get(dtype, dtype)
-
-
-def _widened(program: ClosedJaxpr, constant: Callable[[Any], Any], *arrays: Any) -> list[Any]:
-    def in_dtype(array: Any, dtype: Any) -> Any:
-        return array if array.dtype == dtype else jnp.asarray(array).astype(dtype)
-
-    def parameter(value: Any) -> Any:
-        if isinstance(value, np.dtype):
-            return _wide(value)
-        if isinstance(value, ClosedJaxpr):
-            shapes = [jax.ShapeDtypeStruct(a.shape, _wide(a.dtype)) for a in value.in_avals]  # type: ignore[attr-defined]
-            return jax.make_jaxpr(partial(_widened, value, constant))(*shapes)
-        if isinstance(value, Jaxpr):
-            return parameter(ClosedJaxpr(value, [])).jaxpr
-        if isinstance(value, tuple) and any(isinstance(each, ClosedJaxpr) for each in value):
-            return getattr(type(value), "_make", tuple)(map(parameter, value))
-        return value
-
-    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, params = equation.primitive.name, equation.params
-        if "call_jaxpr" in params:
-            return _widened(params["call_jaxpr"], constant, *operands)
-        if name in ("checkpoint", "remat2"):
-            return _widened(ClosedJaxpr(params["jaxpr"], []), constant, *operands)
-        if name in _OF_ONE_WIDTH or name.endswith("callback"):
-            atoms: list[Any] = equation.invars
-            narrow = [
-                in_dtype(each, atom.aval.dtype) for each, atom in zip(operands, atoms, strict=True)
-            ]
-            return [in_dtype(each, _wide(each.dtype)) for each in bound(equation, narrow)]
-        results = equation.primitive.bind(*operands, **{k: parameter(v) for k, v in params.items()})
-        return results if equation.primitive.multiple_results else [results]
-
-    avals: list[Any] = program.in_avals
-    inputs = [in_dtype(array, _wide(aval.dtype)) for array, aval in zip(arrays, avals, strict=True)]
-    return interpret(program, inputs, rule, constant)
 
 
 class _Originals:

@@ -69,3 +69,21 @@ def test_data_far_from_zero_are_not_rounded():
     with pytest.warns(RuntimeWarning, match="rounded to float32"):
         traced = jax.jit(lambda: log_likelihood(walk, ts, 7.7e6 + YS, observation=seen))()
     assert np.isnan(traced)
+
+
+def softplus_backwards():
+    fn = jax.custom_vjp(lambda k: jnp.maximum(k, 0) * 0 + jax.lax.stop_gradient(jax.nn.softplus(k)))
+    fn.defvjp(lambda k: (fn(k), k), lambda k, cotangent: (jax.nn.sigmoid(k) * cotangent,))
+    return fn
+
+
+@pytest.mark.parametrize("softplus", [jax.nn.softplus, softplus_backwards()], ids=["jvp", "vjp"])
+def test_a_closed_over_array_leaves_derivative_rules_in_place(softplus):
+    W = np.array([[1.0]])
+    result = fit(SDE(lambda t, x, k: -softplus(k) * (W @ x), 0.5), TS, YS[:, None], args=0.0)
+
+    def exact(k):
+        return ou_law(YS[:-1], np.diff(TS), np.logaddexp(k, 0), 0, 0.5).logpdf(YS[1:]).sum()
+
+    assert result.converged and result.log_likelihood == pytest.approx(exact(result.args), abs=1e-4)
+    assert exact(result.args) > max(exact(result.args + change) for change in (-1e-3, 1e-3))

@@ -15,7 +15,7 @@ from jaxll._staging.versions import jaxprs_in_params
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
     gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack
-    sub tile transpose unstack""".split()  # noqa: SIM905
+    sub tile transpose unfused unstack""".split()  # noqa: SIM905
 )
 _SWITCHING = frozenset(
     "argmax argmin atan2 ceil floor ge gt le le_to lt lt_to rem round sign".split()  # noqa: SIM905

@@ -28,7 +28,7 @@ _BITWISE = frozenset(
     {"bitcast_convert_type", "shift_left", "shift_right_arithmetic", "shift_right_logical"}
 )
 # On one entry these change nothing.
-_TRANSPARENT = frozenset({"copy", "stop_gradient", "together"})
+_TRANSPARENT = frozenset({"copy", "stop_gradient", "together", "unfused"})
 
 kernel_p, map_p = Primitive("kernel"), Primitive("map")
 kernel_p.multiple_results = True

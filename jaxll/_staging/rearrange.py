@@ -44,5 +44,6 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "stack": lambda *xs, axis: np.stack(xs, axis),
     "tile": lambda x, reps: np.tile(x, reps),
     "transpose": lambda x, permutation: x.transpose(permutation),
+    "unfused": lambda x: x,
     "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
 }

@@ -1,13 +1,9 @@
 """What users of JAX do every day."""
 
-import gc
 import os
-import types
 import warnings
-import weakref
 from functools import partial
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -17,7 +13,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxll
 from jaxll._model import memory
-from jaxll._staging import compiling
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -26,7 +21,6 @@ KEY = jax.random.key(0)
 RUN = {"t1": 1.0, "steps": 4, "paths": 12, "key": KEY}
 CUBIC = jaxll.SDE(lambda t, x, rate: -rate * x - x**3, 0.5)
 RATES = np.array([0.5, 1.0, 2.0])
-RATE, SETTINGS = 1.0, types.SimpleNamespace(table=np.ones(2))
 
 
 def identity(x, args):
@@ -35,65 +29,6 @@ def identity(x, args):
 
 def mean(rate, **settings):
     return jaxll.expectation(identity, CUBIC, 1.0, args=rate, **{**RUN, **settings}).value
-
-
-@pytest.mark.portable
-def test_a_changed_global_is_seen_and_a_count_of_traces_is_not(monkeypatch):
-    traces = {"count": 0}
-
-    def helper():
-        return RATE * SETTINGS.table[1]
-
-    def drift(t, x, args):
-        traces["count"] += 1
-        return helper() + 0 * x
-
-    def end():
-        return jaxll.simulate(jaxll.SDE(drift, 0.0), 0.0, **RUN).xs[0, -1]
-
-    first, count = end(), traces["count"]
-    assert first == end() == 1 and traces["count"] == count
-    monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert end() == 2
-    SETTINGS.table[1] = 3
-    assert end() == 6
-
-
-def test_what_a_drift_does_not_read_compiles_nothing_and_what_a_module_reads_does(monkeypatch):
-    class Trainer:
-        def __init__(self):
-            self.RATE, self.losses = 2.0, []
-
-        def drift(self, t, x, args):
-            return self.RATE + 0 * x
-
-    class Module(eqx.Module):
-        def __call__(self, t, x, args):
-            return RATE + 0 * x
-
-    def end(drift):
-        found = jaxll.Euler().moments(jaxll.SDE(drift, 1.0), 0.0, 0.0, 1.0)[0]
-        return found, next(reversed(compiling._entries.values()))
-
-    trainer = Trainer()
-    first, _ = end(trainer.drift), end(Module())
-    monkeypatch.setitem(globals(), "RATE", 5.0)
-    trainer.losses.append(0.3)
-    assert end(trainer.drift) == first and end(Module())[0] == 5
-    trainer.RATE = 3.0
-    assert end(trainer.drift)[0] == 3
-
-
-def test_old_programs_are_let_go(monkeypatch):
-    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
-    monkeypatch.setattr(compiling, "_entries", type(compiling._entries)())
-    drifts = []
-    for rate in range(4):
-        sde = jaxll.SDE(lambda t, x, args, rate=rate: -rate * x, 1.0)
-        jaxll.Euler().moments(sde, 0.0, 1.0, 0.1)
-        drifts.append(weakref.ref(sde.drift))
-    gc.collect()
-    assert [each() is None for each in drifts] == [True, True, False, False]
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Pairing the data's columns with the model's components, by name where both have names."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -99,16 +99,10 @@ def _abstractly(fn: Any, args: PyTree, covariates: PyTree, *rest: Any) -> Any:
             return leaf
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype)
 
-    leaves, structure = jax.tree.flatten((args, covariates, *rest))
-    return _from_shapes(fn, structure, *map(shape_of, leaves))
-
-
-@lru_cache(maxsize=64, typed=True)
-def _from_shapes(fn: Any, structure: Any, *leaves: Any) -> Any:
     def call(args: PyTree, covariates: PyTree, *rest: Any) -> Any:
         return fn(with_covariates(args, covariates, 0), *rest)
 
-    return eqx.filter_eval_shape(call, *jax.tree.unflatten(structure, leaves))
+    return eqx.filter_eval_shape(call, *jax.tree.map(shape_of, (args, covariates, *rest)))
 
 
 def _try(args: PyTree, sde: SDE, emission: Emission | None, row: PyTree) -> None:
@@ -138,7 +132,9 @@ def _describe(
 ) -> tuple[Any, Any, bool]:
     """The prior's `unsorted_keys`; the measurement's names; and whether it is an array."""
     state = read_prior(observation.prior, args, time.dtype)[0]
-    keys = unsorted_keys(*prior_pair(observation.prior, args))
+    # A trace would sort the keys.
+    pair = observation.prior(args) if callable(observation.prior) else observation.prior
+    keys = unsorted_keys(*prior_pair(pair, args))
     if isinstance(observation, Emission):
         return keys, None, False
     reading = as_state("measure", call_traced("measure", observation.measure, time, state, args))

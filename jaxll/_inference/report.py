@@ -12,6 +12,7 @@ from jaxll._inference.exploring import Peak, Profile
 from jaxll._inference.parameters import Box
 from jaxll._inference.surface import Surface
 from jaxll._model.inputs import PyTree
+from jaxll._staging.calls import unchanging_functions
 from jaxll._staging.surroundings import warn
 
 _MOST_ROWS = 40
@@ -105,6 +106,7 @@ class Fit:
             )
         peak = Peak(np.array([row.estimate for row in self._rows]), self.log_likelihood)
         with (
+            unchanging_functions(),
             surface.study.precision(),
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
         ):

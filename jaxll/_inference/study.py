@@ -73,7 +73,7 @@ class Study:
         if substeps is None:
             substeps = SIMULATED_SUBSTEPS if is_simulated else 1
         model = Model(sde, observation, scheme, as_count("substeps", substeps), is_x64_off)
-        name = (jax.tree.structure(model), *map(id, filter(callable, jax.tree.leaves(model))))
+        name = jax.tree.structure(model)
         self.tabulation = Tabulation(
             data, dtype, observation is None, name if is_outermost else None
         )

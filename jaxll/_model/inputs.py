@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxll._linalg.basics import full_precision, working_dtype
+from jaxll._staging.calls import call
 from jaxll._staging.compiling import Effort, Program
 from jaxll._staging.dependence import is_traced
 
@@ -45,7 +46,7 @@ def _with_numbers_as_arrays(fn: Callable[..., Any], args: PyTree, rest: tuple[An
             lambda leaf: jnp.asarray(float(leaf)) if _is_plain_integer(leaf) else leaf, args
         )
         # An integer may be an index or a size. Any other fault is raised again below.
-        with suppress(TypeError, IndexError):
+        with suppress(TypeError, ValueError, IndexError):
             return fn(promoted, *rest)
     return fn(args, *rest)
 
@@ -153,12 +154,12 @@ def accepts(fn: Callable[..., Any], count: int) -> bool:
 
 
 def check_signature(name: str, fn: Any, *parameters: str) -> None:
-    call = f"{name}({', '.join(parameters)})"
+    usage = f"{name}({', '.join(parameters)})"
     if not callable(fn):
-        raise TypeError(f"`{name}` must be a function {call}, got {fn!r}.")
+        raise TypeError(f"`{name}` must be a function {usage}, got {fn!r}.")
     if not accepts(fn, len(parameters)):
         raise TypeError(
-            f"`{name}` takes {inspect.signature(fn)}, but it is called as {call}. "
+            f"`{name}` takes {inspect.signature(fn)}, but it is called as {usage}. "
             "Give it those parameters, even the ones that it does not use."
         )
 
@@ -166,7 +167,7 @@ def check_signature(name: str, fn: Any, *parameters: str) -> None:
 def call_traced(name: str, fn: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function, and explain it if the function cannot be traced."""
     try:
-        return fn(*arguments)
+        return call(fn, *arguments)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes a traced value to NumPy or SciPy. Use `jax.numpy` and "

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -32,6 +33,18 @@ def half_second_derivative(
         return jax.jvp(lambda y: jax.jvp(fn, (y,), (u,))[1], (x,), (v,))[1]
 
     return 0.5 * jax.vmap(second_derivative, in_axes=1)(left, right).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A function of time of the form that an `Input` has between two of its times."""
+
+    shape: tuple[int, ...]
+    is_linear: bool
+    dtype: Any
+
+    def __call__(self, t: Array) -> Array:
+        return jnp.full(self.shape, t if self.is_linear else 1, self.dtype)
 
 
 class System:
@@ -166,9 +179,8 @@ class System:
     def between_stops(self) -> "System":
         """A system of the form that this has between the times of its inputs."""
 
-        def stand_in(signal: Input) -> Callable[[Array], Array]:
-            shape, is_linear = signal.values.shape[1:], signal.hold == "linear"
-            return lambda t: jnp.full(shape, t if is_linear else 1, self.dtype)
+        def stand_in(signal: Input) -> _Piece:
+            return _Piece(signal.values.shape[1:], signal.hold == "linear", self.dtype)
 
         if not inputs_in(self.args):
             return self

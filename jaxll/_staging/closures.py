@@ -1,15 +1,13 @@
-"""The values that a function reads from outside itself, which tracing freezes into a program."""
+"""The numbers that a function can reach, whose last digits a trace in float32 loses."""
 
 import dis
 import sys
-import zlib
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -17,12 +15,6 @@ import numpy as np
 _DEEPEST, _LONGEST_LIST = 6, 10_000
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 _LIBRARIES = sys.stdlib_module_names | {"equinox", "jax", "jaxlib", "jaxll", "numpy", "scipy"}
-
-Readings = dict[tuple[Any, str], Hashable]
-"""A digest of each variable, by the function that reads it and its name."""
-
-# Variables that tracing itself changes, such as a count of calls, say nothing of the model.
-_bookkeeping: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
 def _is_library(module: str | None) -> bool:
@@ -65,8 +57,8 @@ def _attributes(node: Any, wanted: set[str]) -> list[Any]:
 
 
 def _contents(node: Any, wanted: set[str], seen: set[int], depth: int = _DEEPEST) -> Iterator[Any]:
-    """The numbers, strings, arrays and functions in `node`."""
-    if isinstance(node, int | float | complex | str | np.generic | jax.Array | FunctionType):
+    """The floats, arrays and functions in `node`."""
+    if isinstance(node, float | jax.Array | FunctionType):
         yield node
         return
     if node is None or not depth or id(node) in seen:
@@ -89,68 +81,21 @@ def _contents(node: Any, wanted: set[str], seen: set[int], depth: int = _DEEPEST
         yield from _contents(child, wanted, seen, depth - 1)
 
 
-def _reach(callables: Sequence[Any]) -> dict[tuple[Any, str], list[Any]]:
-    """The contents of each variable that these, and the functions that they call, read."""
+def constants_of(fn: Callable[..., Any]) -> list[Any]:
+    """The literals of `fn` and of the functions that it calls, and the variables that they read."""
     wanted = {"__call__"}
     while True:
-        found, visited = {}, set()
-        pending: list[tuple[Any, str, Any]] = [(None, str(i), fn) for i, fn in enumerate(callables)]
+        found: list[Any] = []
+        visited, pending = set(), [fn]
         while pending:
-            reader, name, value = pending.pop()
-            found[reader, name] = list(_contents(value, wanted, set()))
-            for fn in found[reader, name]:
-                if isinstance(fn, FunctionType) and not (
-                    fn in visited or _is_library(fn.__module__)
-                ):
-                    visited.add(fn)
-                    pending += [(fn, *pair) for pair in _variables(fn).items()]
-        named = wanted.union(*(_names(fn.__code__).everything for fn in visited))
+            contents = list(_contents(pending.pop(), wanted, set()))
+            found += contents
+            for each in contents:
+                is_users = isinstance(each, FunctionType) and not _is_library(each.__module__)
+                if is_users and each not in visited:
+                    visited.add(each)
+                    pending += [each.__code__, *_variables(each).values()]
+        named = wanted.union(*(_names(each.__code__).everything for each in visited))
         if named == wanted:
             return found
         wanted = named
-
-
-def constants_of(fn: Callable[..., Any]) -> list[Any]:
-    """All that `fn` can reach, its literals included."""
-    found = [each for contents in _reach([fn]).values() for each in contents]
-    codes = [each.__code__ for each in found if isinstance(each, FunctionType)]
-    return [*found, *_contents(codes, set(), set())]
-
-
-def _digest(value: Any) -> Hashable:
-    if isinstance(value, np.ndarray):
-        return value.shape, 0 if value.dtype.hasobject else zlib.crc32(value.tobytes())
-    if isinstance(value, jax.Array | FunctionType):
-        return _Identity(value)
-    return repr(value)
-
-
-class _Identity:
-    """It keeps its object alive, so that no other can take the same `id`."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value
-
-
-def readings(callables: Sequence[Any]) -> Readings:
-    return {key: tuple(map(_digest, contents)) for key, contents in _reach(callables).items()}
-
-
-def differences(before: Readings, after: Readings) -> list[tuple[Any, str]]:
-    changed = (key for key in before.keys() | after.keys() if before.get(key) != after.get(key))
-    return [
-        (fn, name) for fn, name in changed if fn is None or name not in _bookkeeping.get(fn, ())
-    ]
-
-
-def note_bookkeeping(before: Readings, after: Readings) -> None:
-    """From the readings on either side of a trace."""
-    for fn, name in differences(before, after):
-        if fn is not None:
-            _bookkeeping.setdefault(fn, set()).add(name)

@@ -16,6 +16,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxll._staging.calls import unchanging_functions
 from jaxll._staging.compiling import is_outside_any_trace
 from jaxll._staging.equations import filled, selected
 from jaxll._staging.varying import as_if_invariant
@@ -56,6 +57,7 @@ def entry_point(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         token = _STOPS_AT_NAN.set(_STOPS_AT_NAN.get() or jax.debug_nans.value)
         try:
             with (
+                unchanging_functions(),
                 jax.debug_nans(False),
                 jax.debug_infs(False),
                 jax.disable_jit(False),

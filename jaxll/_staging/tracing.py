@@ -1,0 +1,102 @@
+"""One trace of a user's function, on arrays of given shapes."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxll._staging.dependence import is_traced
+from jaxll._staging.fingerprints import HiddenRule, fingerprint, is_on_the_host
+from jaxll._staging.frames import Frame, split
+from jaxll._staging.guards import guarded
+from jaxll._staging.rewriting import equations_in
+
+SCOPE = "users_function"
+"""The name under which the operations of a user's function are traced."""
+
+_PRODUCTS = frozenset(
+    {"cumprod", "dot_general", "integer_pow", "mul", "pow", "reduce_prod", "square"}
+)
+_SLIPS = (TypeError, ValueError, IndexError)
+
+
+class Trace:
+    """Of `fn(*others, args)`, where `call` is the frame of `(fn, others, args)`.
+
+    A whole number in `args` may be an index, or a quantity whose products would overflow. So it is
+    given as a float wherever the function accepts that, and multiplies fewer integers for it.
+    """
+
+    def __init__(self, call: Frame, shapes: Sequence[Any]) -> None:
+        self._call, self._shapes = call, shapes
+        first = len(shapes) - len(split(call.filled(shapes)[-1], _is_shape)[1])
+        integers = [i for i in range(first, len(shapes)) if _is_signed(shapes[i])]
+        self._floats: list[int] = []
+        fewest = self._try([]) if integers else 0
+        for i in integers:
+            if fewest and (count := self._try([*self._floats, i])) < fewest:
+                self._floats, fewest = [*self._floats, i], count
+        self._program, self._results = self._traced(self._floats)
+
+    def _try(self, floats: list[int]) -> float:
+        """The number of integer products, or infinity if the function fails."""
+        try:
+            equations = equations_in(self._traced(floats)[0].jaxpr)
+        except _SLIPS:
+            return inf
+        return sum(
+            x.primitive.name in _PRODUCTS and _is_signed(x.outvars[0].aval) for x in equations
+        )
+
+    def _directly(self, floats: list[int], arrays: Sequence[Any]) -> Any:
+        given = [x.astype(float) if i in floats else x for i, x in enumerate(arrays)]
+        fn, others, args = self._call.filled(given)
+        return fn(*others, args)
+
+    def _traced(self, floats: list[int]) -> tuple[ClosedJaxpr, Frame]:
+        frames = []
+
+        def flat(*arrays: Any) -> list[Any]:
+            frame, tracers = split(self._directly(floats, arrays), is_traced)
+            frames.append(frame.mapped(_copied))
+            return tracers
+
+        program = jax.make_jaxpr(flat)(*self._shapes)
+        return ClosedJaxpr(program.jaxpr, list(map(_copied, program.consts))), frames.pop()
+
+    @cached_property
+    def fingerprint(self) -> Hashable | None:
+        """None if the trace does not show everything. The function itself is then called."""
+        try:
+            return fingerprint((self._program, self._results.structure, self._results.leaves))
+        except HiddenRule:
+            return None
+
+    @cached_property
+    def _guarded(self) -> ClosedJaxpr:
+        return guarded(self._program)
+
+    def __call__(self, arrays: Sequence[Any]) -> Any:
+        with jax.named_scope(SCOPE):
+            if self.fingerprint is None:
+                return self._directly(self._floats, arrays)
+            results = jax.core.eval_jaxpr(self._guarded.jaxpr, self._guarded.consts, *arrays)
+            return self._results.filled(list(map(jnp.asarray, results)))
+
+
+def _is_shape(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray)
+
+
+def _is_signed(aval: Any) -> bool:
+    return jax.dtypes.issubdtype(aval.dtype, jnp.signedinteger)
+
+
+def _copied(constant: Any) -> Any:
+    """While JAX's own copy of a NumPy array lives, JAX does not see that array change."""
+    return np.array(constant) if is_on_the_host(constant) and np.ndim(constant) else constant

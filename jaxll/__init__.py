@@ -32,6 +32,7 @@ from jaxll._schemes.midpoint import MidpointLL
 from jaxll._schemes.moment import MomentLL
 from jaxll._schemes.shared import SharedLL
 from jaxll._schemes.shoji_ozaki import ShojiOzaki
+from jaxll._staging.plain import plain
 
 __version__ = "0.1.0"
 
@@ -77,6 +78,7 @@ __all__ = [
     "fit",
     "lamperti",
     "log_likelihood",
+    "plain",
     "plot",
     "problems",
     "simulate",

@@ -169,5 +169,5 @@ class Driver:
 
 def _steps_noted(job: Job, stepper: Stepper) -> int:
     affordable = job.paths * int(job.grid.steps) // _PATH_STEPS_FOR_A_NOTE
-    is_cheap = stepper.is_unrolled or not stepper.scheme.has_own_matrices(stepper.system)
+    is_cheap = stepper.suits_scalars or not stepper.scheme.has_own_matrices(stepper.system)
     return min(max(affordable, _FEWEST_NOTED if is_cheap else 1), _MOST_NOTED)

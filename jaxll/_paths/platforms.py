@@ -12,6 +12,7 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import capacity
 from jaxll._paths.job import Job
 from jaxll._staging.compiling import is_outside_any_trace
+from jaxll._staging.plain import is_plain
 
 # Enough to keep every thread of a large GPU busy.
 _MOST_PATHS, _PATHS_FOR_ESTIMATE = 2**20, 2**16
@@ -49,7 +50,8 @@ def _has_plugins() -> bool:
 
 def for_accelerator(program: compiled, args: PyTree, job: Job, *rest: Any) -> Job:
     # A traced choice between two steps would be a branch in each.
-    job = replace(job, in_bursts=True, expands=None if job.expands is None else bool(job.expands))
+    expands = None if job.expands is None else bool(job.expands)
+    job = replace(job, in_bursts=not is_plain(), expands=expands)
     if job.chunk is not None:
         return job
     # `estimate` has no number of paths, and runs whole chunks.

@@ -20,6 +20,7 @@ from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, TaylorStep
 from jaxll._staging.batch_last import batch_last
+from jaxll._staging.plain import is_plain
 from jaxll._staging.unroll import unrolled
 
 Parts = tuple[Array, ...]
@@ -70,10 +71,12 @@ class Stepper:
         self._expands = expands if isinstance(scheme, CorrectedScheme) else None
         self.is_light = scheme.is_small(system) and not scheme.has_loops(system)
         """Whether several steps can be one kernel."""
-        self.is_unrolled = scheme.is_unrolled(system) or (in_bursts and self.is_light)
+        self.suits_scalars = scheme.is_unrolled(system) or (in_bursts and self.is_light)
+        self.is_unrolled = self.suits_scalars and not is_plain()
         self.in_bursts = in_bursts
         self._doublings: int | None = None
-        self.path_axis = 0 if self.is_unrolled or scheme.has_own_matrices(system) else -1
+        is_first = self.is_unrolled or scheme.has_own_matrices(system) or is_plain()
+        self.path_axis = 0 if is_first else -1
         self.width, self.signs = scheme.draws(system), scheme.signs(system)
 
     @property
@@ -91,7 +94,7 @@ class Stepper:
         footprint = self.scheme.footprint(self.system)
         is_light = isinstance(self.scheme, CorrectedScheme) and not self.system.sde.jumps
         most = _LIGHT_CPU_PATHS if is_light else _CPU_PATHS
-        if self.is_unrolled:
+        if self.suits_scalars:
             return min(most, max(_CPU_PATHS, _CPU_NUMBERS // self.system.d))
         fewest = min(_PATHS_FOR_A_PRODUCT, self.scheme.shared_numbers(self.system) // footprint)
         return max(1, fewest, min(most, _CPU_NUMBERS // footprint))

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._staging.equations import alone, interpret
+from jaxll._staging.plain import is_plain
 from jaxll._staging.trigonometry import as_polynomial, is_trigonometric
 
 
@@ -24,6 +25,8 @@ class _Value(NamedTuple):
 
 def batch_last(fn: Callable[..., Any]) -> Callable[..., Any]:
     """As `jax.vmap(fn, -1, -1)`, with sine and cosine as polynomials."""
+    if is_plain():
+        return jax.vmap(fn, -1, -1)
 
     def batched_fn(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxll._staging.plain import is_plain
+
 
 def _guess(x: Array, power: int, shortfall: float) -> Array:
     """x to the −1/power within 6%, by reading a float's bits as its logarithm."""
@@ -54,7 +56,12 @@ def _define(
     )
     ad.primitive_jvps[primitive] = lambda xs, dxs: (r := primitive.bind(*xs), slope(r, *dxs))
     batching.defvectorized(primitive)
-    return lambda x: primitive.bind(x) if x.dtype in (np.float32, np.float64) else plain(x)
+
+    def call(x: Array) -> Array:
+        is_iterated = x.dtype in (np.float32, np.float64) and not is_plain()
+        return primitive.bind(x) if is_iterated else plain(x)
+
+    return call
 
 
 reciprocal = _define("reciprocal", jnp.reciprocal, _newton_reciprocal, lambda r, dx: -(dx * r) * r)

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxll._staging.plain import is_plain
+
 Step = Callable[[Array, Any], Array]
 OverRows = Callable[..., Any]
 """`over_rows(fn, *columns)`, which maps as `vmap` does."""
@@ -20,6 +22,8 @@ OverRows = Callable[..., Any]
 
 def states_before(step: Step, first: Array, rows: Any, over_rows: OverRows) -> Array:
     """The vector before each row, where `step(vector, row)` gives the next."""
+    if is_plain():
+        return _scan(step, first, rows)
     traced = jax.make_jaxpr(step)(first, jax.tree.map(lambda leaf: leaf[0], rows))
 
     def closed(constants: list[Array], state: Array, row: Any) -> Array:

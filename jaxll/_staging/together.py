@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxll._staging.plain import is_plain
+
 Tree = TypeVar("Tree")
 
 together_p = Primitive("together")
@@ -25,11 +27,15 @@ together_p.multiple_results = True
 def together(tree: Tree) -> Tree:
     """`tree`, unchanged, with its leaves of equal shape computed in one pass."""
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, together_p.bind(*leaves)) if len(leaves) > 1 else tree
+    if len(leaves) < 2 or is_plain():
+        return tree
+    return jax.tree.unflatten(structure, together_p.bind(*leaves))
 
 
 def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
     """`fn()`, in loops of its own on a CPU. XLA cannot fuse through an unforeseen branch."""
+    if is_plain():
+        return fn()
     fn = jax.jit(fn)
 
     def in_a_branch() -> Tree:

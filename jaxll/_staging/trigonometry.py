@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._staging.equations import bound, rewritten
+from jaxll._staging.plain import is_plain
 from jaxll._staging.polynomials import polynomial
 
 Pair = tuple[Array, Array]
@@ -65,7 +66,7 @@ def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pa
 
 def with_polynomials(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, with `sine_and_cosine` for its own."""
-    return rewritten(fn, as_polynomial)
+    return fn if is_plain() else rewritten(fn, as_polynomial)
 
 
 def is_trigonometric(equation: JaxprEqn) -> bool:

@@ -20,6 +20,7 @@ from jaxll._staging.dependence import is_traced
 from jaxll._staging.equations import ELEMENTWISE, alone
 from jaxll._staging.graph import Graph, Operation
 from jaxll._staging.loop import repeat, repeat_p
+from jaxll._staging.plain import is_plain
 from jaxll._staging.rearrange import REARRANGEMENTS
 from jaxll._staging.trigonometry import sine_and_cosine
 
@@ -55,6 +56,8 @@ def unrolled(
     With `most_iterations`, each `repeat` is written out that many times. The result is then a pair,
     whose second part says whether any needed more.
     """
+    if is_plain():
+        return fn
 
     def scalar_fn(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)

@@ -18,6 +18,7 @@ from jaxll._model.sde import SDE
 from jaxll._model.signals import Input, changed, inputs_in, over_inputs
 from jaxll._staging.dependence import (
     acts_separately,
+    axes_of,
     polynomial_degree,
     rearrangements_in,
     uses_argument,
@@ -63,7 +64,7 @@ class System:
         self.d, self.dtype = self.layout.size, self.layout.dtype
         self._time = jax.ShapeDtypeStruct((), self.dtype)
         self._vector = jax.ShapeDtypeStruct((self.d,), self.dtype)
-        self.degree = polynomial_degree(lambda x, t: self.drift(t, x), self._vector, self._time)
+        self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
         scale = jax.eval_shape(self.scale, self._time)
         self.m: int = scale.shape[-1]
         self.has_diagonal_noise = scale.ndim == 1
@@ -71,11 +72,16 @@ class System:
 
     @cached_property
     def has_constant_jacobian(self) -> bool:
-        return self.degree <= 1 and not uses_argument(self.jacobian, self._time, self._vector)
+        def jacobian(t: Scalar, x: Vector) -> Matrix:
+            # Each step has marks of its own, as it has a time.
+            key = jax.random.key(t.astype(jnp.uint32))
+            return jax.jacfwd(partial(self._in_full, t, key=key))(x)
+
+        return self.degree <= 1 and not uses_argument(jacobian, self._time, self._vector)
 
     @cached_property
     def time_degree(self) -> float:
-        return polynomial_degree(self.drift, self._time, self._vector)
+        return polynomial_degree(self._in_full, self._time, self._vector)
 
     @property
     def steps_follow_time(self) -> bool:
@@ -86,7 +92,7 @@ class System:
     def is_separable(self) -> bool:
         """Whether the Jacobian is surely diagonal."""
         return self.d == 1 or acts_separately(
-            lambda x, t: self.drift(t, x), self._vector, self._time
+            lambda x, t: self._in_full(t, x), self._vector, self._time
         )
 
     @property
@@ -98,7 +104,13 @@ class System:
     @cached_property
     def rearrangements(self) -> set[str]:
         """The ways in which the drift takes arrays apart or joins them."""
-        return rearrangements_in(lambda x, t: self.drift(t, x), self._vector, self._time)
+        return rearrangements_in(lambda x, t: self._in_full(t, x), self._vector, self._time)
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        """The named axes over which the drift or the diffusion communicates."""
+        traced = jax.make_jaxpr(lambda t, x: (self._in_full(t, x), self.scale(t)))
+        return axes_of(traced(self._time, self._vector).jaxpr)
 
     @cached_property
     def is_autonomous(self) -> bool:
@@ -143,6 +155,14 @@ class System:
         if self._spread is None:
             return f
         return f + self.curvature(t, x, identity_like(self._spread), self._spread)
+
+    def _in_full(self, t: Scalar, x: Vector, key: Array | None = None) -> Vector:
+        """A function of the form that the drift has once marks compensate it."""
+        f = self.drift(t, x)
+        for i in self.sampled_sources:
+            mark = self.mark(i, jax.random.key(0) if key is None else key)
+            f -= self.rate(i, t) * self.effect(i, t, x, mark)
+        return f
 
     def averaged_over(self, spread: Matrix) -> "System":
         """The system whose drift is the mean over states with this covariance, to second order."""

@@ -68,6 +68,8 @@ class Chooser:
         limits = np.zeros(self.options.d, self._model.grid.t0.dtype)
         untried = np.ones(len(_CHEAP), np.int32)
         search = _Search(Choice(MOMENT, 1, limits), self.options.costs[MOMENT], untried)
+        if self.options.axes:
+            return self._choose_in_program(search)
         while self._is_open(search, np):
             i = int(np.argmin(self._bids(search, np)))
             verdict = eagerly(judge, self._args, self._model, SCHEMES[i], search.untried[i])
@@ -85,13 +87,20 @@ class Chooser:
                 partial(judge, self._args, self._model, SCHEMES[j], search.untried[j])
                 for j in tried
             ]
-            return self._after(search, i, switch(i, trials), jnp)
+            return self._after(search, i, self._agreed(switch(i, trials)), jnp)
 
         (scheme, substeps, limits), cost, untried = search
         best = Choice(jnp.int32(scheme), jnp.int32(substeps), limits)
         search = _Search(best, jnp.asarray(cost, float), untried)
         best = lax.while_loop(partial(self._is_open, xp=jnp), attempt, search).best
         return jax.tree.map(lax.stop_gradient, best)
+
+    def _agreed(self, verdict: Verdict) -> Verdict:
+        """Members that communicate take the most substeps that any of them needs."""
+        if not (axes := self.options.axes):
+            return verdict
+        substeps, limits = lax.pmax(verdict, axes)
+        return Verdict(jnp.where(lax.pmin(verdict.substeps, axes) > 0, substeps, 0), limits)
 
     def _bids(self, search: _Search, xp: Any) -> Any:
         """For each cheap scheme, the least that it could yet cost, or infinity if it cannot win."""

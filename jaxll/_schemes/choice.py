@@ -28,6 +28,8 @@ class Options(NamedTuple):
     d: int
     is_unbiased: bool
     """Whether `exact` has no bias at all. It takes a G that moves to be a line within a step."""
+    axes: tuple[Any, ...]
+    """The named axes over which the model communicates, whose members must step alike."""
 
     def cost_of(self, scheme: Scheme) -> float:
         """A scheme that is not listed costs about as much as the one that it resembles."""
@@ -59,7 +61,7 @@ def options_for(system: System, device: Any) -> Options:
     if shared.is_exact(system) and costs[SHARED] < inf:
         exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
     is_unbiased = exact is not None and system.steps_follow_time
-    return Options(exact, costs, system.d, is_unbiased)
+    return Options(exact, costs, system.d, is_unbiased, system.axes)
 
 
 def _fits(scheme: Scheme, system: System, device: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxll._staging.equations import ELEMENTWISE
-from jaxll._staging.versions import jaxprs_in_params
+from jaxll._staging.rewriting import equations_in
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
@@ -19,6 +19,10 @@ _LINEAR = frozenset(
 )
 _SWITCHING = frozenset(
     "argmax argmin atan2 ceil floor ge gt le le_to lt lt_to rem round sign".split()  # noqa: SIM905
+)
+_KINKED = frozenset(
+    """abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min sort
+    top_k""".split()  # noqa: SIM905
 )
 _PICKING = frozenset({"concatenate", "gather", "slice", "split", "stack", "unstack"})
 
@@ -112,26 +116,18 @@ def acts_separately(fn: Callable[..., Any], argument: Any, *others: Any) -> bool
 def rearrangements_in(fn: Callable[..., Any], *arguments: Any) -> set[str]:
     """The primitives with which `fn` slices, indexes or joins arrays."""
 
-    def within(jaxpr: Jaxpr) -> set[str]:
-        names = {each.primitive.name for each in jaxpr.eqns if not _keeps_places(each)}
-        inner = (within(sub) for each in jaxpr.eqns for sub in jaxprs_in_params(each.params))
-        return (names & _PICKING).union(*inner)
-
-    return within(jax.make_jaxpr(fn)(*arguments).jaxpr)
+    equations = equations_in(jax.make_jaxpr(fn)(*arguments).jaxpr)
+    return {each.primitive.name for each in equations if not _keeps_places(each)} & _PICKING
 
 
-def may_switch(fn: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether `fn` compares or rounds, and so may be discontinuous."""
-
-    def within(jaxpr: Jaxpr) -> bool:
-        return any(
-            each.primitive.name in _SWITCHING
-            or (each.primitive.name == "convert_element_type" and _truncates(each))
-            or any(map(within, jaxprs_in_params(each.params)))
-            for each in jaxpr.eqns
-        )
-
-    return within(jax.make_jaxpr(fn)(*arguments).jaxpr)
+def may_switch(jaxpr: Jaxpr, order: int = 0) -> bool:
+    """Whether the program compares or rounds, so that its derivative of this order may jump."""
+    names = _SWITCHING | _KINKED if order else _SWITCHING
+    return any(
+        each.primitive.name in names
+        or (each.primitive.name == "convert_element_type" and _truncates(each))
+        for each in equations_in(jaxpr)
+    )
 
 
 def _truncates(conversion: JaxprEqn) -> bool:
@@ -139,6 +135,12 @@ def _truncates(conversion: JaxprEqn) -> bool:
         cast(Any, each[0].aval).dtype for each in (conversion.invars, conversion.outvars)
     )
     return jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
+
+
+def axes_of(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    """The named axes over which the program communicates, as `lax.pmean` does."""
+    effects: Any = jaxpr.effects
+    return tuple(each.name for each in effects if type(each).__name__ == "NamedAxisEffect")
 
 
 def is_traced(tree: Any) -> bool:

@@ -17,8 +17,9 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._staging.dependence import dependent_outputs
+from jaxll._staging.dependence import axes_of, dependent_outputs
 from jaxll._staging.equations import filled, selected
+from jaxll._staging.rewriting import equations_in
 from jaxll._staging.together import together
 
 State = TypeVar("State")
@@ -247,17 +248,19 @@ def _sweep_backwards(
 def _batch(
     axis: Any, operands: Sequence[Any], dims: Sequence[int | None], *, jaxpr: Jaxpr, **params: Any
 ) -> tuple[list[Array], list[int | None]]:
-    if all(dim is None for dim in dims):
+    is_named = axis.name in axes_of(jaxpr)
+    if not is_named and all(dim is None for dim in dims):
         return repeat_p.bind(*operands, jaxpr=jaxpr, **params), [None] * len(jaxpr.outvars)
     count, ragged = operands[0], dims[0] is not None
     constants, state = _constants_and_state(jaxpr, operands[1:])
     constant_dims, state_dims = _constants_and_state(jaxpr, dims[1:])
 
     # What no batched value reaches stays unbatched, and so is computed once for the batch.
+    is_indexed = is_named and any(x.primitive.name == "axis_index" for x in equations_in(jaxpr))
     batched = _spread(
         jaxpr,
         [dim is not None for dim in constant_dims],
-        [ragged or d is not None for d in state_dims],
+        [ragged or is_indexed or d is not None for d in state_dims],
     )
     axes = [0 if flag else None for flag in batched]
     state = [
@@ -272,7 +275,8 @@ def _batch(
         return jax.tree.map(partial(lax.select, k < own_count), following, current)
 
     def body(k: Array, current: Any) -> list[Array]:
-        members = jax.vmap(member, (None, dims[0], constant_dims, axes), axes, axis_size=axis.size)
+        in_axes, name = (None, dims[0], constant_dims, axes), axis.name if is_named else None
+        members = jax.vmap(member, in_axes, axes, axis_name=name, axis_size=axis.size)
         return members(k, count, constants, current)
 
     return _bind(body, jnp.max(count, initial=0), state, **params), axes

@@ -8,17 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.fingerprints import HiddenRule, fingerprint, is_on_the_host
 from jaxll._staging.frames import Frame, split
 from jaxll._staging.guards import guarded
+from jaxll._staging.references import without_references
 from jaxll._staging.rewriting import equations_in
 
-SCOPE = "users_function"
-"""The name under which the operations of a user's function are traced."""
-
+_SCOPE = "users_function"
 _PRODUCTS = frozenset(
     {"cumprod", "dot_general", "integer_pow", "mul", "pow", "reduce_prod", "square"}
 )
@@ -66,7 +65,7 @@ class Trace:
             frames.append(frame.mapped(_copied))
             return tracers
 
-        program = jax.make_jaxpr(flat)(*self._shapes)
+        program = without_references(jax.make_jaxpr(flat)(*self._shapes))
         return ClosedJaxpr(program.jaxpr, list(map(_copied, program.consts))), frames.pop()
 
     @cached_property
@@ -82,11 +81,15 @@ class Trace:
         return guarded(self._program)
 
     def __call__(self, arrays: Sequence[Any]) -> Any:
-        with jax.named_scope(SCOPE):
+        with jax.named_scope(_SCOPE):
             if self.fingerprint is None:
                 return self._directly(self._floats, arrays)
             results = jax.core.eval_jaxpr(self._guarded.jaxpr, self._guarded.consts, *arrays)
             return self._results.filled(list(map(jnp.asarray, results)))
+
+
+def is_of_a_users_function(equation: JaxprEqn) -> bool:
+    return _SCOPE in str(equation.source_info.name_stack)
 
 
 def _is_shape(leaf: Any) -> bool:

@@ -89,8 +89,8 @@ def _touches(a: Array, b: Array, variance: Array) -> Array:
     has_noise = variance > 0
     exponent = -2 * jnp.maximum(a * b, 0) / jnp.where(has_noise, variance, 1)
     between = jnp.where(has_noise, jnp.exp(exponent), 0)
-    # The product keeps a NaN, which the comparisons would hide.
-    return jnp.where((a > 0) & (b > 0), between, 1) + 0 * b
+    # The comparisons would hide a NaN.
+    return jnp.where(jnp.isnan(b), jnp.nan, jnp.where((a > 0) & (b > 0), between, 1))
 
 
 class Maximum(Functional):

@@ -52,6 +52,13 @@ class Graph:
         self._known: dict[Hashable, int] = {}
         self.constants: dict[int, Any] = {}
         self._varying: set[int] = set()
+        self._literals: set[int] = set()
+        self.is_exact = False
+        """Whether operations must give what IEEE 754 says, as those of a user's function must.
+
+        A constant made then is a literal, and its product with NaN or infinity is NaN even if it is
+        0. Other zeros are structural, as in a sparse Jacobian, and their products are dropped.
+        """
         self.barriers: set[int] = set()
         """Nodes, such as loops, through which XLA cannot fuse."""
 
@@ -76,11 +83,20 @@ class Graph:
         self._varying.add(len(self))
         return self.node(fn)
 
-    def constant(self, value: Any, dtype: Any) -> int:
+    def constant(self, value: Any, dtype: Any, is_structural: bool = False) -> int:
         scalar = np.asarray(value).astype(dtype)[()]
-        node = self.node(lambda: scalar, key=(scalar.dtype, scalar.tobytes()))
+        is_literal = (
+            self.is_exact and not is_structural and scalar.dtype.kind == "f" and scalar == 0
+        )
+        node = self.node(lambda: scalar, key=(scalar.dtype, scalar.tobytes(), is_literal))
         self.constants[node] = scalar
+        if is_literal:
+            self._literals.add(node)
         return node
+
+    def _is_structural_zero(self, node: int) -> bool:
+        value = self.constants.get(node)
+        return value == 0 and value.dtype.kind == "f" and node not in self._literals  # type: ignore[union-attr]
 
     def apply(self, operation: Operation, operands: Sequence[int], dtype: Any) -> int:
         """The node of an elementwise operation, simplified where an operand is known."""
@@ -89,7 +105,7 @@ class Graph:
         if name in _NUMPY_EQUIVALENTS and all(node in self.constants for node in nodes):
             with np.errstate(all="ignore"):
                 value = _NUMPY_EQUIVALENTS[name](*(self.constants[node] for node in nodes))
-                return self.constant(value, dtype)
+                return self.constant(value, dtype, any(map(self._is_structural_zero, nodes)))
         shortcut = None if dict(params).get("out_dtype") else self._shortcut(name, nodes, dtype)
         if shortcut is not None:
             return shortcut
@@ -103,6 +119,9 @@ class Graph:
             if known[0] is not None:
                 return nodes[1 + int(known[0])]
             return nodes[1] if len(set(nodes[1:])) == 1 else None
+        if self.is_exact:
+            pairs = zip(nodes, known, strict=True)
+            known = [None if node in self._literals else value for node, value in pairs]
         if name == "sub":
             return nodes[0] if known[1] == 0 else None
         if name == "div":

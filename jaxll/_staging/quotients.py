@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._staging.equations import bound, rewritten
@@ -22,5 +23,14 @@ def with_safe_quotients(fn: Callable[..., Any]) -> Callable[..., Any]:
 def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     is_quotient = equation.primitive.name == "div"
     if is_quotient and jnp.issubdtype(jnp.result_type(operands[1]), jnp.floating):
-        return [operands[0] * reciprocal(jnp.asarray(operands[1]))]
+        return [_quotient(*map(jnp.asarray, operands))]
     return bound(equation, operands)
+
+
+def _quotient(a: Array, b: Array) -> Array:
+    # The reciprocal of a huge number would underflow, and `reciprocal` takes neither 0 nor ∞.
+    scale = jnp.where(abs(b) > jnp.finfo(b.dtype).max ** 0.5, 1 / 64, 1).astype(b.dtype)
+    is_zero, is_infinite = abs(b) < jnp.finfo(b.dtype).tiny, jnp.isinf(b)
+    inverse = reciprocal(jnp.where(is_zero | is_infinite, 1, b * scale))
+    limit = lax.stop_gradient(jnp.copysign(jnp.where(is_zero, jnp.inf, 0).astype(b.dtype), b))
+    return jnp.where(is_zero | is_infinite, limit, inverse) * (a * scale)

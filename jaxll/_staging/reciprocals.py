@@ -27,7 +27,8 @@ def _newton_reciprocal(x: Array) -> Array:
     r = _guess(x, 1, 0.0253)
     for is_cubic in (True, True, False) if x.dtype == np.float64 else (True, True):
         error = 1 - x * r
-        r = r + r * (error + error * error if is_cubic else error)
+        # As a sum, the correction to a tiny r would underflow.
+        r = r * (1 + (error + error * error if is_cubic else error))
     # Out of range the guess is wrong, so the result must not look like a number.
     tiny = jnp.finfo(x.dtype).tiny
     return jnp.where((abs(x) >= tiny) & (abs(x) < 0.25 / tiny), r, jnp.nan)

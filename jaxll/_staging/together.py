@@ -52,7 +52,8 @@ def _as_reductions(*arrays: Array) -> list[Array]:
     results = list(arrays)
     for shape, members in groups.items():
         if len(members) > 1:
-            zeros = [np.zeros((), arrays[i].dtype) for i in members]
+            # Adding −0 changes nothing, where +0 would turn −0 into +0.
+            zeros = [-np.zeros((), arrays[i].dtype) for i in members]
             is_first = lax.broadcasted_iota(jnp.int32, (2, *shape), 0) == 0
             stacked = [
                 jnp.where(is_first, lax.broadcast(arrays[i], (2,)), zero)

@@ -51,7 +51,7 @@ def sine_and_cosine(x: Array) -> Pair:
         tail = [(-1) ** j / factorial(2 * j + first_power) for j in range(1, terms)]
         return square * polynomial(tail, square)
 
-    sine, cosine = angle + angle * taylor_tail(1), 1 + taylor_tail(0)
+    sine, cosine = jnp.where(x == 0, x, angle + angle * taylor_tail(1)), 1 + taylor_tail(0)
     quadrant = quarter_turns - 4 * jnp.floor(quarter_turns * 0.25)
     is_odd = abs(quadrant - 2) == 1
     sine, cosine = jnp.where(is_odd, cosine, sine), jnp.where(is_odd, -sine, cosine)

@@ -8,7 +8,7 @@ its entries. An operation with no rule here, or with a long axis, runs on whole 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxll._staging.graph import Graph, Operation
 from jaxll._staging.loop import repeat, repeat_p
 from jaxll._staging.plain import is_plain
 from jaxll._staging.rearrange import REARRANGEMENTS
+from jaxll._staging.tracing import is_of_a_users_function
 from jaxll._staging.trigonometry import sine_and_cosine
 
 # An array is one node (whole), or a NumPy array with a node for each entry (split).
@@ -63,7 +64,7 @@ def unrolled(
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
         unroller = _Unroller(longest_axis, most_iterations)
         inputs = [unroller.graph.source(lambda leaf=leaf: leaf) for leaf in jax.tree.leaves(args)]  # type: ignore[misc]
-        results = unroller.call(traced.jaxpr, [*map(unroller.admit, traced.consts), *inputs])
+        results = unroller.call(traced.jaxpr, [*map(unroller.outer, traced.consts), *inputs])
         if most_iterations is not None:
             results, shapes = [*results, unroller.is_short], (shapes, 0)
         nodes = [*map(unroller.whole, results), *unroller.effects]
@@ -85,6 +86,12 @@ def _stack(shape: tuple[int, ...], *entries: Any) -> Any:
     return jnp.stack(entries).reshape(shape)
 
 
+class _Constant(NamedTuple):
+    """An array that is admitted where it is read, since that says whose zeros it holds."""
+
+    array: Any
+
+
 class _Unroller:
     def __init__(self, longest_axis: int, most_iterations: int | None) -> None:
         self.graph = Graph()
@@ -103,6 +110,10 @@ class _Unroller:
             return self.graph.node(lambda: array)
         return self._constants(np.asarray(array), aval.dtype)
 
+    def outer(self, array: Any) -> Value | _Constant:
+        is_known = not is_traced(array) and self._is_small(jax.typeof(array))
+        return _Constant(array) if is_known else self.admit(array)
+
     def _constants(self, values: np.ndarray, dtype: Any) -> np.ndarray:
         return _entrywise(lambda index: self.graph.constant(values[index], dtype), values.shape)
 
@@ -116,23 +127,27 @@ class _Unroller:
             return int(value)
         return self.graph.node(partial(_stack, value.shape), value.flat, ("stack", value.shape))
 
-    def call(self, jaxpr: Jaxpr, operands: Sequence[Value]) -> list[Value]:
+    def call(self, jaxpr: Jaxpr, operands: Sequence[Value | _Constant]) -> list[Value]:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
+        graph, was_exact = self.graph, self.graph.is_exact
 
         def read(atom: Any) -> Value:
             if isinstance(atom, Literal):
                 return self.admit(np.asarray(atom.val, cast(Any, atom.aval).dtype))
-            return values[atom]
+            value = values[atom]
+            return self.admit(value.array) if isinstance(value, _Constant) else value
 
         for equation in jaxpr.eqns:
+            graph.is_exact = was_exact or is_of_a_users_function(equation)
             results = self._equation(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
+        graph.is_exact = was_exact
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         if equation.primitive.name == "jit":
             called = equation.params["jaxpr"]
-            return self.call(called.jaxpr, [*map(self.admit, called.consts), *operands])
+            return self.call(called.jaxpr, [*map(self.outer, called.consts), *operands])
         atoms: list[Any] = [*equation.invars, *equation.outvars]
         if not equation.effects and all(self._is_small(atom.aval) for atom in atoms):
             split = [self._split(v, a.aval.shape) for v, a in zip(operands, atoms, strict=False)]
@@ -242,8 +257,10 @@ class _Unroller:
                     mode=params["mode"],
                 )
             times = self._constants(np.asarray(hits), dtype)
-            added = self._map(_MULTIPLY, [times, np.asarray(node)], dtype)
-            target = self._map(_ADD, [target, added], dtype)
+            added = self._map(
+                _ADD, [target, self._map(_MULTIPLY, [times, np.asarray(node)], dtype)], dtype
+            )
+            target = np.where(np.asarray(hits) > 0, added, target)
         return target
 
     def _written_out(self, operands: list[np.ndarray], jaxpr: Jaxpr, **_: Any) -> Any:

@@ -199,7 +199,8 @@ mlir.register_lowering(map_p, _lower_map)
 kernel_p.def_impl(_call)
 kernel_p.def_abstract_eval(lambda *_, jaxpr, paths: [var.aval for var in jaxpr.outvars])
 mlir.register_lowering(kernel_p, mlir.lower_fun(_call))
-for platform in ("cuda", "rocm"):
+# StableHLO may retire its map. The call then runs as it stands, in more kernels.
+for platform in ("cuda", "rocm") if hasattr(stablehlo, "MapOp") else ():
     mlir.register_lowering(kernel_p, mlir.lower_fun(as_maps), platform=platform)
 ad.primitive_jvps[kernel_p] = _jvp
 ad.primitive_transposes[kernel_p] = _transpose

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxll._linalg.basics import Scalar, Vector, add_compensated, safe_sqrt
 from jaxll._model.inputs import PyTree, call_traced, check_instance, check_signature
 from jaxll._model.layout import times_draws
+from jaxll._model.signals import inputs_in
 from jaxll._model.system import System
 from jaxll._random.bits import Streams
 from jaxll._random.normal import exponential
@@ -155,6 +156,38 @@ class Running(Functional):
     def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
         updated = point.call("update", self.update, carry)
         return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), carry, updated)
+
+
+class _AcrossSwitches(Functional):
+    """A functional that sees, at both ends of a step, the values that `Input`s hold within it.
+
+    A switch between two steps is then a jump, and so a step of length 0.
+    """
+
+    inner: Functional
+
+    def begin(self, point: Point) -> PyTree:
+        return point.x, self.inner.begin(point)
+
+    def advance(self, carry: PyTree, point: Point, h: Scalar) -> PyTree:
+        (x, inner), end = carry, point._replace(system=point.system.during(point.t - h, h))
+        inner = self.inner.advance(inner, end._replace(t=point.t - h, x=x), jnp.zeros_like(h))
+        return point.x, self.inner.advance(inner, end, h)
+
+    def read(self, carry: PyTree) -> PyTree:
+        return self.inner.read(carry[1])
+
+    def is_unresolved(self, carry: PyTree, point: Point) -> Array | bool:
+        return self.inner.is_unresolved(carry[1], point)
+
+
+def for_inputs_in(args: PyTree, track: PyTree) -> PyTree:
+    """`Running` sees only the ends of steps, and is called once for each."""
+    if not any(each.hold == "step" for each in inputs_in(args)):
+        return track
+    return over_functionals(
+        lambda each: each if isinstance(each, Running) else _AcrossSwitches(each), track
+    )
 
 
 def over_functionals(fn: Callable[..., Any], track: PyTree, *carries: PyTree) -> PyTree:

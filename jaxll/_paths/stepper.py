@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
-from jaxll._paths.functionals import Functional, Point, over_functionals
+from jaxll._paths.functionals import Functional, Point, for_inputs_in, over_functionals
 from jaxll._random.bits import Streams
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
@@ -67,7 +67,8 @@ class Stepper:
         expands: Array | bool | None = None,
         in_bursts: bool = False,
     ) -> None:
-        self.scheme, self.system, self._track, self._limits = scheme, system, track, limits
+        self.scheme, self.system, self._limits = scheme, system, limits
+        self._track = for_inputs_in(system.args, track)
         self._expands = expands if isinstance(scheme, CorrectedScheme) else None
         self.is_light = scheme.is_small(system) and not scheme.has_loops(system)
         """Whether several steps can be one kernel."""

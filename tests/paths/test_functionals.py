@@ -3,7 +3,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxll import SDE, Integral, Jump, Running, Sobol, expectation, simulate
+from jaxll import (
+    SDE,
+    Barrier,
+    Input,
+    Integral,
+    Jump,
+    Maximum,
+    Running,
+    Sobol,
+    expectation,
+    simulate,
+)
 
 KEY = jax.random.key(0)
 OU = SDE(lambda t, x, args: -x, 1.0)
@@ -60,3 +71,34 @@ def test_a_jump_is_seen_from_both_sides():
 
     value, slope, stderr = jax.jvp(mean, (3.0,), (1.0,), has_aux=True)
     assert abs(value - 1.5) < 4 * stderr and abs(slope - 0.5) < 4 * stderr
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_functionals_see_the_value_that_an_input_holds_within_each_step():
+    signal = Input([0, 0.1, 0.3, 0.7], [1, 5, -2, 9], hold="step")
+    track = (
+        Integral(lambda t, x, u: u(t)),
+        Maximum(lambda t, x, u: u(t) - x),
+        Barrier(lambda t, x, u: u(t) + 1.5),
+    )
+    clock = SDE(lambda t, x, u: 1 + 0 * x, 0.0)
+    found = simulate(clock, 0.0, t1=0.7, steps=2, paths=1, key=KEY, args=signal, track=track)
+    area, peak, passage = jax.tree.map(lambda leaf: leaf[0, -1], found.tracked)
+    assert (area, peak, passage.time) == pytest.approx((0.1 + 1 - 0.8, 4.9, 0.3))
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_distance_that_is_nan_fails_its_path():
+    track, settings = Barrier(lambda t, x, args: jnp.sqrt(x) + 5), {"t1": 1.0, "steps": 8}
+    with pytest.warns(RuntimeWarning, match="paths failed"):
+        found = expectation(
+            lambda x, wall, args: wall.survival,
+            OU,
+            0.5,
+            paths=200,
+            key=KEY,
+            track=track,
+            **settings,
+        )
+    lowest = simulate(OU, 0.5, paths=200, key=KEY, **settings).xs.min(axis=1)
+    assert np.isnan(found.value) and found.failed == (lowest < 0).sum() > 0

@@ -5,6 +5,7 @@ import pytest
 from cases import weak_error
 from scipy import stats
 
+import jaxll
 from jaxll import (
     LL,
     SDE,
@@ -193,3 +194,18 @@ def test_slips_in_a_jump():
         run(SDE(still, 0.0, Jump(1.0, lambda t, x, mark, args: 1.0)), np.zeros(2))
     with pytest.raises(ValueError, match="has jumps"):
         LL().moments(problems.sine_jump().sde, 0.0, 0.0, 1.0)
+
+
+@pytest.mark.slow
+def test_compensation_by_marks_makes_a_linear_drift_nonlinear():
+    """Taken as linear, it errs by 0.050 and 0.016. Compensated jumps leave the mean as it was."""
+    jump = jaxll.Jump(
+        6.0,
+        lambda t, x, mark, args: mark * jnp.sin(2 * x),
+        lambda key, args: jax.random.uniform(key, maxval=0.5),
+        compensated=True,
+    )
+    sde, key = jaxll.SDE(lambda t, x, args: -x, 1.0, jump), jax.random.key(0)
+    run = {"t1": 1.0, "steps": 16, "paths": 2**18, "key": key, "scheme": jaxll.MomentLL()}
+    found = jaxll.expectation(lambda x, args: x, sde, 0.5, **run)
+    assert abs(found.value - 0.5 / np.e) < 3 * found.stderr < 0.006

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Vector
-from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.inputs import PyTree, call_traced, compiled
 from jaxll._paths.driver import Driver
+from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job
 from jaxll._paths.strain import strain
 from jaxll._paths.time_survey import survey_grid
 from jaxll._paths.witness import Sightings
+from jaxll._staging.dependence import may_switch
 
 # For an explicit step, this is one relaxation time; and a quarter of one, for a functional that
 # sees only the steps.
@@ -34,6 +36,10 @@ class Evidence(NamedTuple):
     """For each component of `fn`, its mean change when the last state moves by half a rounding."""
     coarseness: Array
     """The largest ratio of a state's rounding to its spread."""
+    is_random: Array
+    """Whether paths can differ at all."""
+    has_events: Array
+    """Whether `fn` can be level over most paths and yet differ on a few."""
 
 
 @compiled
@@ -61,7 +67,7 @@ def examine(
 
     def values(x: Vector, tracked: PyTree) -> Vector:
         inputs = (system.to_state(x),) if job.track is None else (system.to_state(x), tracked)
-        leaves = jax.tree.leaves(fn(*inputs, system.args))
+        leaves = jax.tree.leaves(call_traced("fn", fn, *inputs, system.args))
         return jnp.concatenate([jnp.asarray(leaf, system.dtype).ravel() for leaf in leaves])
 
     def change(x: Vector, tracked: PyTree, signs: Vector) -> Vector:
@@ -75,9 +81,13 @@ def examine(
     signs = np.random.default_rng(0).choice([-1, 1], seen.ends.shape).astype(system.dtype)
     changes = jax.vmap(change)(seen.ends, seen.tracked, jnp.asarray(signs))
     spacing, spread = eps * abs(seen.ends).mean(axis=0), (seen.ends - seen.ends[:1]).std(axis=0)
+    one = jax.tree.map(lambda leaf: leaf[0], (seen.ends, seen.tracked))
+    is_piecewise = may_switch(jax.make_jaxpr(values)(*one).jaxpr, 1) or weak_order_of(job.track) < 2
     return Evidence(
         found,
         resolves_time,
         jnp.nanmean(changes, axis=0),
         jnp.where(has_noise & (spacing > 0), spacing / jnp.maximum(spread, spacing), 0).max(),
+        (seen.ends != seen.ends[:1]).any() | bool(job.sde.jumps),
+        jnp.bool(is_piecewise or bool(job.sde.jumps)),
     )

@@ -21,6 +21,11 @@ TAILS = (
     "A few paths carry much of the mean, so rarer ones may carry more. Estimate a bounded "
     f"function, or one that grows more slowly, or raise {_BUDGET}"
 )
+NO_EVENT = (
+    "`fn` had one value on every path, so an event may be too rare to have occurred; the error "
+    "allows for three such paths, by the rule of three. Give an absolute `tol` above that error, "
+    "or reweight the paths so that the event is common. Leave out any part of `fn` that is constant"
+)
 UNCONFIRMED = (
     "No second scheme has confirmed the value, and on a stiff problem one may need short steps. "
     f"Raise {_BUDGET}, or try another `scheme`"

@@ -23,6 +23,8 @@ _STEEPEST = 4
 _MOST_FAILING_STEPS = 2**14
 # A function that has hardly varied may be the indicator of a rare event.
 _MOST_PATHS_FOR_A_RARE_EVENT, _MOST_CHUNKS_FOR_A_RARE_EVENT = 2**20, 128
+# With no event in so many chunks, it stops, unless the tolerance is nearly met.
+_MOST_CHUNKS_WITH_NO_EVENT, _HOPELESS = 2**12, 16
 # The relative error of a normal draw, which reaches a result in proportion to its spread.
 _DRAW_ERROR = 1e-6
 # Differences between levels below this share of the tolerance need not be seen to fall.
@@ -125,7 +127,7 @@ class Refinement:
 
     def is_only_sampling(self, most_steps: int) -> bool:
         """Whether it needs more paths, but no more steps than these."""
-        is_settled = self.obstacle in (obstacles.SAMPLING, obstacles.TAILS)
+        is_settled = self.obstacle in (obstacles.SAMPLING, obstacles.TAILS, obstacles.NO_EVENT)
         return is_settled and self.answer.steps <= most_steps
 
     def _forecast(self, plan: Plan) -> float:
@@ -134,7 +136,7 @@ class Refinement:
         excess = float((answer.error / self._target.around(answer.value)).max())
         # More steps remove a large error for much less than more paths do.
         is_sampling = np.isfinite(excess) and answer.steps == plan.steps
-        return work * (max(excess, 1) ** 2 if is_sampling else 2)
+        return work * (float(np.clip(excess, 1, 1e100)) ** 2 if is_sampling else 2)
 
     def _is_confirmed(self, claim: Claim) -> Generator[float, None, bool]:
         opinion, answer = self._opinion, self.answer
@@ -181,10 +183,11 @@ class Refinement:
         bias = measure_bias(means, self.levels.order, negligible)
         value, stderr = bias.best.mean(axis=-1), stderr_of(bias.best)
         tolerance, (tail, may_be_rare) = self._target.around(value), self._tail(plan, value)
+        unseen = self._unseen_event(plan, value)
         widest = self._target.around(abs(value) + _WIDTH * stderr)
 
         unresolved = self._unresolved(plan, sample, float((widest / spread).min()))
-        bound = np.full_like(value, np.inf) if unresolved else bias.bound + rounding + tail
+        bound = np.full_like(value, np.inf) if unresolved else bias.bound + rounding + tail + unseen
         self.answer = self._answer(value, stderr, bound, plan.steps, plan.chunks[0])
         if unresolved:
             self.obstacle = unresolved
@@ -200,6 +203,14 @@ class Refinement:
             self.obstacle = obstacles.BIAS
             return refined
         i = np.argmax(excess)
+        if unseen[i] > tolerance[i] / 2:
+            self.obstacle = obstacles.NO_EVENT
+            if (
+                plan.chunks[0] >= _MOST_CHUNKS_WITH_NO_EVENT
+                and unseen[i] > _HOPELESS * tolerance[i]
+            ):
+                raise OutOfBudget(f"no event occurred in {self.answer.paths:,} paths")
+            return plan.doubled(0)
         if excess[i] <= 1 or tail[i] > self.answer.error[i] / 3:
             self.obstacle = obstacles.TAILS
             return plan.doubled(0)
@@ -251,6 +262,25 @@ class Refinement:
         may_be_rare = np.where(is_constant, 3 / paths > tolerance, index >= 1).any()
         has_room = paths < _MOST_PATHS_FOR_A_RARE_EVENT and chunks < _MOST_CHUNKS_FOR_A_RARE_EVENT
         return unseen_mean(variances, paths, index), bool(may_be_rare and has_room)
+
+    def _unseen_event(self, plan: Plan, value: np.ndarray) -> np.ndarray:
+        """Where the sample is constant, what three more paths with an event of unit size would add.
+
+        The unit is that constant, or 1 if it is 0 (Hanley and Lippman-Hand, 1983, "If nothing goes
+        wrong, is everything all right?").
+        """
+        sample, paths = (
+            self.levels.sample(plan.coarsest, plan.chunks[0]),
+            plan.chunks[0] * self.levels.chunk,
+        )
+        evidence, constant = self.levels.evidence(plan.steps), abs(sample.means.mean(axis=-1))
+        is_constant = largest_value(sample.variances, paths) <= _DRAW_ERROR * self._target.around(
+            value
+        )
+        may_hide = (
+            is_constant & bool(evidence.is_random) & ((constant == 0) | bool(evidence.has_events))
+        )
+        return np.where(may_hide, 3 / paths * np.where(constant == 0, 1, constant), 0)
 
     def _neediest(self, plan: Plan, terms: np.ndarray, bias: Bias, i: np.intp) -> int:
         """The level whose paths remove the most of component i's error for their cost."""

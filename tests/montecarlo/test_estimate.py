@@ -6,6 +6,7 @@ from cases import battery, trials, two_scales
 from support.settings import estimator
 
 from jaxll import SDE, Euler, Jump, MomentLL, Running, estimate, problems
+from jaxll._montecarlo import refinement
 from jaxll._montecarlo.bias import measure_bias
 from jaxll._montecarlo.levels import Levels
 
@@ -165,3 +166,21 @@ def test_paths_that_always_fail_give_nan_and_the_cause():
 def test_a_bad_tolerance_is_refused(tol):
     with pytest.raises((TypeError, ValueError), match="`tol`"):
         estimator(SINE, tol)(0)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_sample_with_no_event_has_an_error_and_meets_no_relative_tolerance(monkeypatch):
+    monkeypatch.setattr(refinement, "_MOST_CHUNKS_WITH_NO_EVENT", 4)
+    decay, truth = SDE(lambda t, x, args: -x, 1.0), 5.1e-8
+
+    def run(sign, **tolerance):
+        return estimate(
+            lambda x, s: s * x > s * 3.5, decay, 0.0, t1=1.0, key=KEY, args=sign, **tolerance
+        )
+
+    with pytest.warns(RuntimeWarning, match="no event occurred"):
+        rare = run(1.0, rtol=0.1)
+    assert not rare.converged and rare.value == 0 and truth < rare.error() < 1e-3
+    for found, exact in ((run(1.0, tol=5e-4), truth), (run(-1.0, rtol=1e-3), 1 - truth)):
+        assert found.converged and abs(found.value - exact) < found.error()
+        assert found.error() == pytest.approx(3 / found.paths, rel=0.01)

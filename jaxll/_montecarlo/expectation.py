@@ -15,7 +15,7 @@ from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
-from jaxll._montecarlo.switches import warning_of_steps
+from jaxll._montecarlo.switches import warning_of_jumps
 from jaxll._paths.choosing import run_chosen
 from jaxll._paths.driver import Driver
 from jaxll._paths.grid import Times
@@ -73,7 +73,7 @@ def expectation(
     warn_of_failures(failures, job.paths, "so `value` is NaN")
     value, stderr, seeds = sample
     return Expectation(
-        warning_of_steps(value, job, args),
+        warning_of_jumps(value, job, args, fn),
         stderr,
         job.paths,
         failures[0],

@@ -19,7 +19,7 @@ from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
 from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import NamesScheme, names
-from jaxll._montecarlo.switches import warning_of_steps
+from jaxll._montecarlo.switches import warning_of_jumps
 from jaxll._paths.choosing import run_chosen
 from jaxll._paths.devices import on_each_device, spread_evenly
 from jaxll._paths.driver import Driver
@@ -124,7 +124,7 @@ def simulate(
     (parts, failures), choice = run_chosen(_simulate, args, job)
     warn_of_failures(failures, job.paths, "and are marked False in `ok`")
     ts, xs, ok, tracked = parts
-    xs, tracked = warning_of_steps((xs, tracked), job, args)
+    xs, tracked = warning_of_jumps((xs, tracked), job, args)
     return Paths(ts, xs, ok, tracked, **names(scheme, choice, failures))
 
 

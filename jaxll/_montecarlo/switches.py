@@ -1,85 +1,164 @@
-"""A warning for derivatives that are taken along paths which cross a step in the drift.
+"""A warning for derivatives that are taken along paths which cross a jump in a function.
 
-A comparison in a drift makes a kink as often as a step, and only values can tell which. Under
-`jit` the parameters have none, but a kink is one at any values, so stand-ins serve.
+A first derivative leaves out what a jump contributes, and a second what a kink does. A comparison
+makes a kink as often as a jump, and only values can tell which. Under `jit` the parameters have
+none, but a kink is one at any values, so stand-ins serve.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.inputs import PyTree, call_traced, compiled
 from jaxll._model.lamperti import bind
-from jaxll._model.sde import SDE
+from jaxll._model.system import System
+from jaxll._montecarlo.discontinuities import ends_around, has_jump
+from jaxll._paths.crossings import Barrier, Maximum
+from jaxll._paths.functionals import Functional, Integral, Point, Running, over_functionals
 from jaxll._paths.job import Job, example_state
+from jaxll._random.bits import Streams
+from jaxll._staging.calls import unchanging_functions
 from jaxll._staging.dependence import is_traced, may_switch
 from jaxll._staging.surroundings import warn
 
-_SEGMENTS, _HALVINGS = 512, 16
-# A smaller step, as a share of the drift at the ends of a segment, may be rounding.
-_SMALLEST_STEP = 1e-3
-# Segments reach from a hundredth of the state's size to a thousand times it.
-_DECADES = (-2, 3)
 _CHANGE_OF_A_PARAMETER = 0.1
 
-_MESSAGE = (
-    "The drift has a step in it, and this derivative leaves out what crossing that step "
-    "contributes, so it is wrong. Smooth the step over about the distance that a path moves in one "
-    "time step, as with `jnp.tanh(x / width)` for `jnp.sign(x)`, or take finite differences with "
-    "one key."
+_OF_A_STEP = (
+    "{name} has a step in it, and this derivative leaves out what crossing that step contributes, "
+    "so it is wrong. Smooth the step over about the distance that a path moves in one time step, "
+    "as with `jnp.tanh(x / width)` for `jnp.sign(x)`, or take finite differences with one key."
 )
+_OF_A_KINK = (
+    "{name} has a kink in it, and this higher derivative leaves out what crossing that kink "
+    "contributes, so it is wrong. Smooth the kink, as with `width * jax.nn.softplus(x / width)` "
+    "for `jnp.maximum(x, 0)`, or take finite differences of the lower derivative with one key."
+)
+_BRIDGE = "What `Barrier` or `Maximum` tracks"
 
 
-@dataclass(frozen=True)
-class _Drift:
-    """A traced drift, known by its text, so that another trace of it compiles nothing."""
+class _Probe(NamedTuple):
+    """A user's function, as a vector that depends on its constants, the time, and a vector."""
 
-    text: str
-    jaxpr: Any = field(compare=False)
+    program: ClosedJaxpr
+    centre: Array
+    """The initial state, and then any tracked values that the function takes."""
+
+
+def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[tuple[str, _Probe]]:
+    t0, x0 = job.grid.t0, system.to_vector(example_state(job.x0))
+    start, found = Point(system, t0, x0, Streams(np.uint32(0), np.uint32(0))), []
+
+    def add(name: str, of_point: Callable[[Point, PyTree], PyTree], other: PyTree = None) -> None:
+        centre, unravel = ravel_pytree((x0, other))
+
+        def flat(t: Array, z: Array) -> Array:
+            x, other = unravel(z)
+            leaves = jax.tree.leaves(of_point(start._replace(t=t, x=x), other))
+            parts = [part(jnp.ravel(leaf)) for leaf in leaves for part in (jnp.real, jnp.imag)]
+            return jnp.concatenate([each.astype(z.dtype) for each in parts])
+
+        found.append((name, _Probe(jax.make_jaxpr(flat)(t0, centre), centre)))
+
+    def add_functional(each: Functional) -> PyTree:
+        carry = each.begin(start)
+        if isinstance(each, Integral):
+            add("An `Integral`'s integrand", lambda point, _: each.begin(point)[0])
+        elif isinstance(each, Running):
+            add("A `Running` update", lambda point, old: each.advance(old, point, t0), carry)
+        return each.read(carry)
+
+    def effect(i: int, point: Point, _: None) -> Array:
+        return system.effect(i, point.t, point.x, system.mark(i, jax.random.key(0)))
+
+    def value(point: Point, tracked: PyTree) -> PyTree:
+        inputs = system.to_state(point.x), *(() if job.track is None else (tracked,))
+        return call_traced("fn", fn, *inputs, system.args)  # type: ignore[arg-type]
+
+    # Steps land on the times of an `Input`, and move with them.
+    add("The drift", lambda point, _: system.between_stops.drift(point.t, point.x))
+    for i in range(len(job.sde.jumps)):
+        add("A jump's effect", partial(effect, i))
+    tracked = over_functionals(add_functional, job.track)
+    if fn is not None:
+        add("`fn`", value, tracked)
+    return found
+
+
+def _has_bridges(track: PyTree) -> bool:
+    flags = over_functionals(lambda each: isinstance(each, Barrier | Maximum), track)
+    return any(jax.tree.leaves(flags))
 
 
 @compiled
-def _may_switch(args: PyTree, sde: SDE, x0: PyTree) -> bool:
-    system = bind(sde, example_state(x0), args).between_stops
-    return may_switch(system.drift, jnp.zeros((), system.dtype), jnp.zeros(system.d, system.dtype))
+def _may_switch(args: PyTree, job: Job, fn: Callable[..., PyTree] | None) -> bool:
+    probes = _probes(bind(job.sde, example_state(job.x0), args), job, fn)
+    return _has_bridges(job.track) or any(may_switch(each.program.jaxpr, 1) for _, each in probes)
 
 
-def warning_of_steps(values: PyTree, job: Job, args: PyTree) -> PyTree:
-    """The values, which warn when they are differentiated if the drift has a step."""
-    if not is_traced(values) or not _may_switch(args, job.sde, job.x0):
+def _what_moves_paths(system: System, job: Job) -> list[Any]:
+    """Every array on which a path depends. A jump's rate changes only the path's probability."""
+    t, x = job.grid.t0, system.to_vector(example_state(job.x0))
+
+    def everything() -> None:
+        start = Point(system, t, x, Streams(np.uint32(0), np.uint32(0)))
+        system.drift(t, x), system.scale(t)
+        for i in range(len(job.sde.jumps)):
+            system.effect(i, t, x, system.mark(i, jax.random.key(0)))
+        over_functionals(lambda each: each.advance(each.begin(start), start, t), job.track)
+
+    arrays = [x, *jax.tree.leaves(job.grid), *jax.make_jaxpr(everything)().consts]
+    return list(filter(is_traced, arrays))
+
+
+def warning_of_jumps(
+    values: PyTree, job: Job, args: PyTree, fn: Callable[..., PyTree] | None = None
+) -> PyTree:
+    """The values, which warn when a derivative of them is taken that would be wrong."""
+    if not is_traced(values) or not _may_switch(args, job, fn):
         return values
-    start, grid = example_state(job.x0), job.grid
-    system = bind(job.sde, start, args)
-    x = system.to_vector(start)
-    # Steps land on the times of an `Input`, and move with them.
-    traced = jax.make_jaxpr(system.between_stops.drift)(grid.t0, x)
-    # The rule may run after this trace has ended, so it is handed every tracer.
-    inputs = [grid.t0, grid.t1, x, *traced.consts]
-    known = [None if is_traced(each) else each for each in inputs]
+    system = bind(job.sde, example_state(job.x0), args)
+    names, probes = zip(*_probes(system, job, fn), strict=True)
+    jaxprs, has_bridges = [each.program.jaxpr for each in probes], _has_bridges(job.track)
+    # A rule may run after this trace has ended, so it is handed every tracer.
+    own = [[job.grid.t0, job.grid.t1, each.centre, *each.program.consts] for each in probes]
+    inputs = _what_moves_paths(system, job), own
+    known = [[None if is_traced(each) else each for each in some] for some in own]
 
-    @jax.custom_jvp
-    def watched(values: PyTree, inputs: list[Array]) -> PyTree:
-        return values
+    def culprit(order: int, own: Any, moves: Any) -> str | None:
+        """The first function whose derivative of this order jumps."""
+        paths_move = any(moves[0])
+        for name, jaxpr, *parts, its_moves in zip(names, jaxprs, known, own, moves[1], strict=True):
+            is_at_risk = (paths_move or any(its_moves)) and may_switch(jaxpr, order)
+            if is_at_risk and _jumps(
+                jaxpr, order, list(map(_value_of, *parts)), its_moves, paths_move
+            ):
+                return name
+        return _BRIDGE if order and has_bridges and paths_move else None
 
-    @partial(watched.defjvp, symbolic_zeros=True)
-    def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        moves = tuple(not isinstance(each, SymbolicZero) for each in tangents[1])
-        with jax.core.eval_context():
-            has_step = _has_step(jaxpr, list(map(_value_of, known, primals[1])), moves)
-        if has_step:
-            warn(_MESSAGE)
-        return primals[0], tangents[0]
+    def watched(order: int, values: PyTree, inputs: Any) -> PyTree:
+        identity = jax.custom_jvp(lambda values, inputs: values)
 
-    jaxpr = traced.jaxpr
-    return watched(values, inputs)
+        @partial(identity.defjvp, symbolic_zeros=True)
+        def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+            moves = jax.tree.map(lambda each: not isinstance(each, SymbolicZero), tangents[1])
+            with jax.core.eval_context(), unchanging_functions():
+                name = culprit(order, primals[1][1], moves)
+            if name is None:
+                return watched(order + 1, *primals), tangents[0]
+            warn((_OF_A_KINK if order else _OF_A_STEP).format(name=name))
+            return primals[0], tangents[0]
+
+        return identity(values, inputs)
+
+    return watched(0, values, inputs)
 
 
 def _value_of(known: Any, given: Any) -> Any:
@@ -91,57 +170,24 @@ def _value_of(known: Any, given: Any) -> Any:
     return np.linspace(0.7, 1.3, given.size).reshape(given.shape).astype(given.dtype)
 
 
-def _has_step(jaxpr: Any, inputs: list[Any], moves: tuple[bool, ...]) -> bool:
-    """Search along segments on which the state varies, and whatever else is differentiated."""
-    t0, t1, x, *constants = inputs
+def _jumps(
+    jaxpr: Jaxpr, order: int, inputs: list[Any], moves: list[bool], paths_move: bool
+) -> bool:
+    """Search along segments on which whatever is differentiated varies."""
+    t0, t1, centre, *constants = inputs
     span, rng = max(float(t1 - t0), 0) or 10.0, np.random.default_rng(0)
-
-    def ends(centre: Any, reach: Any) -> np.ndarray:
-        offsets = reach * rng.uniform(-1, 1, (_SEGMENTS, 2, *np.shape(centre)))
-        return (np.asarray(centre)[None, None] + offsets).astype(centre.dtype)
-
-    times = ends(t0 + np.asarray(span / 2, x.dtype), span / 2)
-    reach = np.logspace(*_DECADES, _SEGMENTS)[:, None, None] * np.maximum(np.abs(x), 1)[None, None]
+    times = ends_around(t0 + np.asarray(span / 2, t0.dtype), rng, span / 2)
+    states, count = ends_around(centre, rng), len(constants)
+    # Where paths stand still, a parameter must come to them.
     varied = {
-        i: ends(each, _CHANGE_OF_A_PARAMETER * np.abs(each))
+        i: ends_around(each, rng, _CHANGE_OF_A_PARAMETER * np.abs(each) if paths_move else None)
         for i, each in enumerate(constants)
         if moves[3 + i]
     }
+    varied[count] = times if any(moves[:2]) else times[:, [0, 0]]
+    varied[count + 1] = states if paths_move else states[:, [0, 0]]
 
-    segments = times if any(moves[:2]) else times[:, [0, 0]], ends(x, reach), varied
-    arrays = list(map(jnp.asarray, constants))
-    return bool(_any_crosses_a_step(None, _Drift(str(jaxpr), jaxpr), arrays, segments))
+    def fn(values: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])[0]
 
-
-@compiled
-def _any_crosses_a_step(_: None, traced: _Drift, constants: list[Array], segments: PyTree) -> Array:
-    def drift(t: Array, x: Array, varied: dict[int, Array]) -> Array:
-        values = [varied.get(i, each) for i, each in enumerate(constants)]
-        return jax.core.eval_jaxpr(traced.jaxpr, values, t, x)[0]
-
-    return jax.vmap(partial(_crosses_a_step, drift))(segments).any()
-
-
-def _crosses_a_step(drift: Callable[..., Array], segment: PyTree) -> Array:
-    """Bisect towards the change that the slopes do not explain.
-
-    As the interval halves, that change halves at a kink, doubles at a pole, and stays at a step.
-    """
-
-    def at(s: Array) -> Array:
-        def along(s: Array) -> Array:
-            return drift(*jax.tree.map(lambda z: z[0] + s.astype(z.dtype) * (z[1] - z[0]), segment))
-
-        return jnp.stack(jax.jvp(along, (s,), (jnp.ones_like(s),)))
-
-    def halve(interval: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        low, width = interval[0], interval[1] / 2
-        f, slopes = jnp.unstack(jax.vmap(at)(low + width * jnp.arange(3, dtype=low.dtype)), axis=1)
-        unexplained = abs(jnp.diff(f, axis=0) - width * (slopes[1:] + slopes[:-1]) / 2)
-        shares = jnp.nan_to_num(unexplained / size[None], posinf=0).max(axis=1)
-        return (low + width * (shares[1] > shares[0]), width), shares.max()
-
-    zero = jnp.zeros((), segment[1].dtype)
-    size = abs(jax.vmap(at)(jnp.stack([zero, zero + 1]))).sum(axis=(0, 1))
-    last = lax.scan(halve, (zero, zero + 1), length=_HALVINGS)[1][-4:]
-    return (last.min() > _SMALLEST_STEP) & (last.max() < 1.5 * last.min())
+    return bool(has_jump(None, fn, order, [*map(jnp.asarray, constants), None, None], varied))

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
 from jaxll._staging.surroundings import report_nan, warn
 
 Counts = Int[Array, " 1+faults"]
@@ -43,7 +43,7 @@ def with_count(counts: Counts, fault: Fault, condition: Array, paths: int) -> Co
 
 def add_counts(a: Counts, b: Counts) -> Counts:
     """A sum that stops at the largest int32, where a plain one would wrap round to zero."""
-    return a + jnp.minimum(b, _LARGEST_COUNT - a)
+    return a + numpy_for((a, b)).minimum(b, _LARGEST_COUNT - a)
 
 
 def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) -> None:

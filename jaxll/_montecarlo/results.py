@@ -1,5 +1,7 @@
 """Estimates with their errors: printing, intervals and merging."""
 
+from collections.abc import Sequence
+from functools import reduce
 from math import floor, isfinite, log10
 from typing import Any
 
@@ -10,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Int, UInt32
 from scipy.special import stdtrit
 
-from jaxll._linalg.basics import safe_sqrt
 from jaxll._model.inputs import PyTree, check_instance
-from jaxll._montecarlo.accumulator import square
 from jaxll._montecarlo.failures import add_counts
 from jaxll._montecarlo.naming import NamesScheme, method_of
+from jaxll._montecarlo.pooling import Summary, disagree, pooled
 from jaxll._schemes.choice import SCHEMES
-from jaxll._staging.dependence import is_traced
+from jaxll._staging.dependence import is_traced, numpy_for
+from jaxll._staging.surroundings import warn
 
 
 def student_quantile(level: float, groups: int) -> float:
@@ -54,6 +56,10 @@ def describe(value: PyTree, stderr: PyTree) -> str:
     )
 
 
+def _placed(arrays: Sequence[Any]) -> list[Array]:
+    return [jax.device_put(each) for each in arrays]
+
+
 class Expectation(NamesScheme):
     """What `expectation` returns. It prints as value ± stderr.
 
@@ -73,6 +79,11 @@ class Expectation(NamesScheme):
     groups: int = eqx.field(static=True)
     _method: str = eqx.field(static=True)
     _seeds: UInt32[Array, "runs 2"]
+    _lost: PyTree = eqx.field(default=None, kw_only=True)
+    """After a merge, what rounding has kept out of `value`."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_lost": None, **state})
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The ends of Student's confidence interval for the scheme's own mean."""
@@ -83,38 +94,49 @@ class Expectation(NamesScheme):
         """The result over the paths of several runs of one problem, each with its own key.
 
         Runs with equal groups give exactly the mean and error of their pooled sample. Others,
-        such as `Sobol` runs of different sizes, are weighted by their paths.
+        such as `Sobol` runs of different sizes, are weighted by their paths. It warns of runs
+        that differ by far more than chance allows.
         """
-        if not others:
-            return self
-        other = others[0]
+        return reduce(Expectation._merged_with, others, self)
+
+    def _merged_with(self, other: "Expectation") -> "Expectation":
+        check_instance("other", other, Expectation, "the result of `expectation`")
+        xp = numpy_for((self, other))
         self._check_mergeable(other)
-        paths, groups = self.paths + other.paths, self.groups + other.groups
-        share = other.paths / paths
-
-        def stderr(a: Array, a_error: Array, b: Array, b_error: Array) -> Array:
-            if self.paths * other.groups != other.paths * self.groups:
-                return safe_sqrt(((1 - share) * a_error) ** 2 + (share * b_error) ** 2)
-            variance = share * (1 - share) * square(a - b)
-            for weight, run, error in ((1 - share, self, a_error), (share, other, b_error)):
-                variance += weight * (run.groups - 1) * error**2 if run.groups > 1 else 0
-            return safe_sqrt(variance / float(groups - 1))
-
+        pairs = list(zip(self._samples(xp), other._samples(xp), strict=True))
+        if xp is np and any(disagree(*pair) for pair in pairs):
+            warn(
+                f"These runs differ by far more than their errors: {self} and {other}. They seem "
+                "to be of different models, parameters or times, and then their average means "
+                "nothing. Merge runs that differ only in key and paths."
+            )
+        means, lost, errors = zip(*(pooled(*pair, xp) for pair in pairs), strict=True)
+        rebuilt, placed = jax.tree.structure(self.value).unflatten, _placed if xp is np else list
+        counts = [
+            add_counts(*(xp.asarray(getattr(run, name), np.int32) for run in (self, other)))
+            for name in ("failed", "doubtful")
+        ]
         return Expectation(
-            jax.tree.map(lambda a, b: a + share * (b - a), self.value, other.value),
-            jax.tree.map(stderr, self.value, self.stderr, other.value, other.stderr),
-            paths,
-            add_counts(self.failed, other.failed),
-            groups,
+            rebuilt(placed(means)),
+            rebuilt(placed(errors)),
+            self.paths + other.paths,
+            placed(counts[:1])[0],
+            self.groups + other.groups,
             self._method,
-            jnp.concatenate([self._seeds, other._seeds], axis=-2),
-            **self._merged_names(other),
-        ).merge(*others[1:])
+            xp.concatenate([xp.asarray(self._seeds), xp.asarray(other._seeds)], axis=-2),
+            _scheme=self._scheme or other._scheme,
+            _record=other._record if self._record is None else self._record,
+            _doubtful=counts[1],
+            _lost=rebuilt(lost),
+        )
 
-    def _merged_names(self, other: "Expectation") -> dict[str, Any]:
-        record = other._record if self._record is None else self._record
-        doubtful = jnp.asarray(add_counts(self.doubtful, other.doubtful), jnp.int32)
-        return {"_scheme": self._scheme or other._scheme, "_record": record, "_doubtful": doubtful}
+    def _samples(self, xp: Any) -> list[Summary]:
+        means, errors = jax.tree.leaves(self.value), jax.tree.leaves(self.stderr)
+        lost = [0] * len(means) if self._lost is None else jax.tree.leaves(self._lost)
+        return [
+            Summary(xp.asarray(mean), rest, xp.asarray(error), self.paths, self.groups)
+            for mean, rest, error in zip(means, lost, errors, strict=True)
+        ]
 
     def _methods(self) -> set[str]:
         """The method asked for, and the one that was chosen for it."""
@@ -124,15 +146,17 @@ class Expectation(NamesScheme):
         return {self._method, method_of(steps * self.substeps, chosen)}
 
     def _check_mergeable(self, other: "Expectation") -> None:
-        check_instance("other", other, Expectation, "the result of `expectation`")
-        shapes = [jax.tree.map(jnp.shape, run.value) for run in (self, other)]
-        if self._methods().isdisjoint(other._methods()) or shapes[0] != shapes[1]:
+        shapes = [jax.tree.map(np.shape, run.value) for run in (self, other)]
+        is_alike = self._method == other._method or not self._methods().isdisjoint(other._methods())
+        if not is_alike or shapes[0] != shapes[1]:
             raise ValueError(
                 f"These runs estimate different things: shape {shapes[0]} by {self._method}, "
                 f"and {shapes[1]} by {other._method}. Merge runs that differ only in key and paths."
             )
-        seeds = (self._seeds[..., None, :], other._seeds[..., None, :, :])
-        if not is_traced(seeds) and (seeds[0] == seeds[1]).all(axis=-1).any():
+        if is_traced((self._seeds, other._seeds)):
+            return
+        ours, theirs = (np.array(run._seeds, order="C").view(np.uint64) for run in (self, other))
+        if (ours == theirs.swapaxes(-1, -2)).any():
             raise ValueError(
                 "These runs used the same key, so they share paths and the merged error would be "
                 "too small. Give each run its own key, from `jax.random.split`."

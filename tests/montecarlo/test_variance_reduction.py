@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import stats
 from scipy.stats import qmc
 from support.settings import runner
 
+import jaxll
 from jaxll import SDE, Antithetic, Euler, Gaussian, Jump, Sobol, expectation, problems, simulate
 from jaxll._random import sobol
 
@@ -112,3 +115,25 @@ def test_runs_merge_into_the_pooled_sample_and_print():
         merged.merge(first)
     with pytest.raises(ValueError, match="different things"):
         first.merge(run(expectation, curved, paths=50, steps=1))
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_runs_of_different_models_warn_and_any_number_of_one_model_merge():
+    sde = jaxll.SDE(lambda t, x, a: a - x, 1.0)
+
+    def one(a, seed):
+        settings = {"t1": 1.0, "steps": 4, "paths": 8, "scheme": jaxll.Euler(), "args": a}
+        return expectation(lambda x, a: 1000 + x, sde, 0.0, key=jax.random.key(seed), **settings)
+
+    with jax.enable_x64(False):
+        with pytest.warns(RuntimeWarning, match="far more than their errors"):
+            one(1.0, 0).merge(one(19.0, 1))
+        first, rng = one(1.0, 0), np.random.default_rng(0)
+        means = np.float32(first.value + 0.2 * rng.normal(size=2000))
+        runs = [
+            replace(first, value=mean, _seeds=np.array([[0, i]], np.uint32))
+            for i, mean in enumerate(means)
+        ]
+        merged = runs[0].merge(*runs[1:])
+    assert merged.paths == 16_000 and isinstance(merged.value, jax.Array)
+    assert merged.value == np.float32(means.mean(dtype=float))

@@ -15,6 +15,7 @@ from scipy import optimize, stats
 
 import jaxll
 from jaxll import simulated_log_likelihood
+from jaxll._inference.simulated import particles
 from tests.inference.models import ARGS, CIR, OU, TS, YS, ou_likelihood
 
 KEY = jax.random.key(0)
@@ -296,3 +297,14 @@ class TestTrouble:
                 MERTON, [0], table, args=MERTON_ARGS, observation=seen, key=KEY
             )
         assert abs(float(found.value) - truth) < 3 * float(found.stderr) < 0.05
+
+
+def test_spare_rows_do_not_change_the_error_of_a_filter():
+    replicas = np.random.default_rng(0).normal(size=(30, particles.REPLICAS)).cumsum(axis=0)
+    found = [
+        particles._variance_of_sum(np.pad(replicas, ((0, spare), (0, 0))), jnp.int32(30))
+        for spare in (0, 9, 25)
+    ]
+    deviations = replicas - replicas.mean(axis=1, keepdims=True)
+    weights = np.maximum(1 - abs(np.subtract.outer(np.arange(30), np.arange(30))) / 8, 0)
+    np.testing.assert_allclose(found, np.trace(deviations.T @ weights @ deviations) / 7)

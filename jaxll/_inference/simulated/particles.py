@@ -71,7 +71,10 @@ def run_particles(space: StateSpace, sampling: Sampling, anchor: Anchor | None =
         states = space.ys
     else:
         found, anchor = _Filter(crosser, blocks, size, anchor is None, sampling).run(rows, anchor)
-        variance, states = _variance_of_sum(found.replicas) / blocks, anchor.plan.route.centre
+        # The table may end in spare rows, whose number depends on earlier calls.
+        length = jnp.where(rows.is_observed, rows.number, 0).max() + 1
+        variance = _variance_of_sum(found.replicas, length) / blocks
+        states = anchor.plan.route.centre
     is_counted = rows.is_observed | sampling.keeps_clouds
     return Run(
         space.scored(found.density, found.faults, states),
@@ -199,12 +202,13 @@ def systematic(shares: Array, turn: Scalar | float, count: int) -> Array:
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[children].add(1, mode="drop"), dtype=jnp.int32)
 
 
-def _variance_of_sum(replicas: Float[Array, "n replicas"]) -> Scalar:
+def _variance_of_sum(replicas: Float[Array, "n replicas"], length: Array) -> Scalar:
     """By Bartlett's window, a quarter of the series long, since neighbouring rows err together."""
     if not replicas.shape[1]:
         return jnp.full((), jnp.nan, replicas.dtype)
-    window = -(-len(replicas) // 4)
+    window, longest = -(-length // 4), -(-len(replicas) // 4)
     deviations = replicas - replicas.mean(axis=1, keepdims=True)
-    totals = jnp.cumsum(jnp.pad(deviations, ((window, window), (0, 0))), axis=0)
-    found = ((totals[window:] - totals[:-window]) ** 2).sum() / window / (REPLICAS - 1)
+    totals = jnp.cumsum(jnp.pad(deviations, ((longest, longest), (0, 0))), axis=0)
+    earlier = lax.dynamic_slice_in_dim(totals, longest - window, len(totals) - longest)
+    found = ((totals[longest:] - earlier) ** 2).sum() / window / (REPLICAS - 1)
     return jnp.where(jnp.isfinite(replicas).all(), found, jnp.inf)

@@ -145,8 +145,12 @@ def test_memory_is_known_without_sysconf(monkeypatch):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.MultiSteps(optax.adam(0.05), 2), optax.lookahead(optax.adam(0.05), 3, 0.5)],
-    ids=["MultiSteps", "lookahead"],
+    [
+        optax.MultiSteps(optax.adam(0.05), 2),
+        optax.MultiSteps(optax.lbfgs(), 2),
+        optax.lookahead(optax.adam(0.05), 3, 0.5),
+    ],
+    ids=["MultiSteps", "MultiSteps with a line search", "lookahead"],
 )
 def test_wrapped_optimisers_reach_the_maximum(optimizer):
     fit = partial(jaxll.fit, OU, TS, YS, args=dict.fromkeys(ARGS, 1.0), bounds=POSITIVE)

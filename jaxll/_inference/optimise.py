@@ -147,7 +147,8 @@ class Search:
         `value_fn` is the traceable objective of the values, for an optimiser with a line search.
         """
         if isinstance(optimizer, optax.MultiSteps):
-            optimizer = optimizer.gradient_transformation()
+            # Its own `gradient_transformation` would drop the arguments of a line search.
+            optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
         optimizer = optax.with_extra_args_support(optimizer)
         units = self.units if len(self.units) <= _MOST_PRECONDITIONED else np.ones_like(self.units)
 

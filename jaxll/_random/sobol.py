@@ -175,20 +175,13 @@ def _bridge(
 
 @cache
 def _reversed_directions() -> np.ndarray:
-    """Joe and Kuo's direction numbers with their bits reversed, by Sobol's recurrence.
-
-    SciPy has no public view of its table, and importing `scipy.stats` takes a second. A test checks
-    the points against SciPy's own.
-    """
-    with np.load(str(files("scipy") / "stats" / "_sobol_direction_numbers.npz")) as table:
-        polynomials, starts = (table[name][1:_DIMENSIONS].tolist() for name in ("poly", "vinit"))
+    """With their bits reversed, by Sobol's recurrence."""
+    lines = files(__package__).joinpath("direction_numbers.txt").read_text().splitlines()
+    table = [list(map(int, line.split())) for line in lines if not line.startswith("#")]
     rows = [[1] * 32]
-    for polynomial, start in zip(polynomials, starts, strict=True):
+    for polynomial, *row in table:
         degree = polynomial.bit_length() - 1
-        row, lags = (
-            start[:degree],
-            [k for k in range(1, degree + 1) if polynomial >> degree - k & 1],
-        )
+        lags = [k for k in range(1, degree + 1) if polynomial >> degree - k & 1]
         while len(row) < 32:
             row.append(reduce(xor, (row[-k] << k for k in lags), row[-degree]))
         rows.append(row)

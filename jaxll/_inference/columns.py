@@ -37,8 +37,12 @@ def is_grouped(table: Any) -> bool:
 
 def groups_of(name: str, grouped: Any) -> dict[Any, Any]:
     """A groupby's tables by their labels."""
-    if hasattr(grouped, "ngroup") and grouped.ngroup().isna().any():
-        raise ValueError(f"`{name}` leaves out rows whose label is missing. Drop or label them.")
+    if hasattr(grouped, "ngroup"):
+        left_out = grouped.obj[grouped.ngroup().isna().to_numpy()]
+        if left_out.notna().to_numpy().any():
+            raise ValueError(
+                f"`{name}` leaves out rows whose label is missing. Drop or label them."
+            )
     return {
         label[0] if isinstance(label, tuple) and len(label) == 1 else label: part
         for label, part in iter(grouped)

@@ -18,9 +18,9 @@ _FORMS = "a list with a dictionary for each series, or a table with a row for ea
 
 
 def read_covariates(
-    covariates: Any, rows: Rows | None, places: list[np.ndarray], times: list[Any]
+    covariates: Any, rows: Rows | None, places: list[np.ndarray], times: list[Any], count: int
 ) -> list[Covariates]:
-    """A dictionary for each series, whose `places` are its rows in a table of them all."""
+    """A dictionary for each series, whose `places` are its rows in a table of `count`."""
     if covariates is None:
         return [{}] * len(places)
     if isinstance(covariates, list | tuple):
@@ -31,7 +31,7 @@ def read_covariates(
     if table is None:
         raise TypeError(f"`covariates` must be {_FORMS}, whose columns have names.")
     columns = {
-        key: _read_column(f"covariates[{key!r}]", column, rows, places, times)
+        key: _read_column(f"covariates[{key!r}]", column, rows, places, times, count)
         for key, column in table.items()
     }
     return [{key: each[i] for key, each in columns.items()} for i in range(len(places))]
@@ -71,10 +71,14 @@ def _as_numbers(name: str, column: Any) -> np.ndarray:
 
 
 def _read_column(
-    name: str, column: Any, rows: Rows | None, places: list[np.ndarray], times: list[Any]
+    name: str,
+    column: Any,
+    rows: Rows | None,
+    places: list[np.ndarray],
+    times: list[Any],
+    count: int,
 ) -> list[Any]:
     """A constant for each series; or, if it varies within any, an `Input` that is held."""
-    count = sum(map(len, places))
     if is_input(column) or np.ndim(column) == 0:
         return [_read_entry(name, column)] * len(places)
     if is_traced(column):
@@ -97,6 +101,10 @@ def _read_column(
                 "or leave that series out."
             )
     given = [values[each[is_given[each]]] for each in places]
+    # Empty rows make a column of integers one of floats.
+    is_padded = sum(map(len, given)) == sum(map(len, places)) == is_given.sum() < count
+    if is_padded and (values[is_given] % 1 == 0).all() and _is_index(values[is_given]):
+        given = [each.astype(np.int64) for each in given]
     if all((each == each[0]).all() for each in given):
         return [each[0] for each in given]
     return [
@@ -135,7 +143,7 @@ def _stacked(key: Any, entries: list[Any], dtype: Any) -> Any:
 
 
 def _is_index(values: Any) -> bool:
-    # A larger integer is a quantity, whose square could overflow.
+    # A larger integer is surely a quantity.
     return is_traced(values) or abs(values).max(initial=0) < 2**15
 
 

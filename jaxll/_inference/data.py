@@ -1,5 +1,6 @@
 """Time series as people have them, read into one form."""
 
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxll._inference.covariates import Covariates, check_room_in, read_covariat
 from jaxll._inference.reading import in_form_of, read_values
 from jaxll._model.inputs import PyTree, check_args
 from jaxll._model.signals import changed, given_times, inputs_in, over_inputs, warn_outside
-from jaxll._model.times import Clock, check_sorted, is_missing, read_times
+from jaxll._model.times import Clock, as_times, check_times, is_missing, rows_in_use
 from jaxll._staging.dependence import is_traced, numpy_for
+from jaxll._staging.surroundings import warn
 
 
 class Series(NamedTuple):
@@ -55,18 +57,18 @@ class Data:
         self.is_several = is_listed or series is not None
         if is_listed:
             parts = self._read_list(ts, ys, labels, series)
-            places = np.split(
-                np.arange(sum(len(p.rows) for p in parts)),
-                np.cumsum([len(p.rows) for p in parts])[:-1],
-            )
+            ends = np.cumsum([len(each) for each in _by_row(ts)])
+            places = [first + part.rows for first, part in zip([0, *ends], parts, strict=False)]
+            count = ends[-1]
             if labels is not None and hasattr(covariates, "iloc"):
                 rows = Rows(_joined_labels(ts), "ts")
         else:
             rows = Rows(ts, "ts")
             parts = self._read_long(ts, ys, series, rows)
-            places = [part.rows for part in parts]
+            places, count = [part.rows for part in parts], len(ts)
+        _warn_of_like_labels([part.label for part in parts])
         times = [part.given_times for part in parts]
-        own = read_covariates(covariates, rows, places, times)
+        own = read_covariates(covariates, rows, places, times, count)
         check_room_in(args, own[0])
         self.clock = Clock(times, time_unit, time_origin)
         self._on_clock: dict[int, Any] = {}
@@ -88,32 +90,25 @@ class Data:
         parts = []
         for i, (its_ts, its_ys) in enumerate(zip(_by_row(ts), _by_row(ys), strict=True)):
             suffix = f"[{i}]" if labels is None else f"[{labels[i]!r}]"
-            times = read_times(f"ts{suffix}", its_ts)
+            times = as_times(f"ts{suffix}", its_ts)
             table, form = read_values(f"ys{suffix}", its_ys, Rows(its_ts, f"ts{suffix}"), times)
             if not i:
                 self.form = form
             table = in_form_of(self.form, f"ys{suffix}", table, form)
-            parts.append(
-                Series(
-                    None if labels is None else labels[i],
-                    suffix,
-                    np.arange(len(times)),
-                    times,
-                    table,
-                )
-            )
+            label = None if labels is None else labels[i]
+            parts.append(_series(label, suffix, rows_in_use(times, table), times, table))
         return parts
 
     def _read_long(self, ts: Any, ys: Any, series: Any, rows: Rows) -> list[Series]:
-        times = read_times("ts", ts, is_sorted=series is None)
+        times = as_times("ts", ts)
         table, self.form = read_values("ys", ys, rows, times)
+        used = rows_in_use(times, table)
         if series is None:
-            return [Series(None, "", np.arange(len(times)), times, table)]
-        parts = []
-        for label, places in _rows_by_label(series, rows, len(times)).items():
-            check_sorted("ts", times[places], places, f"Sort the rows of series {label!r} by time")
-            parts.append(Series(label, "", places, times[places], table[places]))
-        return parts
+            return [_series(None, "", used, times, table)]
+        return [
+            _series(label, "", places, times, table, f"Sort the rows of series {label!r} by time")
+            for label, places in _rows_by_label(series, rows, used, len(times)).items()
+        ]
 
     def _with_numbers(self, tree: PyTree) -> PyTree:
         """With each `Input` on the model's clock."""
@@ -186,6 +181,33 @@ class Data:
         return count
 
 
+def _series(
+    label: Any, suffix: str, rows: np.ndarray, times: Any, table: Any, remedy: str | None = None
+) -> Series:
+    """These rows of a table. `remedy` is for times that are out of order."""
+    if len(rows) < len(times):
+        times, table = times[rows], table[rows]
+    check_times(f"ts{suffix}", times, rows, remedy)
+    return Series(label, suffix, rows, times, table)
+
+
+def _warn_of_like_labels(labels: list[Any]) -> None:
+    def spelling(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return tuple(map(spelling, label))
+        text = unicodedata.normalize("NFKC", str(label)).casefold()
+        return "".join(each for each in text if each.isprintable() and not each.isspace())
+
+    first: dict[Any, Any] = {}
+    for label in labels:
+        if label is not None and (other := first.setdefault(spelling(label), label)) is not label:
+            warn(
+                f"The labels {other!r} and {label!r} differ only in spaces, case or type, and are "
+                "taken as two series. If they are one, clean the column, as with `.str.strip()`."
+            )
+            return
+
+
 def repeated_time(place: str) -> str:
     return (
         f"The time {place} is repeated, and two exact observations at one time have no density. "
@@ -227,7 +249,7 @@ def _joined_labels(groups: list[Any]) -> Any:
     return groups[0].index.append([each.index for each in groups[1:]]).to_series()
 
 
-def _rows_by_label(series: Any, rows: Rows, count: int) -> dict[Any, np.ndarray]:
+def _rows_by_label(series: Any, rows: Rows, used: np.ndarray, count: int) -> dict[Any, np.ndarray]:
     """In the order in which the labels first appear."""
     if is_traced(series):
         raise TypeError(
@@ -242,7 +264,7 @@ def _rows_by_label(series: Any, rows: Rows, count: int) -> dict[Any, np.ndarray]
             "row, such as table['subject']."
         )
     places: dict[Any, list[int]] = {}
-    for row, label in enumerate(labels.tolist()):
+    for row, label in zip(used, labels[used].tolist(), strict=True):
         if is_missing(label):
             raise ValueError(f"`series[{row}]` is missing. Label that row, or drop it.")
         places.setdefault(tuple(label) if isinstance(label, list) else label, []).append(row)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
-from jaxll._model.times import read_times
+from jaxll._model.times import as_times, check_times, rows_in_use
 from jaxll._staging.dependence import is_traced
 from jaxll._staging.surroundings import warn
 
@@ -48,7 +48,7 @@ class Input(eqx.Module):
     def __init__(self, ts: Any, values: Any, hold: str = "linear") -> None:
         if hold not in ("linear", "step"):
             raise ValueError(f'`hold` must be "linear" or "step", got {hold!r}.')
-        ts = read_times("Input.ts", ts)
+        ts = as_times("Input.ts", ts)
         values = (
             jnp.asarray(values, float) if is_traced(values) else as_floats("Input.values", values)
         )
@@ -57,9 +57,12 @@ class Input(eqx.Module):
                 f"`Input.values` has shape {values.shape}, but there are {len(ts)} times. Give one "
                 "row for each time."
             )
+        if len(rows := rows_in_use(ts, values)) < len(ts):
+            ts, values = ts[rows], values[rows]
+        check_times("Input.ts", ts, rows)
         if not is_traced(values) and not np.isfinite(values).all():
-            row = np.argwhere(~np.isfinite(values))[0, 0]
-            raise ValueError(f"`Input.values[{row}]` is {values[row]}. Leave out that time.")
+            i = np.argwhere(~np.isfinite(values))[0, 0]
+            raise ValueError(f"`Input.values[{rows[i]}]` is {values[i]}. Leave out that time.")
         self._kind = ts.dtype.kind if ts.dtype.kind in _MICROSECONDS else None
         if self._kind is not None:
             ts = ts.astype(_MICROSECONDS[self._kind]).view(np.int64)

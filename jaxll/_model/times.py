@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxll._model.dates import day_comes_first, read_date
 from jaxll._staging.dependence import is_traced
 
 _DAY = 86400.0
@@ -24,8 +25,15 @@ _SECONDS = {
 _ABBREVIATIONS = dict(zip(("ms", "s", "min", "h", "D", "W", "M", "Q", "Y"), _SECONDS, strict=True))
 
 
-def read_times(name: str, times: Any, is_sorted: bool = True) -> Any:
-    """A traced vector, or a NumPy vector of numbers, dates or durations."""
+def read_times(name: str, times: Any) -> Any:
+    """A traced vector, or a sorted NumPy vector of numbers, dates or durations."""
+    values = as_times(name, times)
+    check_times(name, values, np.arange(len(values)))
+    return values
+
+
+def as_times(name: str, times: Any) -> Any:
+    """In any order, with NaN or NaT for one that is missing."""
     if is_traced(times):
         values: Any = jnp.asarray(times)
     else:
@@ -38,25 +46,32 @@ def read_times(name: str, times: Any, is_sorted: bool = True) -> Any:
         raise ValueError(
             f"`{name}` must list one or more times, got {values.dtype} of shape {values.shape}."
         )
-    if is_traced(values):
-        return values
-    if not np.isfinite(values).all():
-        i = int(np.argmin(np.isfinite(values)))
-        raise ValueError(f"`{name}[{i}]` is {values[i]}, and times must be finite. Drop that row.")
-    if is_sorted:
-        remedy = "Sort the rows by time"
-        if name.startswith("ts"):
-            is_reversed = (values[1:] <= values[:-1]).all()
-            long = f"{remedy}; or, if they are of several subjects, give their labels as `series`"
-            remedy = remedy if is_reversed else long
-        check_sorted(name, values, np.arange(len(values)), remedy)
     return values
 
 
-def check_sorted(name: str, values: Any, rows: np.ndarray, remedy: str) -> None:
-    """`rows` are the places of the values in the user's table."""
-    if not is_traced(values) and (values[1:] < values[:-1]).any():
-        i = int(np.argmax(values[1:] < values[:-1])) + 1
+def rows_in_use(times: Any, values: Any) -> np.ndarray:
+    """All but those with neither a time nor a value, as a spreadsheet's empty rows are."""
+    if is_traced((times, values)):
+        return np.arange(len(times))
+    is_empty = np.isnan(times) & np.isnan(values).reshape(len(times), -1).all(axis=1)
+    return np.flatnonzero(~is_empty | is_empty.all())
+
+
+def check_times(name: str, values: Any, rows: np.ndarray, remedy: str | None = None) -> None:
+    """That they are finite and sorted. `rows` are their places in the user's table."""
+    if is_traced(values):
+        return
+    if not np.isfinite(values).all():
+        i = int(np.argmin(np.isfinite(values)))
+        raise ValueError(
+            f"`{name}[{rows[i]}]` is {values[i]}, and times must be finite. Drop that row."
+        )
+    if (is_early := values[1:] < values[:-1]).any():
+        if remedy is None:
+            remedy = "Sort the rows by time"
+            if name.startswith("ts") and not (values[1:] <= values[:-1]).all():
+                remedy += "; or, if they are of several subjects, give their labels as `series`"
+        i = int(np.argmax(is_early)) + 1
         raise ValueError(
             f"`{name}[{rows[i]}]` = {values[i]} is before `{name}[{rows[i - 1]}]` = "
             f"{values[i - 1]}. {remedy}."
@@ -70,8 +85,11 @@ def is_missing(item: Any) -> bool:
 
 
 def _parsed(name: str, values: np.ndarray) -> np.ndarray:
+    texts = [item for item in values.flat if isinstance(item, str)]
+    is_day_first = day_comes_first(name, texts)
+
     def parse(item: Any) -> Any:
-        item = item.strip() if isinstance(item, str) else item
+        item = (item.strip() or None) if isinstance(item, str) else item
         if hasattr(item, "to_timestamp"):
             item = item.to_timestamp()
         if getattr(item, "tzinfo", None) is not None:
@@ -80,9 +98,9 @@ def _parsed(name: str, values: np.ndarray) -> np.ndarray:
             return None
         if isinstance(item, datetime.timedelta):
             return np.timedelta64(item, "us")
-        if isinstance(item, str) and item.isdigit() and len(item) != 4:
-            raise ValueError("NumPy would read it as a year")
-        return np.datetime64(item, "us") if isinstance(item, str | datetime.date) else float(item)
+        if isinstance(item, str):
+            return read_date(item, is_day_first)
+        return np.datetime64(item, "us") if isinstance(item, datetime.date) else float(item)
 
     items = []
     for i, item in enumerate(values.flat):
@@ -90,8 +108,8 @@ def _parsed(name: str, values: np.ndarray) -> np.ndarray:
             items.append(parse(item))
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"`{name}[{i}]` is {item!r}, which is neither a number nor a date written as "
-                "2024-01-31. Parse it first, with `pandas.to_datetime` or `float`."
+                f"`{name}[{i}]` is {item!r}, which is neither a number nor a date such as "
+                "2024-01-31 or 31 Jan 2024. Parse it first, with `pandas.to_datetime` or `float`."
             ) from error
     dtype = np.asarray([item for item in items if item is not None]).dtype
     return np.array(items, dtype).reshape(values.shape)

@@ -1,6 +1,7 @@
 """Data as people hold them."""
 
 import io
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxll import SDE, Observation, log_likelihood
+from jaxll._model.times import read_times
 from tests.inference.models import ARGS, OU, TS, YS, ou_likelihood, ou_series
 
 RATES = SDE(lambda t, x, a: {"short": 0.7 * (1.5 - x["short"]), "long": 0.7 * (4 - x["long"])}, 0.4)
@@ -139,3 +141,45 @@ def test_a_later_part_keeps_the_clock_and_any_unit_serves():
     days = np.arange(120).astype("datetime64[D]")
     value = log_likelihood(OU, days, jnp.asarray(YS), args=ARGS, time_unit="quarter")
     assert value == pytest.approx(ou_likelihood(np.arange(120) * 4 / 365.25, YS), rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y/%m/%d", "%d %b %Y", "%B %d, %Y", "%d-%b-%Y %H:%M", "%d.%m.%Y", "%m/%d/%Y %I:%M:%S %p"],
+)
+def test_dates_as_people_write_them(form):
+    dates = pd.date_range("2021-01-02", periods=len(YS), freq="36h" if ":" in form else "2D")
+    np.testing.assert_array_equal(read_times("ts", list(dates.strftime(form))), dates)
+
+
+def test_dates_that_could_be_read_in_two_ways_or_in_none_are_refused():
+    with pytest.raises(ValueError, match="whether the day or the month"):
+        read_times("ts", ["01/02/2021", "01/03/2021"])
+    for text in ("2021/02/30", "2 Foo 2021"):
+        with pytest.raises(ValueError, match=r"`ts\[1\]` is .*neither"):
+            read_times("ts", ["2021/01/01", text])
+
+
+def test_empty_rows_change_nothing_but_a_value_needs_a_time():
+    sde = SDE(lambda t, x, a: 0.7 * (jnp.array([0.0, 1.5])[a["group"]] - x), 0.4)
+    lines = [f"{day},{y},A,1" for day, y in zip(pd.date_range("2021", periods=9), YS, strict=False)]
+    table = pd.read_csv(
+        io.StringIO("\n".join(["t,y,id,group", *lines[:4], ",,,", *lines[4:], ",,,"]))
+    )
+
+    def run(table, **settings):
+        return log_likelihood(
+            sde, table.t, table.y, covariates=table[["group"]], time_unit="day", **settings
+        )
+
+    exact = pytest.approx(ou_likelihood(np.arange(9.0), YS[:9]))
+    assert run(table) == exact and run(table, series=table.id) == exact
+    with pytest.raises(ValueError, match=r"`ts\[4\]` is NaT"):
+        run(table.fillna({"y": 1.0}))
+
+
+@pytest.mark.parametrize("other", [" North Pier ", "north pier", "North\xa0Pier"])
+def test_labels_that_are_nearly_the_same_are_both_named(other):
+    labels = ["North Pier"] * (len(TS) - 1) + [other]
+    with pytest.warns(RuntimeWarning, match=re.escape(f"'North Pier' and {other!r}")):
+        log_likelihood(OU, TS, YS, args=ARGS, series=labels)

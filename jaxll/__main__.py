@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxll
 from jaxll import problems
+from jaxll._check.report import check
 from jaxll._staging.versions import enable_x64
 
 SCHEMES = {
@@ -61,6 +62,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--paths", type=_count, help="default: 1e6, and fewer for a large system")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true", help="default: float64")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="instead, set the tuned programs against the plain ones on this machine's devices",
+    )
     return parser
 
 
@@ -103,6 +109,8 @@ def _report(name: str, options: argparse.Namespace) -> bool:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if options.check:
+        return 0 if check() else 1
     print(f"scheme {options.scheme}, {options.noise} noise")
     print(
         _ROW.format(

@@ -25,6 +25,7 @@ LAYERS = {
     "_paths": 5,
     "_montecarlo": 6,
     "_inference": 6,
+    "_check": 7,
 }
 
 

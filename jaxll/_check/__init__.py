@@ -1,0 +1,1 @@
+"""Tuned programs against plain ones, and both against NumPy and SciPy."""

@@ -1,0 +1,80 @@
+"""Random drifts, as expressions that hypothesis can shrink and print."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import strategies as st
+from jax import lax
+
+from jaxll._check.elementwise import TABLE
+
+# A function that jumps would turn a difference of rounding into a large one. Others are slow.
+SMOOTH = """sin cos tan arctan arcsin sinh cosh tanh arcsinh exp expm1 log log1p sqrt reciprocal
+cube square abs clip hypot(x,c) arctan2(c,x) logaddexp(x,c) power(x,c) power(c,x) divide(c,x) elu
+gelu relu sigmoid silu softplus erf erfc ndtr xlogy(x,c)""".split()  # noqa: SIM905
+
+
+@jax.custom_jvp
+def steeper(x):
+    """Its rule is not the derivative of its body, so a lost rule shows."""
+    return jnp.tanh(x)
+
+
+steeper.defjvp(lambda xs, dxs: (steeper(*xs), 2 * jnp.cos(*xs) * dxs[0]))
+
+
+def expressions(d):
+    """Each is a tuple of an operation and its arguments, and its value is shaped like the state."""
+    entries = st.sampled_from([0.0, 0.0, -0.0, 1.0, -1.0, 0.5, -0.75])
+    vectors = st.lists(entries, min_size=d, max_size=d)
+    index, x = st.integers(0, d - 1), st.just(("x",))
+    leaves = st.one_of(
+        x, x, st.just(("t",)), st.just(("a",)), st.tuples(st.just("constant"), vectors)
+    )
+
+    def larger(inner):
+        def node(name, *arguments):
+            return st.tuples(st.just(name), *arguments)
+
+        return st.one_of(
+            node("function", st.sampled_from(SMOOTH), inner),
+            node("unclipped", st.sampled_from(["sqrt", "log", "reciprocal", "exp"]), inner),
+            node("matrix", st.lists(vectors, min_size=d, max_size=d), inner),
+            node("take", st.lists(index, min_size=d, max_size=d), inner),
+            node("scale", st.sampled_from([0.0, -0.0, 1e-30, 1e30, np.inf, np.nan]), inner),
+            *(node(name, index, inner, inner) for name in ("set", "add at")),
+            *(node(name, inner) for name in ("roll", "pad", "norm", "cumsum", "rule")),
+            *(node(name, inner, inner) for name in ("add", "multiply", "where", "cond")),
+        )
+
+    return larger(larger(st.recursive(leaves, larger, max_leaves=4)))
+
+
+def evaluate(expression, t, x, a):
+    def value(part):
+        return evaluate(part, t, x, a) if isinstance(part, tuple) else part
+
+    name, *arguments = expression
+    operations = {
+        "x": lambda: x,
+        "t": lambda: jnp.full_like(x, t),
+        "a": lambda: a * jnp.ones_like(x),
+        "constant": lambda entries: jnp.array(entries, x.dtype),
+        "function": lambda f, u: TABLE[f].function(jnp.clip(u, *TABLE[f][2:])),
+        "unclipped": lambda f, u: TABLE[f].function(u),
+        "matrix": lambda rows, u: np.array(rows, x.dtype) @ u,
+        "take": lambda places, u: u[np.array(places)],
+        "scale": lambda factor, u: factor * u,
+        "set": lambda i, u, v: u.at[i].set(v[-1]),
+        "add at": lambda i, u, v: u.at[i].add(v[0]),
+        "roll": lambda u: jnp.roll(u, 1),
+        "pad": lambda u: jnp.diff(jnp.pad(u, 1), 2),
+        "norm": lambda u: u / (1 + u @ u),
+        "cumsum": jnp.cumsum,
+        "rule": steeper,
+        "add": jnp.add,
+        "multiply": jnp.multiply,
+        "where": lambda u, v: jnp.where(x > 0, x * u, x * v),
+        "cond": lambda u, v: lax.cond(x[0] > 0, lambda: x[0] * u, lambda: x[0] * v),
+    }
+    return operations[name](*map(value, arguments))

@@ -1,0 +1,116 @@
+"""Every function of the table, in the tuned and the plain program, against NumPy and SciPy."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxll
+from jaxll._check import report
+from jaxll._check.comparisons import FULL_CHUNK, difference, of_functions
+from jaxll._check.elementwise import TABLE
+from jaxll._staging import compiling, guards
+from jaxll._staging.batch_last import batch_last
+from jaxll._staging.calls import call
+from jaxll._staging.together import together
+from jaxll._staging.unroll import unrolled
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far too long")
+precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+
+# A call of the C library keeps a whole loop from being vectorised, so these also run alone.
+ALONE = ["arctan", "arctan2(x,c)", "sin", "tanh", "exp", "log", "erf", "sqrt"]
+NAMES = list(TABLE)
+GROUPS = [NAMES[i : i + 12] for i in range(0, len(NAMES), 12)]
+# These iterate until they converge, which some never do on NaN or a huge number.
+ITERATIVE = ("gammainc", "betainc", "zeta", "exp1", "expi", "expn", "hyp1f1", "polygamma", "sici")
+
+
+@pytest.mark.slow
+@precisions
+@pytest.mark.parametrize("names", [*GROUPS, *([each] for each in ALONE)], ids=" ".join)
+def test_in_a_full_chunk(names, x64):
+    with jax.enable_x64(x64):
+        assert of_functions(names) <= 1
+
+
+@pytest.mark.slow
+@precisions
+@pytest.mark.parametrize("effort", [compiling.Effort.LESS, compiling.Effort.LEAST], ids=str)
+def test_under_each_compiler_option_in_use(effort, x64):
+    names = [name for name in NAMES if not name.startswith(ITERATIVE)]
+
+    def values(fns, xs):
+        def step(_, shift):
+            return None, [call(fn, x + shift) for fn, x in zip(fns, xs, strict=True)]
+
+        return jax.lax.scan(step, None, jnp.array([0.0, 2.0**-6]))[1]
+
+    with jax.enable_x64(x64):
+        fractions = np.random.default_rng(0).uniform(0, 0.9, 4128)
+        entries, dtype = [TABLE[name] for name in names], jnp.result_type(float)
+        xs = [(each.low + (each.high - each.low) * fractions).astype(dtype) for each in entries]
+        found = compiling.Program(values, effort)([each.function for each in entries], xs)
+        for name, each, x, ours in zip(names, entries, xs, found, strict=True):
+            assert difference(ours, each.twin(np.stack([x, x + 2.0**-6]).astype(float))) <= 1, name
+
+
+@pytest.mark.portable
+def test_the_arctangent_is_right_even_with_wide_vectors(monkeypatch):
+    """Without its guard, jaxlib 0.10.2 fails this."""
+    monkeypatch.setattr(compiling, "_entries", [])
+    monkeypatch.setattr(compiling, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
+    assert of_functions(["arctan"], paths=4128) <= 1
+
+
+@pytest.mark.slow
+def test_the_check_fails_with_wide_vectors_and_no_guards(monkeypatch, capsys):
+    monkeypatch.setattr(compiling, "_entries", [])
+    monkeypatch.setattr(compiling, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
+    monkeypatch.setattr(guards, "RULES", {})
+    sde = jaxll.SDE(lambda t, x, args: -2 * jnp.arctan(2 * x), 1.2)
+    run = {"t1": 1.0, "steps": 32, "paths": 4096, "key": jax.random.key(0), "scheme": jaxll.Heun()}
+    if abs(jaxll.expectation(lambda x, args: x**2, sde, 1.0, **run).value - 0.315) < 0.05:
+        pytest.skip("This jaxlib and processor do not have the fault")
+    first = next(report._comparisons([]))
+    monkeypatch.setattr(report, "_comparisons", lambda devices: [first])
+    assert not report.check() and "DIFFERS" in capsys.readouterr().out
+
+
+@pytest.mark.portable
+def test_the_sum_of_a_product_and_its_gradient_in_a_full_chunk():
+    """Without its guard, jaxlib 0.10.2 is wrong from row 16,384."""
+    rng = np.random.default_rng(0)
+    M, xs = rng.normal(size=(3, 3)), rng.normal(size=(FULL_CHUNK, 3))
+    fn = partial(call, lambda x, M: ((M @ x) ** 2).sum())
+    values = jax.jit(jax.vmap(fn, (0, None)))(xs, M)
+    slopes = jax.jit(jax.vmap(lambda x, M: jax.grad(fn)(x, M).sum(), (0, None)))(xs, M)
+    np.testing.assert_allclose(values, ((xs @ M.T) ** 2).sum(axis=1))
+    np.testing.assert_allclose(slopes, (2 * xs @ M.T @ M).sum(axis=1), atol=1e-12)
+
+
+@precisions
+@pytest.mark.usefixtures("quick_compile")
+def test_no_rewrite_changes_what_becomes_of_nan_infinity_zeros_or_huge_numbers(x64):
+    names = [name for name in NAMES if not name.startswith(ITERATIVE)]
+
+    def everything(x):
+        return [TABLE[name].function(x) for name in names]
+
+    with jax.enable_x64(x64), jax.numpy_rank_promotion("allow"):
+        huge = jnp.finfo(jnp.result_type(float)).max
+        sizes = jnp.array([0.0, 1e-30, 1.0, 100.0, 1e30, huge, np.inf])
+        xs, fn = jnp.concatenate([sizes, -sizes, jnp.array([np.nan])]), partial(call, everything)
+        expected = jax.jit(everything)(xs)
+        tuned = jax.jit(lambda xs: (together(jax.vmap(unrolled(fn))(xs)), batch_last(fn)(xs)))
+        for results in tuned(xs):
+            for name, ours, theirs in zip(names, results, expected, strict=True):
+                # A huge angle is known only to its own rounding, and so is its sine.
+                is_known = ~(
+                    np.isfinite(xs) & (abs(xs) > 100) & (name in ("sin", "cos", "fresnel"))
+                )
+                assert difference(ours[is_known], theirs[is_known]) <= 1, name
+                is_zero = is_known & (theirs == 0)
+                assert (np.signbit(ours) == np.signbit(theirs))[is_zero].all(), name

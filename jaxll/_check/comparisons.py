@@ -50,7 +50,7 @@ def against_numpy(
     """
     low, high = ranges.astype(jnp.result_type(float))
     sde = SDE(lambda t, x, gain: gain * drift(jnp.clip(x, low, high)), (high - low) / 3)
-    run = {"t1": _STEPS * _STEP, "steps": _STEPS, "paths": paths, "chunk": paths}
+    run: dict[str, Any] = {"t1": _STEPS * _STEP, "steps": _STEPS, "paths": paths, "chunk": paths}
 
     def states(gain: float) -> np.ndarray:
         found = simulate(

@@ -49,7 +49,13 @@ def _field(devices: list[Any]) -> Any:
 
 
 def _gradient() -> Any:
-    run = {"t1": 1.0, "steps": 8, "paths": 4096, "key": jax.random.key(0), "scheme": jaxll.Heun()}
+    run: Any = {
+        "t1": 1.0,
+        "steps": 8,
+        "paths": 4096,
+        "key": jax.random.key(0),
+        "scheme": jaxll.Heun(),
+    }
     mean = partial(jaxll.expectation, lambda x, a: x @ x, _PENDULUM, np.ones(2), **run)
     return jax.value_and_grad(lambda stiffness: mean(args=stiffness).value)(4.0)
 

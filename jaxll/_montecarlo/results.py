@@ -1,7 +1,7 @@
 """Estimates with their errors: printing, intervals and merging."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import floor, isfinite, log10
 from typing import Any
 
@@ -111,7 +111,8 @@ class Expectation(NamesScheme):
                 "nothing. Merge runs that differ only in key and paths."
             )
         means, lost, errors = zip(*(pooled(*pair, xp) for pair in pairs), strict=True)
-        rebuilt, placed = jax.tree.structure(self.value).unflatten, _placed if xp is np else list
+        rebuilt = partial(jax.tree.unflatten, jax.tree.structure(self.value))
+        placed = _placed if xp is np else list
         counts = [
             add_counts(*(xp.asarray(getattr(run, name), np.int32) for run in (self, other)))
             for name in ("failed", "doubtful")

@@ -74,7 +74,7 @@ class Functions:
         key = signature, is_x64_on(), *map(id, held)
         if key not in known:
             try:
-                found = Trace(frame, signature.shapes).fingerprint or object()
+                found: Any = Trace(frame, signature.shapes).fingerprint or object()
             except Exception as error:
                 found = type(error)
             # The functions are kept so that no other takes their `id`.

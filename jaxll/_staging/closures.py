@@ -2,7 +2,7 @@
 
 import dis
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
@@ -81,7 +81,7 @@ def _contents(node: Any, wanted: set[str], seen: set[int], depth: int = _DEEPEST
         yield from _contents(child, wanted, seen, depth - 1)
 
 
-def constants_of(fn: Callable[..., Any]) -> list[Any]:
+def constants_of(fn: Any) -> list[Any]:
     """The literals of `fn` and of the functions that it calls, and the variables that they read."""
     wanted = {"__call__"}
     while True:

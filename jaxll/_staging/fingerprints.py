@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxll._staging.dependence import is_traced
-from jaxll._staging.rewriting import CUSTOM_DERIVATIVES, derivative_rule, is_inexact
+from jaxll._staging.rewriting import CUSTOM_DERIVATIVES, derivative_rule, equations_in, is_inexact
 
 # A rule may bring a new rule at every order. No program differentiates a model more often.
 _HIGHEST_DERIVATIVE = 6
@@ -28,7 +28,7 @@ class HiddenRule(Exception):
     """A derivative rule closes over a tracer, so it cannot be traced once its function has been."""
 
 
-def fingerprint(value: Any, rules: Rules | None = ()) -> Hashable:
+def fingerprint(value: Any, rules: Rules | None = ()) -> Any:
     """Of a program, with its constants and derivative rules; or of a constant or a parameter.
 
     With None for `rules`, derivative rules are left out.
@@ -101,7 +101,7 @@ def _of_parameters(equation: JaxprEqn, rules: Rules | None) -> Hashable:
     name, params = equation.primitive.name, equation.params
     if name in CUSTOM_DERIVATIVES:
         return fingerprint(params["call_jaxpr"], rules), _of_rule(equation, rules)
-    if name == "jit" and rules == ():
+    if name == "jit" and rules == () and not _has_constants(params["jaxpr"]):
         if params["jaxpr"] not in _of_jitted:
             _of_jitted[params["jaxpr"]] = fingerprint(params["jaxpr"])
         others = sorted(pair for pair in params.items() if pair[0] != "jaxpr")
@@ -110,7 +110,13 @@ def _of_parameters(equation: JaxprEqn, rules: Rules | None) -> Hashable:
     return fingerprint(sorted(pair for pair in params.items() if pair[0] != "computation"), rules)
 
 
-def _of_rule(equation: JaxprEqn, rules: Rules | None) -> Hashable:
+def _has_constants(program: ClosedJaxpr) -> bool:
+    """One may be a view of a NumPy array, which can change."""
+    inner = (each.params.get("jaxpr") for each in equations_in(program.jaxpr))
+    return any(getattr(each, "consts", None) for each in (program, *inner))
+
+
+def _of_rule(equation: JaxprEqn, rules: Rules | None) -> Any:
     if rules is None or len(rules) >= _HIGHEST_DERIVATIVE:
         return None
     constants, atoms = equation.params["num_consts"], equation.invars

@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxll._staging.constants import copied, traced_afresh
 from jaxll._staging.dependence import is_traced
-from jaxll._staging.fingerprints import HiddenRule, fingerprint, is_on_the_host
+from jaxll._staging.fingerprints import HiddenRule, fingerprint
 from jaxll._staging.frames import Frame, split
 from jaxll._staging.guards import guarded
 from jaxll._staging.references import without_references
@@ -62,11 +62,11 @@ class Trace:
 
         def flat(*arrays: Any) -> list[Any]:
             frame, tracers = split(self._directly(floats, arrays), is_traced)
-            frames.append(frame.mapped(_copied))
+            frames.append(frame.mapped(copied))
             return tracers
 
-        program = without_references(jax.make_jaxpr(flat)(*self._shapes))
-        return ClosedJaxpr(program.jaxpr, list(map(_copied, program.consts))), frames.pop()
+        owner = self._call.filled(self._shapes), self._call.leaves
+        return without_references(traced_afresh(flat, self._shapes, owner)), frames.pop()
 
     @cached_property
     def fingerprint(self) -> Hashable | None:
@@ -98,8 +98,3 @@ def _is_shape(leaf: Any) -> bool:
 
 def _is_signed(aval: Any) -> bool:
     return jax.dtypes.issubdtype(aval.dtype, jnp.signedinteger)
-
-
-def _copied(constant: Any) -> Any:
-    """While JAX's own copy of a NumPy array lives, JAX does not see that array change."""
-    return np.array(constant) if is_on_the_host(constant) and np.ndim(constant) else constant

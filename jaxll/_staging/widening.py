@@ -16,7 +16,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxll._staging.closures import constants_of
+from jaxll._staging.constants import traced_afresh
 from jaxll._staging.equations import bound
+from jaxll._staging.frames import Frame, split
 from jaxll._staging.rewriting import Rewriter
 from jaxll._staging.versions import enable_x64
 
@@ -36,31 +38,36 @@ class InFloat64(eqx.Module):
     def __call__(self, *inputs: Any) -> Any:
         if self._can_be_direct(inputs):
             return self._fn(*inputs)
-        program, shapes, others = self._narrow_trace(inputs)
-        arrays = jax.tree.leaves(eqx.filter((self._fn, inputs), eqx.is_array))
-        results = _Widener(self._fn, self._is_x64_off).run(program, *arrays)
-        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), others)
+        flat, shapes, frames = self._narrowed(inputs)
+        with enable_x64(not self._is_x64_off):
+            program = traced_afresh(flat, shapes, self._fn)
+        results = _Widener(self._fn, self._is_x64_off).run(program, *split((self._fn, inputs))[1])
+        return frames[0].filled(results)
 
-    def _narrow_trace(self, inputs: tuple[Any, ...]) -> tuple[ClosedJaxpr, Any, Any]:
-        arrays, rest = eqx.partition((self._fn, inputs), eqx.is_array)
-        others = []
+    def _narrowed(
+        self, inputs: tuple[Any, ...]
+    ) -> tuple[Callable[..., Any], list[Any], list[Frame]]:
+        """The call as a function of arrays, their narrow shapes, and the frames of its results."""
+        frame, arrays = split((self._fn, inputs))
+        frames = []
 
-        def call(arrays: Any) -> Any:
-            fn, inputs = eqx.combine(arrays, rest)
-            results, other = eqx.partition(fn(*inputs), eqx.is_array)
-            others.append(other)
+        def flat(*arrays: Any) -> list[Any]:
+            fn, inputs = frame.filled(arrays)
+            others, results = split(fn(*inputs))
+            frames.append(others)
             return results
 
-        def narrow(array: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(array.shape, _NARROWER.get(array.dtype, array.dtype))
+        dtypes = (_NARROWER.get(each.dtype, each.dtype) for each in arrays)
+        return flat, list(map(jax.ShapeDtypeStruct, map(np.shape, arrays), dtypes)), frames
 
+    def _parts(self, inputs: tuple[Any, ...]) -> list[Any]:
+        flat, shapes, _ = self._narrowed(inputs)
         with enable_x64(not self._is_x64_off):
-            program, shapes = jax.make_jaxpr(call, return_shape=True)(jax.tree.map(narrow, arrays))
-        return program, shapes, others[0]
+            return list(_within(jax.make_jaxpr(flat)(*shapes)))
 
     def _can_be_direct(self, inputs: tuple[Any, ...]) -> bool:
         if self._is_x64_off:
-            first, second = (list(_within(self._narrow_trace(inputs)[0])) for _ in range(2))
+            first, second = self._parts(inputs), self._parts(inputs)
             # An array that the function makes for itself is a new one in each trace.
             tables = {id(each) for each in first if isinstance(each, np.ndarray)}
             names = (each.primitive.name for each in first if isinstance(each, JaxprEqn))

@@ -71,6 +71,20 @@ def test_an_array_that_changes_in_place(x64):
             assert (mean[0], variance[0, 0]) == pytest.approx((value, value**2))
 
 
+def test_an_array_that_changes_while_the_users_own_jit_holds_it():
+    table = np.ones(40)
+
+    def drift(t, x, args):
+        return (table * (1 + 0 * x)).mean()
+
+    with jax.enable_x64(False):
+        own = jax.jit(drift)
+        assert own(0.0, 0.0, None) == speed(drift) == 1
+        table[:] = 3
+        found = jaxll.log_likelihood(jaxll.SDE(drift, 1.0), [0, 1], [0, 3], scheme=jaxll.Euler())
+        assert speed(drift) == 3 and found == pytest.approx(stats.norm.logpdf(0))
+
+
 def test_whatever_holds_the_value():
     held = types.SimpleNamespace(rate=1.0)
 

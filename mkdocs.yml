@@ -11,6 +11,7 @@ nav:
   - fitting.md
   - simulated.md
   - devices.md
+  - checking.md
   - performance.md
   - diffrax.md
   - limits.md

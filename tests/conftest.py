@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 
+from jaxll._staging import compiling  # noqa: E402
 from jaxll._staging.versions import enable_x64  # noqa: E402
 
 # The oldest supported JAX has it elsewhere.
@@ -36,3 +37,11 @@ def bounded_programs():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def compilations(caplog, monkeypatch):
+    """How often a program of this name has been compiled in the test."""
+    monkeypatch.setattr(compiling, "_entries", [])
+    with jax.log_compiles():
+        yield lambda name: caplog.text.count(f"Finished XLA compilation of jit({name})")

@@ -88,17 +88,13 @@ def test_a_count_is_not_taken_for_a_rounded_state():
     assert result.converged and abs(result.value - 2 * np.exp(-2)) < 0.01
 
 
-def test_one_program_serves_every_tolerance():
-    traces = []
-
+def test_one_program_serves_every_tolerance(compilations):
     def fn(x, args):
-        traces.append(None)
         return {"cos": SINE.fn(x, args)}
 
     loose = estimate(fn, SINE.sde, SINE.x0, t1=1.0, tol=1e-2, key=KEY)
-    count = len(traces)
     tight = estimate(fn, SINE.sde, SINE.x0, t1=1.0, rtol=1e-3, key=KEY)
-    assert len(traces) == count <= 2 and tight.work > loose.work
+    assert compilations("sample") == compilations("examine") == 1 and tight.work > loose.work
     low, high = tight.interval()
     assert tight.converged and low["cos"] < SINE.truth < high["cos"] < low["cos"] + 2 * 2.14e-4
 

@@ -88,11 +88,8 @@ def test_failures_are_counted_and_never_averaged_away():
 
 
 @pytest.mark.usefixtures("quick_compile")
-def test_new_numbers_compile_nothing():
-    traces = []
-
+def test_new_numbers_compile_nothing(compilations):
     def drift(t, x, args):
-        traces.append(t)
         return -args["theta"] * x
 
     def run(seed, x0, t1, theta, sigma):
@@ -101,9 +98,8 @@ def test_new_numbers_compile_nothing():
         return expectation(square, sde, x0, t1=t1, args={"theta": theta}, **settings).value
 
     first = run(0, 0.5, 1.0, 1.0, 1.0)
-    count = len(traces)
     others = [run(1, 0.5, 1.0, 1.0, 1.0), run(0, 2, 3, 4, 5), run(0, np.float64(1), 0.7, 0.1, 0.2)]
-    assert len(traces) == count and first not in others
+    assert compilations("_expectation") == 1 and first not in others
 
 
 def second_moment(p, x0, t1):

@@ -1,7 +1,6 @@
 """Estimates with their errors: printing, intervals and merging."""
 
-from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 from math import floor, isfinite, log10
 from typing import Any
 
@@ -13,12 +12,9 @@ from jaxtyping import Array, Int, UInt32
 from scipy.special import stdtrit
 
 from jaxll._model.inputs import PyTree, check_instance
-from jaxll._montecarlo.failures import add_counts
-from jaxll._montecarlo.naming import NamesScheme, method_of
-from jaxll._montecarlo.pooling import Summary, disagree, pooled
-from jaxll._schemes.choice import SCHEMES
-from jaxll._staging.dependence import is_traced, numpy_for
-from jaxll._staging.surroundings import warn
+from jaxll._montecarlo.merging import merged
+from jaxll._montecarlo.naming import NamesScheme
+from jaxll._staging.dependence import is_traced
 
 
 def student_quantile(level: float, groups: int) -> float:
@@ -54,10 +50,6 @@ def describe(value: PyTree, stderr: PyTree) -> str:
         f"{jax.tree_util.keystr(path, simple=True, separator='.')}: {text}" if path else text
         for path, text in pairs
     )
-
-
-def _placed(arrays: Sequence[Any]) -> list[Array]:
-    return [jax.device_put(each) for each in arrays]
 
 
 class Expectation(NamesScheme):
@@ -97,71 +89,9 @@ class Expectation(NamesScheme):
         such as `Sobol` runs of different sizes, are weighted by their paths. It warns of runs
         that differ by far more than chance allows.
         """
-        return reduce(Expectation._merged_with, others, self)
-
-    def _merged_with(self, other: "Expectation") -> "Expectation":
-        check_instance("other", other, Expectation, "the result of `expectation`")
-        xp = numpy_for((self, other))
-        self._check_mergeable(other)
-        pairs = list(zip(self._samples(xp), other._samples(xp), strict=True))
-        if xp is np and any(disagree(*pair) for pair in pairs):
-            warn(
-                f"These runs differ by far more than their errors: {self} and {other}. They seem "
-                "to be of different models, parameters or times, and then their average means "
-                "nothing. Merge runs that differ only in key and paths."
-            )
-        means, lost, errors = zip(*(pooled(*pair, xp) for pair in pairs), strict=True)
-        rebuilt = partial(jax.tree.unflatten, jax.tree.structure(self.value))
-        placed = _placed if xp is np else list
-        counts = [
-            add_counts(*(xp.asarray(getattr(run, name), np.int32) for run in (self, other)))
-            for name in ("failed", "doubtful")
-        ]
-        return Expectation(
-            rebuilt(placed(means)),
-            rebuilt(placed(errors)),
-            self.paths + other.paths,
-            placed(counts[:1])[0],
-            self.groups + other.groups,
-            self._method,
-            xp.concatenate([xp.asarray(self._seeds), xp.asarray(other._seeds)], axis=-2),
-            _scheme=self._scheme or other._scheme,
-            _record=other._record if self._record is None else self._record,
-            _doubtful=counts[1],
-            _lost=rebuilt(lost),
-        )
-
-    def _samples(self, xp: Any) -> list[Summary]:
-        means, errors = jax.tree.leaves(self.value), jax.tree.leaves(self.stderr)
-        lost = [0] * len(means) if self._lost is None else jax.tree.leaves(self._lost)
-        return [
-            Summary(xp.asarray(mean), rest, xp.asarray(error), self.paths, self.groups)
-            for mean, rest, error in zip(means, lost, errors, strict=True)
-        ]
-
-    def _methods(self) -> set[str]:
-        """The method asked for, and the one that was chosen for it."""
-        if self._record is None or is_traced(self._record) or self._record.ndim > 1:
-            return {self._method}
-        steps, chosen = int(self._method.split()[0]), SCHEMES[int(self._record[0])]
-        return {self._method, method_of(steps * self.substeps, chosen)}
-
-    def _check_mergeable(self, other: "Expectation") -> None:
-        shapes = [jax.tree.map(np.shape, run.value) for run in (self, other)]
-        is_alike = self._method == other._method or not self._methods().isdisjoint(other._methods())
-        if not is_alike or shapes[0] != shapes[1]:
-            raise ValueError(
-                f"These runs estimate different things: shape {shapes[0]} by {self._method}, "
-                f"and {shapes[1]} by {other._method}. Merge runs that differ only in key and paths."
-            )
-        if is_traced((self._seeds, other._seeds)):
-            return
-        ours, theirs = (np.array(run._seeds, order="C").view(np.uint64) for run in (self, other))
-        if (ours == theirs.swapaxes(-1, -2)).any():
-            raise ValueError(
-                "These runs used the same key, so they share paths and the merged error would be "
-                "too small. Give each run its own key, from `jax.random.split`."
-            )
+        for other in others:
+            check_instance("other", other, Expectation, "the result of `expectation`")
+        return reduce(merged, others, self)
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):

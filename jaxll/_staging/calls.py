@@ -63,7 +63,9 @@ class Functions:
         if key not in self._traces:
             signature = Signature(frame, tuple(map(shape_of, avals)))
             self.signatures[signature] = True
-            self._traces[key] = Trace(frame.mapped(self.revealed), avals)
+            # The function may itself call the library.
+            with using(None):
+                self._traces[key] = Trace(frame.mapped(self.revealed), avals)
             self.signatures[signature] = False
         return self._traces[key](arrays)
 
@@ -89,17 +91,22 @@ class Functions:
             for each, has_failed in self.signatures.items()
         }
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        token = _IN_USE.set(self)
-        try:
-            yield
-        finally:
-            _IN_USE.reset(token)
+    @property
+    def close_over_tracers(self) -> bool:
+        return any(each.closes_over_tracers for each in self._traces.values())
 
 
 _IN_USE: ContextVar[Functions | None] = ContextVar("functions", default=None)
 _FINGERPRINTS: ContextVar[dict[Hashable, tuple[Hashable, Any]]] = ContextVar("fingerprints")
+
+
+@contextmanager
+def using(functions: Functions | None) -> Iterator[None]:
+    token = _IN_USE.set(functions)
+    try:
+        yield
+    finally:
+        _IN_USE.reset(token)
 
 
 def is_inside_a_program() -> bool:

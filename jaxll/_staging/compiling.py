@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxll._staging.calls import Functions, Signature, is_inside_a_program
+from jaxll._staging.calls import Functions, Signature, is_inside_a_program, using
 from jaxll._staging.frames import Frame, split
 from jaxll._staging.plain import is_plain
 from jaxll._staging.versions import get_opaque_trace_state, is_x64_on
@@ -85,6 +85,7 @@ class _Entry:
         self.key, self.hash = key, hash(key)
         self.calls: dict[Signature, Hashable] = {}
         """What the user's functions computed in each call that the program makes of them."""
+        self.holds_tracers = False
         self._results: dict[Hashable, Any] = {}
         self.jitted = jax.jit(traced, compiler_options=effort and _options(effort))
 
@@ -110,6 +111,12 @@ def _is_small(array: Any) -> bool:
 # From the least recently used.
 _entries: list[_Entry] = []
 _lock = threading.Lock()
+
+
+def forget_tracers() -> None:
+    """Let go of the programs that closed over one, which no later trace can use."""
+    with _lock:
+        _entries[:] = [each for each in _entries if not each.holds_tracers]
 
 
 @dataclass(frozen=True)
@@ -155,10 +162,11 @@ class Program:
         entry = next((each for each in alike if each.suits(functions)), None)
         entry = entry or _Entry(key, self.fn, frame, self.effort if is_tuned else None)
         try:
-            with functions.in_use():
+            with using(functions):
                 yield entry, arrays, functions
         finally:
             entry.calls.update(functions.calls_made())
+            entry.holds_tracers |= functions.close_over_tracers
         with _lock:
             _entries[:] = [*(each for each in _entries if each is not entry), entry][
                 -MOST_PROGRAMS:

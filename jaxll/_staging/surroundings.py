@@ -17,7 +17,7 @@ import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxll._staging.calls import unchanging_functions
-from jaxll._staging.compiling import is_outside_any_trace
+from jaxll._staging.compiling import forget_tracers, is_outside_any_trace
 from jaxll._staging.equations import filled, selected
 from jaxll._staging.varying import as_if_invariant
 
@@ -66,6 +66,7 @@ def entry_point(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
                 return _without_shardings(lambda both: fn(*both[0], **both[1]), (args, kwargs))
         finally:
             _STOPS_AT_NAN.reset(token)
+            forget_tracers()
 
     return call
 

@@ -68,6 +68,10 @@ class Trace:
         owner = self._call.filled(self._shapes), self._call.leaves
         return without_references(traced_afresh(flat, self._shapes, owner)), frames.pop()
 
+    @property
+    def closes_over_tracers(self) -> bool:
+        return is_traced(self._program.consts)
+
     @cached_property
     def fingerprint(self) -> Hashable | None:
         """None if the trace does not show everything. The function itself is then called."""

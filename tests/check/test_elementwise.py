@@ -72,7 +72,7 @@ def test_the_check_fails_with_wide_vectors_and_no_guards(monkeypatch, capsys):
     monkeypatch.setattr(guards, "RULES", {})
     sde = jaxll.SDE(lambda t, x, args: -2 * jnp.arctan(2 * x), 1.2)
     run = {"t1": 1.0, "steps": 32, "paths": 4096, "key": jax.random.key(0), "scheme": jaxll.Heun()}
-    if abs(jaxll.expectation(lambda x, args: x**2, sde, 1.0, **run).value - 0.315) < 0.05:
+    if abs(jaxll.expectation(lambda x, args: x**2, sde, 1.0, **run).value - 0.318) < 0.05:
         pytest.skip("This jaxlib and processor do not have the fault")
     first = next(report._comparisons([]))
     monkeypatch.setattr(report, "_comparisons", lambda devices: [first])

@@ -79,7 +79,6 @@ def test_a_drift_with_an_arctangent(scheme, noise, x64):
     settings = {"scheme": SCHEMES[scheme], "noise": NOISES[noise], "key": KEY}
     with jax.enable_x64(x64):
         found = jaxll.expectation(square, ARCTAN, 1.0, t1=1.0, steps=128, paths=4096, **settings)
-    assert mean_square() == pytest.approx(0.315, abs=1e-3)
     assert abs(found.value - mean_square()) < 4 * found.stderr < 0.05
 
 

@@ -180,6 +180,15 @@ def test_a_rule_that_closes_over_the_arguments():
         assert mean == pytest.approx(-np.expm1(-slope) / slope, rel=1e-5)
 
 
+def test_a_function_may_close_over_a_tracer_or_call_the_library(programs):
+    def of_rate(rate):
+        return speed(lambda t, x, args: rate * speed(lambda t, y, args: 2 + 0 * (x + y)))
+
+    with jax.checking_leaks():
+        assert jax.jit(of_rate)(3.0) == 6 and not programs
+    assert of_rate(4.0) == of_rate(4.0) == 8 and len(programs) == 1
+
+
 def test_old_programs_and_all_functions_are_let_go(programs, monkeypatch):
     monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
     drifts, compiled = [], []

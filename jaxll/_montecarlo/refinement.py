@@ -205,10 +205,8 @@ class Refinement:
         i = np.argmax(excess)
         if unseen[i] > tolerance[i] / 2:
             self.obstacle = obstacles.NO_EVENT
-            if (
-                plan.chunks[0] >= _MOST_CHUNKS_WITH_NO_EVENT
-                and unseen[i] > _HOPELESS * tolerance[i]
-            ):
+            is_hopeless = unseen[i] > _HOPELESS * tolerance[i]
+            if is_hopeless and plan.chunks[0] >= _MOST_CHUNKS_WITH_NO_EVENT:
                 raise OutOfBudget(f"no event occurred in {self.answer.paths:,} paths")
             return plan.doubled(0)
         if excess[i] <= 1 or tail[i] > self.answer.error[i] / 3:
@@ -269,18 +267,13 @@ class Refinement:
         The unit is that constant, or 1 if it is 0 (Hanley and Lippman-Hand, 1983, "If nothing goes
         wrong, is everything all right?").
         """
-        sample, paths = (
-            self.levels.sample(plan.coarsest, plan.chunks[0]),
-            plan.chunks[0] * self.levels.chunk,
-        )
-        evidence, constant = self.levels.evidence(plan.steps), abs(sample.means.mean(axis=-1))
-        is_constant = largest_value(sample.variances, paths) <= _DRAW_ERROR * self._target.around(
-            value
-        )
-        may_hide = (
-            is_constant & bool(evidence.is_random) & ((constant == 0) | bool(evidence.has_events))
-        )
-        return np.where(may_hide, 3 / paths * np.where(constant == 0, 1, constant), 0)
+        chunks, evidence = plan.chunks[0], self.levels.evidence(plan.steps)
+        sample, paths = self.levels.sample(plan.coarsest, chunks), chunks * self.levels.chunk
+        constant, tolerance = abs(sample.means.mean(axis=-1)), self._target.around(value)
+        is_constant = largest_value(sample.variances, paths) <= _DRAW_ERROR * tolerance
+        may_differ = bool(evidence.is_random) & ((constant == 0) | bool(evidence.has_events))
+        unit = np.where(constant == 0, 1, constant)
+        return np.where(is_constant & may_differ, 3 * unit / paths, 0)
 
     def _neediest(self, plan: Plan, terms: np.ndarray, bias: Bias, i: np.intp) -> int:
         """The level whose paths remove the most of component i's error for their cost."""

@@ -168,6 +168,5 @@ class Program:
             entry.calls.update(functions.calls_made())
             entry.holds_tracers |= functions.close_over_tracers
         with _lock:
-            _entries[:] = [*(each for each in _entries if each is not entry), entry][
-                -MOST_PROGRAMS:
-            ]
+            others = [each for each in _entries if each is not entry]
+            _entries[:] = [*others, entry][-MOST_PROGRAMS:]

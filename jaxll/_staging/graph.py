@@ -85,9 +85,8 @@ class Graph:
 
     def constant(self, value: Any, dtype: Any, is_structural: bool = False) -> int:
         scalar = np.asarray(value).astype(dtype)[()]
-        is_literal = (
-            self.is_exact and not is_structural and scalar.dtype.kind == "f" and scalar == 0
-        )
+        is_zero = scalar.dtype.kind == "f" and scalar == 0
+        is_literal = is_zero and self.is_exact and not is_structural
         node = self.node(lambda: scalar, key=(scalar.dtype, scalar.tobytes(), is_literal))
         self.constants[node] = scalar
         if is_literal:

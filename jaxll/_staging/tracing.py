@@ -1,9 +1,10 @@
 """One trace of a user's function, on arrays of given shapes."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +25,22 @@ _PRODUCTS = frozenset(
 _SLIPS = (TypeError, ValueError, IndexError)
 
 
+class _Arithmetic(NamedTuple):
+    """Counts of operations on integers. A function that fails is the worst in both."""
+
+    products: float
+    remainders: float
+
+    def is_safer_than(self, other: "_Arithmetic") -> bool:
+        """A product of integers can overflow, and a remainder of floats can lose every digit."""
+        return self.products < other.products and self.remainders >= other.remainders
+
+
 class Trace:
     """Of `fn(*others, args)`, where `call` is the frame of `(fn, others, args)`.
 
     A whole number in `args` may be an index, or a quantity whose products would overflow. So it is
-    given as a float wherever the function accepts that, and multiplies fewer integers for it.
+    given as a float wherever the function accepts that, and is safer for it.
     """
 
     def __init__(self, call: Frame, shapes: Sequence[Any]) -> None:
@@ -36,21 +48,22 @@ class Trace:
         first = len(shapes) - len(split(call.filled(shapes)[-1], _is_shape)[1])
         integers = [i for i in range(first, len(shapes)) if _is_signed(shapes[i])]
         self._floats: list[int] = []
-        fewest = self._try([]) if integers else 0
+        best = self._try([]) if integers else _Arithmetic(0, 0)
         for i in integers:
-            if fewest and (count := self._try([*self._floats, i])) < fewest:
-                self._floats, fewest = [*self._floats, i], count
+            if best.products and (found := self._try([*self._floats, i])).is_safer_than(best):
+                self._floats, best = [*self._floats, i], found
         self._program, self._results = self._traced(self._floats)
 
-    def _try(self, floats: list[int]) -> float:
-        """The number of integer products, or infinity if the function fails."""
+    def _try(self, floats: list[int]) -> _Arithmetic:
         try:
             equations = equations_in(self._traced(floats)[0].jaxpr)
         except _SLIPS:
-            return inf
-        return sum(
-            x.primitive.name in _PRODUCTS and _is_signed(x.outvars[0].aval) for x in equations
+            return _Arithmetic(inf, -inf)
+        counts = Counter(
+            x.primitive.name for x in equations if x.outvars and _is_signed(x.outvars[0].aval)
         )
+        # A floor division takes a remainder too.
+        return _Arithmetic(sum(counts[name] for name in _PRODUCTS), counts["rem"] - counts["div"])
 
     def _directly(self, floats: list[int], arrays: Sequence[Any]) -> Any:
         given = [x.astype(float) if i in floats else x for i, x in enumerate(arrays)]
@@ -101,4 +114,4 @@ def _is_shape(leaf: Any) -> bool:
 
 
 def _is_signed(aval: Any) -> bool:
-    return jax.dtypes.issubdtype(aval.dtype, jnp.signedinteger)
+    return hasattr(aval, "dtype") and jax.dtypes.issubdtype(aval.dtype, jnp.signedinteger)

@@ -257,10 +257,8 @@ class _Unroller:
                     mode=params["mode"],
                 )
             times = self._constants(np.asarray(hits), dtype)
-            added = self._map(
-                _ADD, [target, self._map(_MULTIPLY, [times, np.asarray(node)], dtype)], dtype
-            )
-            target = np.where(np.asarray(hits) > 0, added, target)
+            added = self._map(_MULTIPLY, [times, np.asarray(node)], dtype)
+            target = np.where(np.asarray(hits), self._map(_ADD, [target, added], dtype), target)
         return target
 
     def _written_out(self, operands: list[np.ndarray], jaxpr: Jaxpr, **_: Any) -> Any:

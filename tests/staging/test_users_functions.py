@@ -60,6 +60,11 @@ def test_whole_numbers_do_not_overflow_and_still_index():
         assert Euler().moments(SDE(drift, 0.1), 0.0, 0.0, 1.0, gains | own)[0] == pytest.approx(1)
 
 
+def test_a_remainder_of_integers_stays_exact():
+    with jax.enable_x64(False):
+        assert call(lambda n: n * n % 7, np.int32(30_001)) == 30_001**2 % 7
+
+
 @pytest.mark.parametrize(
     "drift",
     [

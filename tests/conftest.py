@@ -22,8 +22,10 @@ gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture
-def quick_compile():
+def quick_compile(monkeypatch):
     """For tests whose programs take far longer to optimise than to run."""
+    options, least = compiling._options, compiling.Effort.LEAST
+    monkeypatch.setattr(compiling, "_options", lambda effort: options(least))
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

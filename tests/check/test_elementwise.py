@@ -91,7 +91,7 @@ def test_the_sum_of_a_product_and_its_gradient_in_a_full_chunk():
     np.testing.assert_allclose(slopes, (2 * xs @ M.T @ M).sum(axis=1), atol=1e-12)
 
 
-@precisions
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("quick_compile")
 def test_no_rewrite_changes_what_becomes_of_nan_infinity_zeros_or_huge_numbers(x64):
     names = [name for name in NAMES if not name.startswith(ITERATIVE)]

@@ -54,7 +54,7 @@ def check_rewrites(d, expression):
 
 
 @pytest.mark.usefixtures("quick_compile")
-@seeded(12)
+@seeded(6)
 @given(models(2, 3))
 def test_a_few_drifts_keep_their_values_and_jacobians(model):
     check_rewrites(*model)

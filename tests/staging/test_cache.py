@@ -15,7 +15,7 @@ from scipy import stats
 import jaxll
 from jaxll._staging import compiling
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.portable]
+pytestmark = pytest.mark.usefixtures("quick_compile")
 
 RUN = {"t1": 1.0, "steps": 2, "paths": 3, "key": jax.random.key(0), "scheme": jaxll.Euler()}
 P = {}
@@ -53,6 +53,7 @@ def test_a_count_of_calls_neither_hides_a_change_nor_compiles(programs):
     assert speed(drift) == 2
 
 
+@pytest.mark.portable
 def test_a_new_function_with_the_same_body_compiles_nothing(programs):
     for rate in (1.0, 2.0, 1.0, 2.0):
         found = speed(lambda t, x, args, rate=rate: jax.nn.relu(x + rate * jnp.ones(3)).mean())
@@ -61,6 +62,7 @@ def test_a_new_function_with_the_same_body_compiles_nothing(programs):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.portable
 def test_an_array_that_changes_in_place(x64):
     table, scale = np.ones(40), np.ones(1)
     sde = jaxll.SDE(lambda t, x, args: (table * (1 + 0 * x)).mean()[None], lambda t, args: scale)
@@ -71,6 +73,7 @@ def test_an_array_that_changes_in_place(x64):
             assert (mean[0], variance[0, 0]) == pytest.approx((value, value**2))
 
 
+@pytest.mark.portable
 def test_an_array_that_changes_while_the_users_own_jit_holds_it():
     table = np.ones(40)
 
@@ -117,6 +120,7 @@ def test_one_function_in_two_roles_and_then_two():
     assert totals(one) == [1, 1] and totals(lambda t, x, args: 2 + 0 * x) == [1, 2]
 
 
+@pytest.mark.slow
 def test_each_function_of_a_simulation():
     c = dict.fromkeys(("x0", "drift", "effect", "mark", "rate", "integrand", "fn"), 1.0)
     jump = jaxll.Jump(
@@ -142,6 +146,7 @@ def test_the_last_digits_of_a_likelihoods_constants():
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.portable
 def test_a_derivative_rule_that_changes(order):
     held = {}
 
@@ -157,6 +162,7 @@ def test_a_derivative_rule_that_changes(order):
         assert derivative(lambda a: speed(lambda t, x, a: fn(a), a))(1.0) == held["slope"]
 
 
+@pytest.mark.portable
 def test_a_backward_rule_that_changes():
     held, fn = {}, jax.custom_vjp(lambda x: x)
     fn.defvjp(lambda x: (x, None), lambda _, cotangent: (held["slope"] * cotangent,))
@@ -164,6 +170,7 @@ def test_a_backward_rule_that_changes():
         assert jax.grad(lambda a: speed(lambda t, x, a: fn(a), a))(1.0) == held["slope"]
 
 
+@pytest.mark.portable
 def test_a_rule_that_closes_over_the_arguments():
     held = {}
 

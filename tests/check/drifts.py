@@ -1,9 +1,10 @@
-"""Random drifts, as expressions that hypothesis can shrink and print."""
+"""Random drifts, as expressions that print."""
+
+import random
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import strategies as st
 from jax import lax
 
 from jaxll._check.elementwise import TABLE
@@ -24,31 +25,33 @@ def steeper(x):
 steeper.defjvp(lambda xs, dxs: (steeper(*xs), 2 * jnp.cos(jnp.clip(*xs, -1e6, 1e6)) * dxs[0]))
 
 
-def expressions(d):
-    """Each is a tuple of an operation and its arguments, and its value is shaped like the state."""
-    entries = st.sampled_from([0.0, 0.0, -0.0, 1.0, -1.0, 0.5, -0.75])
-    vectors = st.lists(entries, min_size=d, max_size=d)
-    index, x = st.integers(0, d - 1), st.just(("x",))
-    leaves = st.one_of(
-        x, x, st.just(("t",)), st.just(("a",)), st.tuples(st.just("constant"), vectors)
-    )
+def random_model(seed, sizes):
+    """A size and an expression. Unlike hypothesis's, a seed's example never changes."""
+    rng = random.Random(seed)
+    d = rng.choice(sizes)
 
-    def larger(inner):
-        def node(name, *arguments):
-            return st.tuples(st.just(name), *arguments)
+    def vector():
+        return rng.choices([0.0, 0.0, -0.0, 1.0, -1.0, 0.5, -0.75], k=d)
 
-        return st.one_of(
-            node("function", st.sampled_from(SMOOTH), inner),
-            node("unclipped", st.sampled_from(["sqrt", "log", "reciprocal", "exp"]), inner),
-            node("matrix", st.lists(vectors, min_size=d, max_size=d), inner),
-            node("take", st.lists(index, min_size=d, max_size=d), inner),
-            node("scale", st.sampled_from([0.0, -0.0, 1e-30, 1e30, np.inf, np.nan]), inner),
-            *(node(name, index, inner, inner) for name in ("set", "add at")),
-            *(node(name, inner) for name in ("roll", "pad", "norm", "cumsum", "rule")),
-            *(node(name, inner, inner) for name in ("add", "multiply", "where", "cond")),
+    def expression(depth):
+        """A tuple of an operation and its arguments, whose value is shaped like the state."""
+        if not depth:
+            return rng.choice([("x",)] * 3 + [("t",), ("a",), ("constant", vector())])
+        u, v = expression(depth - 1), expression(rng.randrange(depth))
+        return rng.choice(
+            [
+                *(("function", name, u) for name in rng.sample(SMOOTH, 5)),
+                ("unclipped", rng.choice(["sqrt", "log", "reciprocal", "exp"]), u),
+                ("matrix", [vector() for _ in range(d)], u),
+                ("take", rng.choices(range(d), k=d), u),
+                ("scale", rng.choice([0.0, -0.0, 1e-30, 1e30, np.inf, np.nan]), u),
+                *((name, rng.randrange(d), u, v) for name in ("set", "add at")),
+                *((name, u) for name in ("roll", "pad", "norm", "cumsum", "rule")),
+                *((name, u, v) for name in ("add", "multiply", "where", "cond")),
+            ]
         )
 
-    return larger(larger(st.recursive(leaves, larger, max_leaves=4)))
+    return d, expression(4)
 
 
 def evaluate(expression, t, x, a):

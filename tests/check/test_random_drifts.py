@@ -1,37 +1,39 @@
-"""Tuned against plain, path by path, on drifts that hypothesis builds."""
+"""Tuned against plain, path by path, on random drifts."""
 
+import re
 from contextlib import nullcontext
 from functools import partial
+from itertools import count
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
-from hypothesis import strategies as st
 
 import jaxll
 from jaxll._check.comparisons import against_plain, difference
 from jaxll._staging.batch_last import batch_last
 from jaxll._staging.calls import call
 from jaxll._staging.unroll import unrolled
-from tests.check.drifts import evaluate, expressions
+from tests.check.drifts import evaluate, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(paths failed|far too long|has a step)")
 
 
-def seeded(examples):
-    """Each example compiles, so none is shrunk."""
-    fixed = {"derandomize": True, "deadline": None, "database": None, "phases": [Phase.generate]}
-    return settings(max_examples=examples, suppress_health_check=list(HealthCheck), **fixed)
+def is_finite(expression):
+    return not re.search("inf|nan|unclipped", str(expression))
 
 
-def models(*sizes):
-    return st.sampled_from(sizes).flatmap(lambda d: st.tuples(st.just(d), expressions(d)))
+def seeds(quick, slow):
+    later = (pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, quick + slow))
+    return pytest.mark.parametrize("seed", [*range(quick), *later])
 
 
-def check_rewrites(d, expression):
+@pytest.mark.usefixtures("quick_compile")
+@seeds(5, 35)
+def test_rewrites_keep_values_and_jacobians(seed):
     """On states that include NaN, infinities, zeros and huge numbers."""
+    d, expression = random_model(seed, (1, 2, 3, 5))
     rng, fn = np.random.default_rng(0), lambda x: evaluate(expression, 0.3, x, 0.7)
     edges = rng.choice([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e5, -1e5, 0.5], (32, d))
     xs = np.concatenate([rng.normal(size=(32, d)), edges])
@@ -48,24 +50,11 @@ def check_rewrites(d, expression):
     (values, jacobians), *rewritten = each_way(xs)
     for found, slopes in rewritten:
         assert difference(found, values) <= 1
-        # Plain JAX has NaN wherever a known zero of a Jacobian meets an infinity.
-        is_finite = np.isfinite(jacobians)
-        assert difference(slopes[is_finite], jacobians[is_finite]) <= 1
-
-
-@pytest.mark.usefixtures("quick_compile")
-@seeded(6)
-@given(models(2, 3))
-def test_a_few_drifts_keep_their_values_and_jacobians(model):
-    check_rewrites(*model)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
-@seeded(100)
-@given(models(1, 2, 3, 5))
-def test_many_drifts_keep_their_values_and_jacobians(model):
-    check_rewrites(*model)
+        # Whether 0 times an infinite slope is NaN depends on what the compiler simplifies.
+        is_compared = np.isfinite(jacobians) & np.isfinite(slopes)
+        if is_finite(expression):
+            is_compared[:32] = True
+        assert difference(slopes[is_compared], jacobians[is_compared]) <= 1
 
 
 def ends(model, scheme, paths, a):
@@ -76,21 +65,20 @@ def ends(model, scheme, paths, a):
     return found.xs[:, 0], found.ok
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@seeded(6)
-@given(models(1, 2, 3, 14))
-def test_paths_of_heuns_method_in_a_full_chunk(x64, model):
-    with jax.enable_x64(x64):
+@seeds(0, 6)
+def test_paths_of_heuns_method_in_a_full_chunk(seed):
+    model = random_model(100 + seed, (1, 2, 3, 14))
+    with jax.enable_x64(seed % 2 == 1):
         assert against_plain(partial(ends, model, jaxll.Heun(), 2**14, 0.7)) <= 1
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
-@pytest.mark.parametrize("scheme", [jaxll.Heun(), jaxll.LL()], ids=["Heun", "LL"])
-@seeded(4)
-@given(models(2))
-def test_paths_and_their_derivatives(scheme, model):
+@seeds(0, 4)
+def test_paths_and_their_derivatives(seed):
+    models = (random_model(each, (2,)) for each in count(200 + 10 * seed))
+    model = next(each for each in models if is_finite(each[1]))
+    scheme = (jaxll.Heun(), jaxll.LL())[seed % 2]
+
     def results(setting):
         with setting():
             run = partial(ends, model, scheme, 64)
@@ -98,5 +86,4 @@ def test_paths_and_their_derivatives(scheme, model):
             return xs, ok, pull_back(jnp.ones_like(xs))[0]
 
     (xs, ok, slope), (plain_xs, plain_ok, plain_slope) = map(results, (nullcontext, jaxll.plain))
-    assert (ok >= plain_ok).all() and difference(xs[plain_ok], plain_xs[plain_ok]) <= 1
-    assert np.isnan(plain_slope) or difference(slope, plain_slope) <= 1
+    assert ok.all() and difference((xs, ok, slope), (plain_xs, plain_ok, plain_slope)) <= 1

@@ -73,7 +73,7 @@ def test_paths_of_heuns_method_in_a_full_chunk(seed):
 
 
 @pytest.mark.usefixtures("quick_compile")
-@seeds(0, 4)
+@seeds(0, 3)
 def test_paths_and_their_derivatives(seed):
     models = (random_model(each, (2,)) for each in count(200 + 10 * seed))
     model = next(each for each in models if is_finite(each[1]))

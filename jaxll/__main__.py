@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxll
 from jaxll import problems
-from jaxll._check.report import check
 from jaxll._staging.versions import enable_x64
 
 SCHEMES = {
@@ -110,6 +109,9 @@ def _report(name: str, options: argparse.Namespace) -> bool:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if options.check:
+        # Its table names functions that another version of JAX may lack.
+        from jaxll._check.report import check
+
         return 0 if check() else 1
     print(f"scheme {options.scheme}, {options.noise} noise")
     print(

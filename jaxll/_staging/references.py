@@ -55,7 +55,7 @@ def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     if name in ("freeze", "free_ref"):
         return [cells[0].value][: len(equation.outvars)]
     if name in _CONTROL_FLOW and equation.effects:
-        return _CONTROL_FLOW[name](_Carried(cells), operands, **equation.params)
+        return _CONTROL_FLOW[name](_Carried(cells), equation, operands)
     if cells:
         raise TypeError(
             f"A function of the model passes a reference to `{name}`, which jaxll cannot follow. "
@@ -107,8 +107,15 @@ class _Carried:
         return list(map(jnp.asarray, _run(program, *inputs))), self.read()
 
 
-def _scan(cells: _Carried, operands: list[Any], *, jaxpr: Any, **params: Any) -> list[Any]:
-    first, count = params["num_consts"], params["num_carry"]
+def _unstacked(atoms: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(atom.aval.shape == aval.shape for atom, aval in zip(atoms, inner, strict=True))
+
+
+def _scan(cells: _Carried, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    params, jaxpr = equation.params, equation.params["jaxpr"]
+    # Versions of JAX describe the operands differently, but only a row loses an axis in the body.
+    count = _unstacked(equation.outvars, jaxpr.out_avals)
+    first = _unstacked(equation.invars, jaxpr.in_avals) - count
 
     def body(carry: Any, row: list[Any]) -> Any:
         results, values = cells.run(jaxpr, [*operands[:first], *carry[0], *row], carry[1])
@@ -120,7 +127,8 @@ def _scan(cells: _Carried, operands: list[Any], *, jaxpr: Any, **params: Any) ->
     return [*end, *stacked]
 
 
-def _while(cells: _Carried, operands: list[Any], **params: Any) -> list[Any]:
+def _while(cells: _Carried, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    params = equation.params
     middle = params["cond_nconsts"]
     last = middle + params["body_nconsts"]
 
@@ -136,8 +144,8 @@ def _while(cells: _Carried, operands: list[Any], **params: Any) -> list[Any]:
     return end
 
 
-def _cond(cells: _Carried, operands: list[Any], *, branches: Any, **_: Any) -> list[Any]:
-    each = [partial(cells.run, branch, operands[1:]) for branch in branches]
+def _cond(cells: _Carried, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    each = [partial(cells.run, branch, operands[1:]) for branch in equation.params["branches"]]
     results, values = lax.switch(operands[0], each, cells.read())
     cells.write(values)
     return results

@@ -7,6 +7,7 @@ from jaxll._inference.likelihood import log_likelihood
 from jaxll._inference.report import Fit
 from jaxll._inference.simulated.likelihood import SimulatedLikelihood, simulated_log_likelihood
 from jaxll._inference.states import Forecast, Moments, Prediction, States
+from jaxll._jax.plain import plain
 from jaxll._linalg.expm import expm
 from jaxll._linalg.krylov import Krylov, expm_multiply
 from jaxll._linalg.pade import Pade
@@ -32,7 +33,6 @@ from jaxll._schemes.midpoint import MidpointLL
 from jaxll._schemes.moment import MomentLL
 from jaxll._schemes.shared import SharedLL
 from jaxll._schemes.shoji_ozaki import ShojiOzaki
-from jaxll._staging.plain import plain
 
 __version__ = "0.1.0"
 

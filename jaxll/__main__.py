@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxll
 from jaxll import problems
-from jaxll._staging.versions import enable_x64
+from jaxll._jax.versions import enable_x64
 
 SCHEMES = {
     "auto": None,

@@ -9,8 +9,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 
-from jaxll._staging import compiling  # noqa: E402
-from jaxll._staging.versions import enable_x64  # noqa: E402
+from jaxll._jax import programs  # noqa: E402
+from jaxll._jax.versions import enable_x64  # noqa: E402
 
 # The oldest supported JAX has it elsewhere.
 jax.enable_x64 = enable_x64
@@ -24,8 +24,8 @@ gc.set_threshold(200_000, 50, 100)
 @pytest.fixture
 def quick_compile(monkeypatch):
     """For tests whose programs take far longer to optimise than to run."""
-    options, least = compiling._options, compiling.Effort.LEAST
-    monkeypatch.setattr(compiling, "_options", lambda effort: options(least))
+    options, least = programs._options, programs.Effort.LEAST
+    monkeypatch.setattr(programs, "_options", lambda effort: options(least))
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
@@ -44,6 +44,6 @@ def bounded_programs():
 @pytest.fixture
 def compilations(caplog, monkeypatch):
     """How often a program of this name has been compiled in the test."""
-    monkeypatch.setattr(compiling, "_entries", [])
+    monkeypatch.setattr(programs, "_entries", [])
     with jax.log_compiles():
         yield lambda name: caplog.text.count(f"Finished XLA compilation of jit({name})")

@@ -17,7 +17,8 @@ PAGES = [
     if EXAMPLE.search(page.read_text())
 ]
 LAYERS = {
-    "_staging": 0,
+    "_jax": 0,
+    "_speed": 0,
     "_linalg": 1,
     "_model": 2,
     "_schemes": 3,

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxll._check.elementwise import TABLE
+from jaxll._jax.plain import plain
+from jaxll._jax.versions import is_x64_on
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.simulate import simulate
 from jaxll._schemes.euler import Euler
-from jaxll._staging.plain import plain
-from jaxll._staging.versions import is_x64_on
 
 FULL_CHUNK = 16_416
 """The paths in the largest chunk that a CPU takes by default."""

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxll
 from jaxll._check.comparisons import FULL_CHUNK, against_numpy, against_plain, of_functions
-from jaxll._staging.versions import enable_x64
+from jaxll._jax.versions import enable_x64
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 # Nearly all the time goes on compiling, which threads can share.

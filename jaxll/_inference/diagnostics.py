@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxll._inference.data import Data
+from jaxll._data.data import Data
 from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._inference.data import Data
+from jaxll._data.data import Data
+from jaxll._data.table import Table
 from jaxll._inference.forecast import Law, Particles, forecasts
 from jaxll._inference.gaussian import Filtered, run_filter, scores_of
 from jaxll._inference.kalman import Belief, smoothed
@@ -19,7 +20,9 @@ from jaxll._inference.simulated.states import filtered_by_particles
 from jaxll._inference.states import Forecast, Moments, Prediction, States, moments, prediction
 from jaxll._inference.statespace import StateSpace, Total, linearised
 from jaxll._inference.study import Study
-from jaxll._inference.table import Table
+from jaxll._jax.dependence import is_traced, numpy_for
+from jaxll._jax.programs import is_outside_any_trace
+from jaxll._jax.surroundings import entry_point, warn
 from jaxll._linalg.basics import Scalar
 from jaxll._model.emission import Emission
 from jaxll._model.faults import FAILING, explain, nan_if
@@ -29,9 +32,6 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.times import read_times
 from jaxll._schemes.base import Scheme
-from jaxll._staging.compiling import is_outside_any_trace
-from jaxll._staging.dependence import is_traced, numpy_for
-from jaxll._staging.surroundings import entry_point, warn
 
 # A result is rounded to float32 only if that moves it by less than this share of its own error.
 _LARGEST_ROUNDING = 0.01

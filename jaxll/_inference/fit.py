@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxll._data.data import Data
 from jaxll._inference.curvature import analyse
-from jaxll._inference.data import Data
 from jaxll._inference.diagnostics import (
     listed,
     note_on_duplicates,
@@ -26,13 +26,13 @@ from jaxll._inference.simulated.likelihood import sampling_for
 from jaxll._inference.simulated.surface import SimulatedSurface
 from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point, warn
 from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, as_count, check_instance
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import entry_point, warn
 
 _CLOSE_ENOUGH = 0.1
 _MOST_IN_A_HESSIAN = 500

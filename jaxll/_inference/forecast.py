@@ -15,12 +15,13 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import ndtr
 
+from jaxll._data.table import Table
 from jaxll._inference.kalman import Belief
 from jaxll._inference.model import Model
 from jaxll._inference.simulated.leaps import COMPENSATING_MARKS, Leaps, expected_jumps, jump_faults
 from jaxll._inference.simulated.particles import systematic
 from jaxll._inference.statespace import StateSpace
-from jaxll._inference.table import Table
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.faults import Fault, Faults, first_fault
@@ -36,7 +37,6 @@ from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._paths.witness import Transitions
 from jaxll._random.bits import ARRIVALS, INITIAL_STATE, Streams
 from jaxll._random.noise import Gaussian, with_signs
-from jaxll._staging.loop import checkpoints_for, repeat
 
 SCORES = np.linspace(-3.1, 3.1, 63)
 """The normal scores at which a forecast keeps its quantiles."""

@@ -13,7 +13,7 @@ from jaxll._inference.statespace import Scores, StateSpace
 from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.faults import Fault, first_fault, nan_if
 from jaxll._schemes.base import Transition
-from jaxll._staging.recurrence import states_before
+from jaxll._speed.recurrence import states_before
 
 
 class Filtered(NamedTuple):

@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from jaxll._jax.programs import longest_written_out
 from jaxll._linalg.basics import (
     Columns,
     Matrix,
@@ -19,7 +20,6 @@ from jaxll._linalg.basics import (
 )
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._schemes.base import Transition
-from jaxll._staging.compiling import longest_written_out
 
 
 class Belief(NamedTuple):

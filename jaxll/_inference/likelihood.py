@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from jaxll._inference.data import Data
+from jaxll._data.data import Data
+from jaxll._data.table import Table
 from jaxll._inference.gaussian import gaussian_scores
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
-from jaxll._inference.table import Table
+from jaxll._jax.surroundings import entry_point
 from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import PyTree
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
-from jaxll._staging.surroundings import entry_point
 
 
 @entry_point

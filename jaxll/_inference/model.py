@@ -7,7 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxll._inference.table import Table
+from jaxll._data.table import Table
+from jaxll._jax.programs import Effort
+from jaxll._jax.widening import InFloat64
 from jaxll._linalg.pade import Pade
 from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, compiled
@@ -15,8 +17,6 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.moment import MomentLL
-from jaxll._staging.compiling import Effort
-from jaxll._staging.widening import InFloat64
 
 # These degrees solve a linear model to about 1e-13.
 DEFAULT_SCHEME = MomentLL(Pade(5, 5))

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from jaxll._inference.exploring import Peak, Profile
 from jaxll._inference.parameters import Box
 from jaxll._inference.surface import Surface
+from jaxll._jax.calls import unchanging_functions
+from jaxll._jax.surroundings import warn
 from jaxll._model.inputs import PyTree
-from jaxll._staging.calls import unchanging_functions
-from jaxll._staging.surroundings import warn
 
 _MOST_ROWS = 40
 # A profile that rises this far above the fit shows that it was no maximum.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._inference.covariates import count_series, with_covariates
+from jaxll._data.covariates import count_series, with_covariates
+from jaxll._data.table import Table
 from jaxll._inference.kalman import Belief
 from jaxll._inference.model import DEFAULT_SCHEME, Model
-from jaxll._inference.table import Table
 from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.emission import Emission, Emitter

@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._inference.data import Data, repeated_time
-from jaxll._inference.matching import match_columns
+from jaxll._data.data import Data, repeated_time
+from jaxll._data.matching import match_columns
+from jaxll._data.table import Table, Tabulation
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._inference.table import Table, Tabulation
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.programs import is_outside_any_trace
+from jaxll._jax.surroundings import report_nan, warn
+from jaxll._jax.versions import enable_x64, is_x64_on
 from jaxll._linalg.basics import working_dtype
 from jaxll._model.emission import Emission
 from jaxll._model.faults import Fault, explain
@@ -27,10 +31,6 @@ from jaxll._model.sde import SDE
 from jaxll._model.signals import over_inputs
 from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._schemes.base import Scheme
-from jaxll._staging.compiling import is_outside_any_trace
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import report_nan, warn
-from jaxll._staging.versions import enable_x64, is_x64_on
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
 _OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._data.table import Table
 from jaxll._inference.gaussian import gaussian_scores
 from jaxll._inference.likelihood import total_log_density
 from jaxll._inference.model import Model, compiled_for_table
@@ -15,7 +16,6 @@ from jaxll._inference.optimise import Search
 from jaxll._inference.parameters import Box, Parameters, Template
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
-from jaxll._inference.table import Table
 from jaxll._model.inputs import PyTree
 
 

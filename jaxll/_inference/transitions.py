@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxll._jax.programs import longest_written_out
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, mirror_lower
 from jaxll._model.faults import first_fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
-from jaxll._staging.compiling import longest_written_out
-from jaxll._staging.unroll import unrolled
+from jaxll._speed.unroll import unrolled
 
 _ROWS_IN_A_CHUNK = 2048
 _NUMBERS_IN_A_CHUNK = 2**17

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import (
     Matrix,
     Vector,
@@ -16,7 +17,6 @@ from jaxll._linalg.basics import (
 )
 from jaxll._linalg.pade import Pade, apply_polynomials, count_squarings, half_to_the, numerators
 from jaxll._linalg.solve import solve
-from jaxll._staging.loop import repeat
 
 # At size ½ this approximant errs by 2e-17.
 EXACT_TO_ROUNDING = Pade(6, 6)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Matrix, Vector, diagonal
-from jaxll._staging.loop import checkpoints_for, repeat
-from jaxll._staging.reciprocals import reciprocal_root
+from jaxll._speed.reciprocals import reciprocal_root
 
 LARGEST_UNPIVOTED = 4
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import (
     Columns,
     Matrix,
@@ -21,7 +22,6 @@ from jaxll._linalg.basics import (
 )
 from jaxll._linalg.pade import Pade, apply_polynomials, count_squarings, half_to_the, numerators
 from jaxll._linalg.solve import LARGEST_WRITTEN_OUT, solve
-from jaxll._staging.loop import repeat
 
 
 class LinearSystem(NamedTuple):

@@ -10,12 +10,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import warn
 from jaxll._linalg.basics import Scalar, Vector, full_precision, norm, safe_sqrt, working_dtype
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential
 from jaxll._linalg.pade import Pade, whole_number
 from jaxll._linalg.panels import by_panels_or, first_column
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import warn
 
 Operator = Callable[[Vector], Vector]
 

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import factorial
 
+from jaxll._jax.branches import when
+from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
-from jaxll._staging.eager import when
-from jaxll._staging.loop import repeat
 
 Result = TypeVar("Result")
 

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.library import solve_by_library
+from jaxll._jax.programs import longest_written_out
 from jaxll._linalg.basics import Matrix, Vector, identity_like
-from jaxll._staging.compiling import longest_written_out
-from jaxll._staging.library import solve_by_library
-from jaxll._staging.reciprocals import reciprocal
+from jaxll._speed.reciprocals import reciprocal
 
 LARGEST_WRITTEN_OUT = 8
 

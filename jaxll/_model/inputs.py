@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxll._jax.calls import call
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.programs import Effort, Program
 from jaxll._linalg.basics import full_precision, working_dtype
-from jaxll._staging.calls import call
-from jaxll._staging.compiling import Effort, Program
-from jaxll._staging.dependence import is_traced
 
 PyTree = Any
 

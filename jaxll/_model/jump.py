@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxll._jax.dependence import is_traced
 from jaxll._model.inputs import PyTree, check_signature
-from jaxll._staging.dependence import is_traced
 
 
 class Jump(eqx.Module):

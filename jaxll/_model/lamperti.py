@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.quotients import with_safe_quotients
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.faults import Fault, Faults, first_fault
@@ -18,7 +19,6 @@ from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._staging.quotients import with_safe_quotients
 
 # At this share of a step's depth, only the singular part of the drift is left.
 _NEAR_THE_EDGE = 0.01

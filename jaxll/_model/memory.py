@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxll._staging.surroundings import warn
+from jaxll._jax.surroundings import warn
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Smaller needs are not worth asking the system about.

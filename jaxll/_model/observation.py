@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.dependence import is_traced, polynomial_degree
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._model.inputs import (
     PyTree,
@@ -22,7 +23,6 @@ from jaxll._model.inputs import (
 from jaxll._model.layout import Layout
 from jaxll._model.sde import as_scale
 from jaxll._model.system import System
-from jaxll._staging.dependence import is_traced, polynomial_degree
 
 
 class Observation(eqx.Module):

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import warn
 from jaxll._model.inputs import PyTree
 from jaxll._model.numbers import as_floats
 from jaxll._model.times import as_times, check_times, rows_in_use
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import warn
 
 # Within a step, the piece is chosen this share of the step nearer to its middle. So both ends read
 # the step's own piece, whatever their rounding.

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
-from jaxll._model.faults import Fault, Faults
-from jaxll._model.inputs import PyTree, call_traced
-from jaxll._model.layout import Layout, as_columns
-from jaxll._model.sde import SDE
-from jaxll._model.signals import Input, changed, inputs_in, over_inputs
-from jaxll._staging.dependence import (
+from jaxll._jax.dependence import (
     acts_separately,
     axes_of,
     polynomial_degree,
     rearrangements_in,
     uses_argument,
 )
+from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
+from jaxll._model.faults import Fault, Faults
+from jaxll._model.inputs import PyTree, call_traced
+from jaxll._model.layout import Layout, as_columns
+from jaxll._model.sde import SDE
+from jaxll._model.signals import Input, changed, inputs_in, over_inputs
 
 
 def half_second_derivative(

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxll._jax.dependence import is_traced
 from jaxll._model.dates import day_comes_first, read_date
-from jaxll._staging.dependence import is_traced
 
 _DAY = 86400.0
 _SECONDS = {

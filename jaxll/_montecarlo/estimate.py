@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point, warn
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
@@ -25,8 +27,6 @@ from jaxll._paths.job import make_job
 from jaxll._paths.progress import new_bar
 from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol, Sobol
 from jaxll._schemes.base import Scheme
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import entry_point, warn
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.dependence import may_switch
 from jaxll._linalg.basics import Vector
 from jaxll._model.inputs import PyTree, call_traced, compiled
 from jaxll._paths.driver import Driver
@@ -16,7 +17,6 @@ from jaxll._paths.job import Job
 from jaxll._paths.strain import strain
 from jaxll._paths.time_survey import survey_grid
 from jaxll._paths.witness import Sightings
-from jaxll._staging.dependence import may_switch
 
 # For an explicit step, this is one relaxation time; and a quarter of one, for a functional that
 # sees only the steps.

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxll._jax.surroundings import entry_point
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
@@ -22,7 +23,6 @@ from jaxll._paths.grid import Times
 from jaxll._paths.job import Job, make_job
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
-from jaxll._staging.surroundings import entry_point
 
 
 @entry_point

@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxll._jax.dependence import is_traced, numpy_for
+from jaxll._jax.surroundings import report_nan, warn
 from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault
-from jaxll._staging.dependence import is_traced, numpy_for
-from jaxll._staging.surroundings import report_nan, warn
 
 Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""

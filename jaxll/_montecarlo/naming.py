@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxll._jax.dependence import is_traced
 from jaxll._montecarlo.failures import Counts, count_in_doubt
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.choice import MOMENT, SCHEMES
-from jaxll._staging.dependence import is_traced
 
 Record = Int[Array, "*batch 2"]
 """The scheme chosen, and its substeps."""

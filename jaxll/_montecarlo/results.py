@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Int, UInt32
 from scipy.special import stdtrit
 
+from jaxll._jax.dependence import is_traced
 from jaxll._model.inputs import PyTree, check_instance
 from jaxll._montecarlo.merging import merged
 from jaxll._montecarlo.naming import NamesScheme
-from jaxll._staging.dependence import is_traced
 
 
 def student_quantile(level: float, groups: int) -> float:

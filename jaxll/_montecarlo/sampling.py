@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxll._jax.loop import repeat
 from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._montecarlo.accumulator import Accumulator, merged
@@ -17,8 +18,7 @@ from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.witness import Sightings
-from jaxll._staging.loop import repeat
-from jaxll._staging.trigonometry import with_polynomials
+from jaxll._speed.trigonometry import with_polynomials
 
 
 class Totals(NamedTuple):

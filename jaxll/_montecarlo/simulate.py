@@ -11,6 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point
 from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
@@ -28,8 +30,6 @@ from jaxll._paths.grid import Times
 from jaxll._paths.job import Job, make_job
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import entry_point
 
 
 class Paths(NamesScheme):

@@ -17,6 +17,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxll._jax.calls import unchanging_functions
+from jaxll._jax.dependence import is_traced, may_switch
+from jaxll._jax.surroundings import warn
 from jaxll._model.inputs import PyTree, call_traced, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.system import System
@@ -25,9 +28,6 @@ from jaxll._paths.crossings import Barrier, Maximum
 from jaxll._paths.functionals import Functional, Integral, Point, Running, over_functionals
 from jaxll._paths.job import Job, example_state
 from jaxll._random.bits import root_stream
-from jaxll._staging.calls import unchanging_functions
-from jaxll._staging.dependence import is_traced, may_switch
-from jaxll._staging.surroundings import warn
 
 _CHANGE_OF_A_PARAMETER = 0.1
 

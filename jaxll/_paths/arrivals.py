@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxll._jax.dependence import uses_argument
 from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import EXPLANATIONS, MOST_JUMPS, Fault
 from jaxll._model.jump import Jump
 from jaxll._model.system import System
 from jaxll._paths.grid import Grid
 from jaxll._random.bits import ARRIVALS, Streams, uniform
-from jaxll._staging.dependence import uses_argument
 
 _HEADROOM = 1.25
 

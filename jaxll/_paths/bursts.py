@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._model.faults import first_fault
 from jaxll._paths.ensemble import Ensemble, hopefully
 from jaxll._paths.grid import Grid
 from jaxll._paths.march import Leg, Observe, march, whole_leg
 from jaxll._paths.stepper import Parts, Stepper
 from jaxll._paths.unison import InUnison
-from jaxll._staging.kernel import in_one_kernel
-from jaxll._staging.loop import checkpoints_for, repeat
+from jaxll._speed.kernel import in_one_kernel
 
 STEPS_IN_A_BURST = 8
 """Where the number of steps is not known, and so many may be wasted."""

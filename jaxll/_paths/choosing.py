@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.branches import eagerly, switch
+from jaxll._jax.dependence import is_traced
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
@@ -19,8 +21,6 @@ from jaxll._paths.job import Division, Job, example_state
 from jaxll._paths.pilot import Model, Verdict, judge
 from jaxll._paths.platforms import on_its_platform
 from jaxll._schemes.choice import HEUN, MOMENT, SCHEMES, SHARED, Options, options_for
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.eager import eagerly, switch
 
 _CHEAP = (HEUN, SHARED)
 _MOST_SUBSTEPS, _MOST_STEPS_IN_ALL = 2**12, 2**29

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxll._staging.surroundings import automatic
+from jaxll._jax.surroundings import automatic
 
 _AXIS = "jaxll_paths"
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxll._jax.branches import unless_all
+from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import add_compensated
 from jaxll._model.faults import first_fault
 from jaxll._model.inputs import PyTree
@@ -14,9 +16,7 @@ from jaxll._paths.arrivals import Candidate
 from jaxll._paths.stepper import DOUBT, Move, Parts, Stepper
 from jaxll._paths.witness import Notes, Witness
 from jaxll._random.noise import Block
-from jaxll._staging.eager import unless_all
-from jaxll._staging.loop import repeat
-from jaxll._staging.together import together
+from jaxll._speed.together import together
 
 PathFaults = Int[Array, " paths"]
 

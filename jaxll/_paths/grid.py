@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxll._jax.dependence import is_traced, numpy_for
 from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import as_count
 from jaxll._model.signals import Input, warn_outside
-from jaxll._staging.dependence import is_traced, numpy_for
 
 _MOST_STEPS = 2**30
 # A saved time may pass an end of the span by the rounding of a float32.

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxll._jax.branches import eagerly
+from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Vector, working_dtype
 from jaxll._model.inputs import (
     PyTree,
@@ -30,8 +32,6 @@ from jaxll._paths.progress import begin_progress
 from jaxll._random.bits import INITIAL_STATE, Streams, as_key
 from jaxll._random.noise import Noise
 from jaxll._schemes.base import Scheme
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.eager import eagerly
 
 
 class Division(eqx.Module):

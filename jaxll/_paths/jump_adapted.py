@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._paths.arrivals import Arrivals
 from jaxll._paths.bursts import STEPS_IN_A_BURST
 from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
@@ -19,8 +20,7 @@ from jaxll._paths.stepper import Move, Stepper
 from jaxll._paths.witness import Witness
 from jaxll._random.bits import BRIDGES, COMPENSATION, MARKS, Streams
 from jaxll._random.noise import Source
-from jaxll._staging.kernel import in_one_kernel
-from jaxll._staging.loop import checkpoints_for, repeat
+from jaxll._speed.kernel import in_one_kernel
 
 # Reverse mode takes linear time for up to this many jumps between two saved times.
 _PLANNED_JUMPS = 1024

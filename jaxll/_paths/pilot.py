@@ -18,6 +18,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.programs import Effort
 from jaxll._linalg.basics import Scalar, Vector, diagonal
 from jaxll._model.faults import MOST_JUMPS
 from jaxll._model.inputs import PyTree, compiled, without_derivatives
@@ -32,10 +34,8 @@ from jaxll._random.bits import ARRIVALS, MARKS, Streams
 from jaxll._random.normal import normal_pair
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
-from jaxll._staging.batch_last import batch_last
-from jaxll._staging.compiling import Effort
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.together import together
+from jaxll._speed.batch_last import batch_last
+from jaxll._speed.together import together
 
 States = Float[Array, "d paths"]
 

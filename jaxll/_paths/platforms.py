@@ -8,11 +8,11 @@ from typing import Any
 
 from jax import lax
 
+from jaxll._jax.plain import is_plain
+from jaxll._jax.programs import is_outside_any_trace
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import capacity
 from jaxll._paths.job import Job
-from jaxll._staging.compiling import is_outside_any_trace
-from jaxll._staging.plain import is_plain
 
 # Enough to keep every thread of a large GPU busy.
 _MOST_PATHS, _PATHS_FOR_ESTIMATE = 2**20, 2**16

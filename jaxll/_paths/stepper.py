@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxll._jax.plain import is_plain
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
@@ -19,9 +20,8 @@ from jaxll._random.bits import Streams
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, TaylorStep
-from jaxll._staging.batch_last import batch_last
-from jaxll._staging.plain import is_plain
-from jaxll._staging.unroll import unrolled
+from jaxll._speed.batch_last import batch_last
+from jaxll._speed.unroll import unrolled
 
 Parts = tuple[Array, ...]
 """A chunk's states: d arrays of shape (paths,) when unrolled, or else one array.

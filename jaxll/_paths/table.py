@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.grid import Grid
 from jaxll._paths.march import Leg, over_legs
-from jaxll._staging.loop import checkpoints_for, repeat
 
 Entry = TypeVar("Entry")
 

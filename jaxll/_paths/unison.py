@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import Array
 
+from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.ensemble import Ensemble, hopefully, in_substeps
 from jaxll._paths.grid import Grid
@@ -13,7 +14,6 @@ from jaxll._paths.table import StepTable
 from jaxll._paths.witness import Witness
 from jaxll._random.bits import BRIDGES, Streams
 from jaxll._random.noise import Source
-from jaxll._staging.loop import checkpoints_for, repeat
 
 
 class InUnison:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxll._random.bits import Streams, Words
-from jaxll._staging.together import together
+from jaxll._speed.together import together
 
 
 class Chunk(NamedTuple):

@@ -17,7 +17,7 @@ from jaxll._model.inputs import check_instance
 from jaxll._random.bits import SIGNS, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.normal import normal_pair
-from jaxll._staging.together import together
+from jaxll._speed.together import together
 
 Draws = Callable[[Any], Array]
 """One step's noise. Given rows, as an index or a slice, it returns them with the path axis last.

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float32
 from scipy.special import erfinv, exprel
 
 from jaxll._random.bits import Streams, Words
-from jaxll._staging.polynomials import polynomial
-from jaxll._staging.together import together
+from jaxll._speed.polynomials import polynomial
+from jaxll._speed.together import together
 
 Normals = Float32[Array, "..."]
 

@@ -15,7 +15,7 @@ from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Block, Draws, Noise, Source, all_at_once
 from jaxll._random.normal import Normals, normal, normals
-from jaxll._staging.together import stored
+from jaxll._speed.together import stored
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point, warn
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like
 from jaxll._linalg.factor import LARGEST_UNPIVOTED, psd_factor
 from jaxll._linalg.krylov import Krylov
@@ -19,9 +21,7 @@ from jaxll._model.lamperti import bind
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import entry_point, warn
-from jaxll._staging.unroll import LONGEST_AXIS
+from jaxll._speed.unroll import LONGEST_AXIS
 
 ARRAYS_IN_A_STEP = 24
 

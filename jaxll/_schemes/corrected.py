@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.dependence import uses_argument
 from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower
 from jaxll._model.faults import Faults
 from jaxll._model.layout import as_columns, times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
-from jaxll._staging.dependence import uses_argument
-from jaxll._staging.together import together
-from jaxll._staging.unroll import LONGEST_AXIS
+from jaxll._speed.together import together
+from jaxll._speed.unroll import LONGEST_AXIS
 
 Drift = Callable[[Scalar, Vector], Vector]
 

@@ -15,7 +15,7 @@ from jaxll._model.faults import Faults
 from jaxll._model.inputs import check_instance
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, line_through
-from jaxll._staging.reciprocals import reciprocal, reciprocal_root
+from jaxll._speed.reciprocals import reciprocal, reciprocal_root
 
 # A smaller share is no kink. A step that resolves the drift never passes it, so the order stays 2.
 _CHANGE_OF_RATE = 0.3

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import LARGEST_UNPIVOTED
 from jaxll._linalg.pade import Pade
@@ -21,7 +22,6 @@ from jaxll._model.memory import check_fits
 from jaxll._model.system import System
 from jaxll._schemes.base import ARRAYS_IN_A_STEP
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, ExactStep
-from jaxll._staging.dependence import is_traced
 
 _REMEDY = "Give `linear` as a diagonal, or use MatrixFreeLL(), or Heun() if it is not stiff."
 

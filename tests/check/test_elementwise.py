@@ -11,11 +11,11 @@ import jaxll
 from jaxll._check import report
 from jaxll._check.comparisons import FULL_CHUNK, difference, of_functions
 from jaxll._check.elementwise import TABLE
-from jaxll._staging import compiling, guards
-from jaxll._staging.batch_last import batch_last
-from jaxll._staging.calls import call
-from jaxll._staging.together import together
-from jaxll._staging.unroll import unrolled
+from jaxll._jax import guards, programs
+from jaxll._jax.calls import call
+from jaxll._speed.batch_last import batch_last
+from jaxll._speed.together import together
+from jaxll._speed.unroll import unrolled
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far too long")
 precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
@@ -38,7 +38,7 @@ def test_in_a_full_chunk(names, x64):
 
 @pytest.mark.slow
 @precisions
-@pytest.mark.parametrize("effort", [compiling.Effort.LESS, compiling.Effort.LEAST], ids=str)
+@pytest.mark.parametrize("effort", [programs.Effort.LESS, programs.Effort.LEAST], ids=str)
 def test_under_each_compiler_option_in_use(effort, x64):
     names = [name for name in NAMES if not name.startswith(ITERATIVE)]
 
@@ -52,7 +52,7 @@ def test_under_each_compiler_option_in_use(effort, x64):
         fractions = np.random.default_rng(0).uniform(0, 0.9, 4128)
         entries, dtype = [TABLE[name] for name in names], jnp.result_type(float)
         xs = [(each.low + (each.high - each.low) * fractions).astype(dtype) for each in entries]
-        found = compiling.Program(values, effort)([each.function for each in entries], xs)
+        found = programs.Program(values, effort)([each.function for each in entries], xs)
         for name, each, x, ours in zip(names, entries, xs, found, strict=True):
             assert difference(ours, each.twin(np.stack([x, x + 2.0**-6]).astype(float))) <= 1, name
 
@@ -60,15 +60,15 @@ def test_under_each_compiler_option_in_use(effort, x64):
 @pytest.mark.portable
 def test_the_arctangent_is_right_even_with_wide_vectors(monkeypatch):
     """Without its guard, jaxlib 0.10.2 fails this."""
-    monkeypatch.setattr(compiling, "_entries", [])
-    monkeypatch.setattr(compiling, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
+    monkeypatch.setattr(programs, "_entries", [])
+    monkeypatch.setattr(programs, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
     assert of_functions(["arctan"], paths=4128) <= 1
 
 
 @pytest.mark.slow
 def test_the_check_fails_with_wide_vectors_and_no_guards(monkeypatch, capsys):
-    monkeypatch.setattr(compiling, "_entries", [])
-    monkeypatch.setattr(compiling, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
+    monkeypatch.setattr(programs, "_entries", [])
+    monkeypatch.setattr(programs, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
     monkeypatch.setattr(guards, "RULES", {})
     sde = jaxll.SDE(lambda t, x, args: -2 * jnp.arctan(2 * x), 1.2)
     run = {"t1": 1.0, "steps": 32, "paths": 4096, "key": jax.random.key(0), "scheme": jaxll.Heun()}

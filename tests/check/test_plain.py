@@ -12,8 +12,8 @@ import jaxll
 from jaxll.__main__ import NOISES, SCHEMES, main
 from jaxll._check import report
 from jaxll._check.comparisons import against_plain, difference
-from jaxll._staging import compiling
-from jaxll._staging.rewriting import equations_in
+from jaxll._jax import programs
+from jaxll._jax.rewriting import equations_in
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
 KEY = jax.random.key(0)
@@ -39,7 +39,7 @@ def test_it_leaves_no_rewrite_and_no_option_even_in_the_users_jit(monkeypatch):
 
     rewrites = {"together", "reciprocal", "reciprocal_root", "round"}
     assert rewrites <= primitives()
-    monkeypatch.setattr(compiling, "_options", lambda effort: pytest.fail("An option was used"))
+    monkeypatch.setattr(programs, "_options", lambda effort: pytest.fail("An option was used"))
     with jaxll.plain():
         assert rewrites.isdisjoint(primitives()) and "sin" in primitives()
         assert np.isfinite(jaxll.log_likelihood(OU, TS, YS, args=ARGS))

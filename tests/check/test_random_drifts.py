@@ -12,9 +12,9 @@ import pytest
 
 import jaxll
 from jaxll._check.comparisons import against_plain, difference
-from jaxll._staging.batch_last import batch_last
-from jaxll._staging.calls import call
-from jaxll._staging.unroll import unrolled
+from jaxll._jax.calls import call
+from jaxll._speed.batch_last import batch_last
+from jaxll._speed.unroll import unrolled
 from tests.check.drifts import evaluate, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(paths failed|far too long|has a step)")

@@ -15,7 +15,7 @@ from jaxll._montecarlo.expectation import _expectation
 from jaxll._paths import platforms
 from jaxll._paths.grid import Times
 from jaxll._paths.job import make_job
-from jaxll._staging import kernel
+from jaxll._speed import kernel
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -38,8 +38,8 @@ from jaxll._paths.marks import compensated
 from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
 from jaxll._random.normal import normals
 from jaxll._schemes.base import Transition
-from jaxll._staging.together import together
-from jaxll._staging.unroll import unrolled
+from jaxll._speed.together import together
+from jaxll._speed.unroll import unrolled
 
 Cloud = Float[Array, "d particles"]
 

@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxll._jax.dependence import uses_argument
+from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import Matrix, Scalar, Vector
 from jaxll._model.faults import MOST_JUMPS_IN_A_GAP, Fault, Faults
 from jaxll._model.system import System
 from jaxll._paths.marks import draw_member, draw_stratified_marks, tilted_weight
 from jaxll._random.bits import ARRIVALS, MARKS, Streams, uniform
 from jaxll._random.sobol import spread_words
-from jaxll._staging.dependence import uses_argument
-from jaxll._staging.loop import repeat
-from jaxll._staging.together import together
+from jaxll._speed.together import together
 
 Expected = Float[Array, "slots sources"]
 """The mean number of jumps."""

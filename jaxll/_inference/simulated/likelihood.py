@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._inference.data import Data
+from jaxll._data.data import Data
+from jaxll._data.table import Table
 from jaxll._inference.model import DEFAULT_SCHEME, SIMULATED_SUBSTEPS, Model
 from jaxll._inference.simulated.crossing import Sampling
 from jaxll._inference.simulated.particles import Anchor, Run, blocks_of, is_bridged, run_particles
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
-from jaxll._inference.table import Table
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point
 from jaxll._linalg.basics import Scalar
 from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, as_count, compiled
@@ -24,8 +26,6 @@ from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
 from jaxll._random.bits import as_key
 from jaxll._schemes.base import ARRAYS_IN_A_STEP, Scheme
-from jaxll._staging.dependence import is_traced
-from jaxll._staging.surroundings import entry_point
 
 # With fewer effective particles than this, a row's error is beyond what its replicas can show.
 _COLLAPSED = 5.0

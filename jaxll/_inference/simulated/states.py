@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._data.table import Table
 from jaxll._inference.forecast import Law, Particles, weighted_law
 from jaxll._inference.model import Model
 from jaxll._inference.simulated.crossing import Sampling
@@ -12,7 +13,6 @@ from jaxll._inference.simulated.likelihood import Simulated, check_particles_fit
 from jaxll._inference.simulated.particles import run_particles
 from jaxll._inference.states import States, prediction
 from jaxll._inference.statespace import StateSpace
-from jaxll._inference.table import Table
 from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree, compiled
 

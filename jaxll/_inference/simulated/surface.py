@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._data.table import Table
 from jaxll._inference.diagnostics import listed
 from jaxll._inference.model import Model
 from jaxll._inference.optimise import Search
@@ -24,9 +25,8 @@ from jaxll._inference.simulated.particles import Anchor, run_particles
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._inference.study import Study
 from jaxll._inference.surface import Surface
-from jaxll._inference.table import Table
+from jaxll._jax.programs import Effort
 from jaxll._model.inputs import compiled
-from jaxll._staging.compiling import Effort
 
 _MOST_ANCHORS, _STEPS_FROM_AN_ANCHOR = 40, 10
 # A rise that goes with a move of half a standard error.

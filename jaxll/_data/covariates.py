@@ -1,0 +1,176 @@
+"""What each series has of its own: constants and inputs, which the model sees in `args`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxll._data.columns import Rows, as_mapping
+from jaxll._jax.dependence import is_traced, numpy_for
+from jaxll._model.inputs import PyTree
+from jaxll._model.numbers import as_floats
+from jaxll._model.signals import Input, changed, is_input
+
+Covariates = dict[Any, Any]
+
+_FORMS = "a list with a dictionary for each series, or a table with a row for each row of the data"
+
+
+def read_covariates(
+    covariates: Any, rows: Rows | None, places: list[np.ndarray], times: list[Any], count: int
+) -> list[Covariates]:
+    """A dictionary for each series, whose `places` are its rows in a table of `count`."""
+    if covariates is None:
+        return [{}] * len(places)
+    if isinstance(covariates, list | tuple):
+        return _read_list(covariates, times)
+    table = as_mapping(covariates)
+    if table is None and isinstance(getattr(covariates, "name", None), str):
+        table = {covariates.name: covariates}
+    if table is None:
+        raise TypeError(f"`covariates` must be {_FORMS}, whose columns have names.")
+    columns = {
+        key: _read_column(f"covariates[{key!r}]", column, rows, places, times, count)
+        for key, column in table.items()
+    }
+    return [{key: each[i] for key, each in columns.items()} for i in range(len(places))]
+
+
+def _read_list(covariates: Any, times: list[Any]) -> list[Covariates]:
+    if len(covariates) != len(times) or not all(isinstance(each, Mapping) for each in covariates):
+        raise ValueError(
+            f"`covariates` lists {len(covariates)} items for {len(times)} series. Give {_FORMS}."
+        )
+    for i, each in enumerate(covariates):
+        if each.keys() != covariates[0].keys():
+            raise ValueError(
+                f"`covariates[{i}]` has the keys {list(each)}, but `covariates[0]` has "
+                f"{list(covariates[0])}. Give every series the same keys."
+            )
+    return [
+        {key: _read_entry(f"covariates[{i}][{key!r}]", entry) for key, entry in each.items()}
+        for i, each in enumerate(covariates)
+    ]
+
+
+def _read_entry(name: str, entry: Any) -> Any:
+    if is_input(entry) or is_traced(entry):
+        return entry
+    values = _as_numbers(name, entry)
+    if not np.isfinite(values).all():
+        raise ValueError(f"`{name}` is {entry!r}. Give it a finite value, or leave the series out.")
+    return values
+
+
+def _as_numbers(name: str, column: Any) -> np.ndarray:
+    """Integers stay so, since one may pick a group's parameter."""
+    values = as_floats(name, column)
+    is_whole = np.asarray(column).dtype.kind in "iu"
+    return np.asarray(column, np.int64) if is_whole else values
+
+
+def _read_column(
+    name: str,
+    column: Any,
+    rows: Rows | None,
+    places: list[np.ndarray],
+    times: list[Any],
+    count: int,
+) -> list[Any]:
+    """A constant for each series; or, if it varies within any, an `Input` that is held."""
+    if is_input(column) or np.ndim(column) == 0:
+        return [_read_entry(name, column)] * len(places)
+    if is_traced(column):
+        raise TypeError(
+            f"`{name}` is traced. Close over the table, or give a list of dictionaries."
+        )
+    values = _as_numbers(name, column)
+    order = None if rows is None else rows.order_of(name, column)
+    if order is not None:
+        values = values[order] if (order >= 0).all() else np.append(values, np.nan)[order]
+    if len(values) != count:
+        raise ValueError(
+            f"`{name}` has {len(values)} rows, and the data have {count}. Give {_FORMS}."
+        )
+    is_given = np.isfinite(values).reshape(count, -1).all(axis=1)
+    for each in places:
+        if not is_given[each].any():
+            raise ValueError(
+                f"`{name}` has no value for the series that starts in row {each[0]}. Fill one in, "
+                "or leave that series out."
+            )
+    given = [values[each[is_given[each]]] for each in places]
+    # Empty rows make a column of integers one of floats.
+    is_padded = sum(map(len, given)) == sum(map(len, places)) == is_given.sum() < count
+    if is_padded and (values[is_given] % 1 == 0).all() and _is_index(values[is_given]):
+        given = [each.astype(np.int64) for each in given]
+    if all((each == each[0]).all() for each in given):
+        return [each[0] for each in given]
+    return [
+        Input(ts[is_given[each]], some, hold="step")
+        for ts, each, some in zip(times, places, given, strict=True)
+    ]
+
+
+def stacked(covariates: list[Covariates], dtype: Any) -> Covariates:
+    """Each key's values over all the series. Inputs stand end to end."""
+    return {key: _stacked(key, [each[key] for each in covariates], dtype) for key in covariates[0]}
+
+
+def _stacked(key: Any, entries: list[Any], dtype: Any) -> Any:
+    xp = numpy_for(entries)
+    forms = {(e.hold, e.values.shape[1:]) if is_input(e) else np.shape(e) for e in entries}
+    if len(forms) > 1:
+        raise ValueError(
+            f"The covariate {key!r} differs in kind between series: {sorted(map(str, forms))}. "
+            "Make it a constant of one shape in all of them, or an `Input` with one `hold` in all."
+        )
+    if not is_input(entries[0]):
+        values = xp.asarray(entries)
+        return values.astype(np.int32 if values.dtype.kind in "iu" and _is_index(values) else dtype)
+    # Series may share one signal, which is then kept once.
+    distinct = list({id(each): each for each in entries}.values())
+    ends = np.cumsum([len(each.ts) for each in distinct], dtype=np.int32)
+    end_of = dict(zip(map(id, distinct), ends, strict=True))
+    last = np.array([end_of[id(each)] for each in entries])
+    first = last - np.array([len(each.ts) for each in entries], np.int32)
+    ts, values = (
+        xp.concatenate([getattr(e, field) for e in distinct]).astype(dtype)
+        for field in ("ts", "values")
+    )
+    return changed(entries[0], ts=ts, values=values, _rows=(first, last))
+
+
+def _is_index(values: Any) -> bool:
+    # A larger integer is surely a quantity.
+    return is_traced(values) or abs(values).max(initial=0) < 2**15
+
+
+def count_series(covariates: Covariates) -> int:
+    """Of stacked covariates; without any, all series are alike."""
+    first: Any = next(iter(covariates.values()), [None])
+    return len(first._rows[0] if is_input(first) else first)
+
+
+def with_covariates(args: PyTree, covariates: Covariates, series: Any) -> PyTree:
+    """The `args` that the model sees for this series."""
+    if not covariates:
+        return args
+
+    def own(entry: Any) -> Any:
+        if not is_input(entry):
+            return jnp.asarray(entry)[series]
+        return changed(entry, _rows=tuple(jnp.asarray(each)[series] for each in entry._rows))
+
+    return {**(args or {}), **{key: own(entry) for key, entry in covariates.items()}}
+
+
+def check_room_in(args: PyTree, covariates: Covariates) -> None:
+    if covariates and not isinstance(args, dict | None):
+        raise TypeError(
+            f"`covariates` become further keys of `args`, which is a {type(args).__name__}. Give "
+            "`args` as a dictionary."
+        )
+    if shared := [key for key in covariates if key in (args or {})]:
+        raise ValueError(f"{shared[0]!r} is a key of both `args` and `covariates`. Rename one.")

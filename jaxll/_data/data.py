@@ -1,0 +1,271 @@
+"""Time series as people have them, read into one form."""
+
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxll._data.columns import Rows, groups_of, is_grouped
+from jaxll._data.covariates import Covariates, check_room_in, read_covariates
+from jaxll._data.reading import in_form_of, read_values
+from jaxll._jax.dependence import is_traced, numpy_for
+from jaxll._jax.surroundings import warn
+from jaxll._model.inputs import PyTree, check_args
+from jaxll._model.signals import changed, given_times, inputs_in, over_inputs, warn_outside
+from jaxll._model.times import Clock, as_times, check_times, is_missing, rows_in_use
+
+
+class Series(NamedTuple):
+    label: Any
+    suffix: str
+    """What follows `ts` or `ys` to name the table that holds this series."""
+    rows: np.ndarray
+    """Its rows in that table."""
+    given_times: Any
+    ys: Any
+    ts: Any = None
+    covariates: Covariates = {}  # noqa: RUF012
+
+    def repeats(self) -> np.ndarray:
+        """For each row but the first, whether it measures again what the last did, at its time."""
+        present = ~np.isnan(self.ys)
+        return (np.diff(self.ts) == 0) & (present[1:] & present[:-1]).any(axis=1)
+
+    def place(self, row: int, name: str = "ys") -> str:
+        return f"`{name}{self.suffix}[{self.rows[row]}]`"
+
+
+class Data:
+    """One series or several, with `args`, on the model's clock."""
+
+    def __init__(
+        self,
+        ts: Any,
+        ys: Any,
+        args: PyTree,
+        *,
+        series: Any,
+        covariates: Any,
+        time_unit: Any,
+        time_origin: Any,
+    ) -> None:
+        check_args(args)
+        labels, rows = None, None
+        if is_grouped(ts) or is_grouped(ys):
+            labels, ts, ys = _ungrouped(ts, ys)
+        is_listed = labels is not None or _lists_series(ts)
+        self.is_several = is_listed or series is not None
+        if is_listed:
+            parts = self._read_list(ts, ys, labels, series)
+            ends = np.cumsum([len(each) for each in _by_row(ts)])
+            places = [first + part.rows for first, part in zip([0, *ends], parts, strict=False)]
+            count = ends[-1]
+            if labels is not None and hasattr(covariates, "iloc"):
+                rows = Rows(_joined_labels(ts), "ts")
+        else:
+            rows = Rows(ts, "ts")
+            parts = self._read_long(ts, ys, series, rows)
+            places, count = [part.rows for part in parts], len(ts)
+        _warn_of_like_labels([part.label for part in parts])
+        times = [part.given_times for part in parts]
+        own = read_covariates(covariates, rows, places, times, count)
+        check_room_in(args, own[0])
+        self.clock = Clock(times, time_unit, time_origin)
+        self._on_clock: dict[int, Any] = {}
+        self.args = self._with_numbers(args)
+        self.series = [
+            part._replace(
+                ts=self.clock.numbers(part.given_times), covariates=self._with_numbers(each)
+            )
+            for part, each in zip(parts, own, strict=True)
+        ]
+
+    def _read_list(self, ts: Any, ys: Any, labels: Any, series: Any) -> list[Series]:
+        if series is not None:
+            raise TypeError("`series` labels the rows of one long table, but `ts` lists several.")
+        if not hasattr(ys, "__len__") or len(ys) != len(ts):
+            raise ValueError(
+                f"`ts` lists {len(ts)} series, so `ys` must be a list of {len(ts)} series too."
+            )
+        parts = []
+        for i, (its_ts, its_ys) in enumerate(zip(_by_row(ts), _by_row(ys), strict=True)):
+            suffix = f"[{i}]" if labels is None else f"[{labels[i]!r}]"
+            times = as_times(f"ts{suffix}", its_ts)
+            table, form = read_values(f"ys{suffix}", its_ys, Rows(its_ts, f"ts{suffix}"), times)
+            if not i:
+                self.form = form
+            table = in_form_of(self.form, f"ys{suffix}", table, form)
+            label = None if labels is None else labels[i]
+            parts.append(_series(label, suffix, rows_in_use(times, table), times, table))
+        return parts
+
+    def _read_long(self, ts: Any, ys: Any, series: Any, rows: Rows) -> list[Series]:
+        times = as_times("ts", ts)
+        table, self.form = read_values("ys", ys, rows, times)
+        used = rows_in_use(times, table)
+        if series is None:
+            return [_series(None, "", used, times, table)]
+        return [
+            _series(label, "", places, times, table, f"Sort the rows of series {label!r} by time")
+            for label, places in _rows_by_label(series, rows, used, len(times)).items()
+        ]
+
+    def _with_numbers(self, tree: PyTree) -> PyTree:
+        """With each `Input` on the model's clock."""
+
+        def converted(signal: Any) -> Any:
+            if signal._kind is None:
+                return signal
+            if id(signal) not in self._on_clock:
+                ts = self.clock.numbers(given_times(signal))
+                self._on_clock[id(signal)] = changed(signal, ts=ts, _kind=None)
+            return self._on_clock[id(signal)]
+
+        return over_inputs(converted, tree) if inputs_in(tree) else tree
+
+    def warn_outside_inputs(self, until: Any = None) -> None:
+        shared = inputs_in(self.args)
+        for each in self.series:
+            signals = [*shared, *inputs_in(each.covariates)]
+            if signals and warn_outside(
+                signals, each.ts[0], each.ts[-1] if until is None else until
+            ):
+                return
+
+    def row(self, row: int) -> tuple[Series, int]:
+        """The series and its own row, for a row of all the series end to end."""
+        for series in self.series:
+            if row < len(series.ts):
+                break
+            row -= len(series.ts)
+        return series, row
+
+    def place(self, row: int) -> str:
+        """That row, as the user would index it."""
+        series, row = self.row(row)
+        return f"{series.place(row)}, at time {series.given_times[row]}"
+
+    def check_exactly_observed(self) -> None:
+        """With no observation error, a series starts from a whole state and repeats no time."""
+        for series in self.series:
+            if is_traced(series.ys):
+                continue
+            present = ~np.isnan(series.ys)
+            first = int(np.argmax(present.any(axis=1)))
+            if not present[first].all():
+                column = int(np.argmin(present[first]))
+                named = (
+                    f" in {self.form.names[column]!r}"
+                    if self.form.is_frame and self.form.names
+                    else ""
+                )
+                raise ValueError(
+                    f"{series.place(first)} has a missing value{named}, but without an "
+                    "`Observation` the likelihood is conditional on a series' first point, which "
+                    "must be whole. Give an `Observation` with a prior; its `noise` may be 0."
+                )
+            if not is_traced(series.ts):
+                repeats = series.repeats()
+                if repeats.any():
+                    i = int(np.argmax(repeats)) + 1
+                    raise ValueError(
+                        repeated_time(f"{series.place(i, 'ts')} = {series.given_times[i]}")
+                    )
+
+    def count_values(self, conditional: bool) -> int:
+        """How many values have a density, which a conditional likelihood's first point has not."""
+        given = self.series[0].ys.shape[1] if conditional else 0
+        count = sum(int((~np.isnan(series.ys)).sum()) - given for series in self.series)
+        if count < 1:
+            raise ValueError("`ys` has no values to fit, beyond any first point. Give more data.")
+        return count
+
+
+def _series(
+    label: Any, suffix: str, rows: np.ndarray, times: Any, table: Any, remedy: str | None = None
+) -> Series:
+    """These rows of a table. `remedy` is for times that are out of order."""
+    if len(rows) < len(times):
+        times, table = times[rows], table[rows]
+    check_times(f"ts{suffix}", times, rows, remedy)
+    return Series(label, suffix, rows, times, table)
+
+
+def _warn_of_like_labels(labels: list[Any]) -> None:
+    def spelling(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return tuple(map(spelling, label))
+        text = unicodedata.normalize("NFKC", str(label)).casefold()
+        return "".join(each for each in text if each.isprintable() and not each.isspace())
+
+    first: dict[Any, Any] = {}
+    for label in labels:
+        if label is not None and (other := first.setdefault(spelling(label), label)) is not label:
+            warn(
+                f"The labels {other!r} and {label!r} differ only in spaces, case or type, and are "
+                "taken as two series. If they are one, clean the column, as with `.str.strip()`."
+            )
+            return
+
+
+def repeated_time(place: str) -> str:
+    return (
+        f"The time {place} is repeated, and two exact observations at one time have no density. "
+        "If the rows are of several subjects, give their labels as `series`. Otherwise drop one of "
+        "them, or give an `Observation` with error."
+    )
+
+
+def joined(arrays: list[Any]) -> Any:
+    return numpy_for(arrays).concatenate(arrays)
+
+
+def _lists_series(ts: Any) -> bool:
+    if isinstance(ts, list | tuple):
+        return len(ts) > 0 and any(np.ndim(each) and len(each) != 1 for each in ts)
+    return np.ndim(ts) == 2 and np.shape(ts)[1] > 1
+
+
+def _by_row(table: Any) -> Any:
+    """A wide frame has a series in each row, though it iterates over its columns' names."""
+    return table.to_numpy() if hasattr(table, "columns") else table
+
+
+def _ungrouped(ts: Any, ys: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    if not (is_grouped(ts) and is_grouped(ys)):
+        raise TypeError(
+            "Only one of `ts` and `ys` is a groupby. Group both, as in table.groupby('id')['t'], "
+            "or give the columns as they are, with `series=table['id']`."
+        )
+    times, values = groups_of("ts", ts), groups_of("ys", ys)
+    if times.keys() != values.keys():
+        label = next(iter(times.keys() ^ values.keys()))
+        raise ValueError(f"Only one of `ts` and `ys` has the group {label!r}. Group both alike.")
+    return list(times), list(times.values()), [values[label] for label in times]
+
+
+def _joined_labels(groups: list[Any]) -> Any:
+    """A column with the row labels of all the groups in turn."""
+    return groups[0].index.append([each.index for each in groups[1:]]).to_series()
+
+
+def _rows_by_label(series: Any, rows: Rows, used: np.ndarray, count: int) -> dict[Any, np.ndarray]:
+    """In the order in which the labels first appear."""
+    if is_traced(series):
+        raise TypeError(
+            "`series` sets the shape of the program, so it cannot be traced. Close over it."
+        )
+    labels, order = np.asarray(series), rows.order_of("series", series)
+    if order is not None and (order >= 0).all():
+        labels = labels[order]
+    if labels.shape[:1] != (count,):
+        raise ValueError(
+            f"`series` has shape {labels.shape}, but there are {count} rows. Give a label for each "
+            "row, such as table['subject']."
+        )
+    places: dict[Any, list[int]] = {}
+    for row, label in zip(used, labels[used].tolist(), strict=True):
+        if is_missing(label):
+            raise ValueError(f"`series[{row}]` is missing. Label that row, or drop it.")
+        places.setdefault(tuple(label) if isinstance(label, list) else label, []).append(row)
+    return {label: np.array(each) for label, each in places.items()}

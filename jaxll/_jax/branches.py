@@ -1,0 +1,54 @@
+"""Work that is done at once where its inputs allow, and branches that a batch can skip."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxll._jax.dependence import is_traced
+
+Result = TypeVar("Result")
+
+
+def eagerly(fn: Callable[..., Result], *args: Any) -> Result:
+    """`fn(*args)`, with values even under `jit`, unless it needs something that is traced."""
+    if not is_traced(args) and jax.sharding.get_abstract_mesh().empty:
+        # A user's function may close over a tracer, which only calling it reveals.
+        with suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
+            return fn(*args)
+    return fn(*args)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(flag: Array) -> Array:
+    return flag
+
+
+_for_any_member.def_vmap(lambda size, _, flags: (_for_any_member(flags.any()), False))
+
+
+def unless_all(
+    condition: Array, branch: Callable[[], Result], skip: Callable[[], Result]
+) -> Result:
+    """`skip()` if the condition holds for every member of a `vmap`, or else `branch()` for all."""
+    return lax.cond(_for_any_member(~condition), branch, skip)
+
+
+def when(condition: Array, branch: Callable[[], Result], otherwise: Result) -> Result:
+    """As `lax.cond`, except that `vmap` does not run the branch if no member takes it."""
+
+    def for_each_member() -> Result:
+        return lax.cond(condition, branch, lambda: otherwise)
+
+    return unless_all(~condition, for_each_member, lambda: otherwise)
+
+
+def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
+    """As `lax.switch`, with each branch under `when`."""
+    result = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
+    for i, branch in enumerate(branches):
+        result = when(index == i, branch, result)
+    return result

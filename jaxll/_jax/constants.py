@@ -1,0 +1,43 @@
+"""The NumPy arrays in a trace, as they are now.
+
+With float64 off, JAX rounds such an array once. It hands out that copy for as long as any program
+holds it, even if the array has changed since.
+"""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr
+
+from jaxll._jax.closures import constants_of
+from jaxll._jax.fingerprints import is_on_the_host
+
+
+def copied(constant: Any) -> Any:
+    """So that no program of ours holds JAX's copy, or a view that can change."""
+    is_array = is_on_the_host(constant) and not hasattr(constant, "iloc")
+    return np.array(constant) if is_array and np.ndim(constant) else constant
+
+
+def traced_afresh(fn: Callable[..., Any], inputs: Sequence[Any], owner: Any) -> ClosedJaxpr:
+    """The program of `fn`, with copies of its constants. `owner` holds the user's functions."""
+    program = jax.make_jaxpr(fn)(*inputs)
+    jaxpr, copies = program.jaxpr, list(map(copied, program.consts))
+    watched = {i: weakref.ref(x) for i, x in enumerate(program.consts) if isinstance(x, np.ndarray)}
+    del program
+    # Only a copy that outlives this trace can be older than it.
+    held = {id(ref()): i for i, ref in watched.items() if ref() is not None}
+    shapes = {copies[i].shape for i in held.values()}
+    for array in constants_of(owner) if held else ():
+        if isinstance(array, np.ndarray) and array.shape in shapes and array.dtype.kind in "fic":
+            for i in (held[id(each)] for each in _as_traced(array) if id(each) in held):
+                copies[i] = array.astype(copies[i].dtype)
+    return ClosedJaxpr(jaxpr, copies)
+
+
+def _as_traced(array: np.ndarray) -> list[Any]:
+    return jax.make_jaxpr(lambda: lax.eq(array, array))().consts

@@ -1,0 +1,153 @@
+"""How the outputs of a traced function depend on its inputs."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxll._jax.interpreter import ELEMENTWISE
+from jaxll._jax.rewriting import equations_in
+
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
+    gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack
+    sub tile transpose unfused unstack""".split()  # noqa: SIM905
+)
+_SWITCHING = frozenset(
+    "argmax argmin atan2 ceil floor ge gt le le_to lt lt_to rem round sign".split()  # noqa: SIM905
+)
+_KINKED = frozenset(
+    """abs clamp cummax cummin max min reduce_max reduce_min scatter-max scatter-min sort
+    top_k""".split()  # noqa: SIM905
+)
+_PICKING = frozenset({"concatenate", "gather", "slice", "split", "stack", "unstack"})
+
+
+def _degree(equation: JaxprEqn, operands: list[float]) -> float:
+    name = equation.primitive.name
+    if not any(operands):
+        return 0
+    # An index or a condition that depends on the input has infinite degree already.
+    if name in _LINEAR or (name == "div" and not operands[1]):
+        return max(operands)
+    if name in ("mul", "dot_general"):
+        return sum(operands)
+    if name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
+        return equation.params.get("y", 2) * operands[0]
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.inexact):
+        return operands[0]
+    return inf
+
+
+def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
+    """A bound on each output's polynomial degree, given those of the constants and inputs."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(atom: Any) -> float:
+        return 0 if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            called = equation.params["jaxpr"].jaxpr
+            results = _degrees(called, [0] * len(called.constvars) + operands)
+        else:
+            results = [_degree(equation, operands)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def dependent_outputs(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool]:
+    """Flag the outputs that the flagged constants and inputs may reach.
+
+    A loop or a branch counts as one operation, so the answer errs towards dependence.
+    """
+    return [degree > 0 for degree in _degrees(jaxpr, inputs)]
+
+
+def polynomial_degree(fn: Callable[..., Any], argument: Any, *others: Any) -> float:
+    """A bound on the degree of `fn` in its first array argument; infinite for no polynomial."""
+    jaxpr = jax.make_jaxpr(fn)(argument, *others).jaxpr
+    return max(_degrees(jaxpr, [0] * len(jaxpr.constvars) + [1] + [0] * len(others)), default=0)
+
+
+def uses_argument(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
+    """Whether `fn`'s result may depend on its first array argument."""
+    return polynomial_degree(fn, argument, *others) > 0
+
+
+def _keeps_places(equation: JaxprEqn) -> bool:
+    """Whether entry j of the result, in flat order, needs only entry j of each full operand."""
+    name, params = equation.primitive.name, equation.params
+    if name in ("concatenate", "split"):
+        return len(equation.invars) == len(equation.outvars) == 1
+    if name == "broadcast_in_dim":
+        return sorted(params["broadcast_dimensions"]) == list(params["broadcast_dimensions"])
+    return name in ELEMENTWISE or (name in ("reshape", "copy") and not params.get("dimensions"))
+
+
+def _acts_separately(jaxpr: Jaxpr, inputs: Sequence[bool], size: int) -> bool:
+    reached = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
+        if not any(flags):
+            continue
+        called = equation.params.get("call_jaxpr") or equation.params.get("jaxpr")
+        if called is not None and equation.primitive.name in ("jit", "custom_jvp_call"):
+            is_separate = _acts_separately(called.jaxpr, flags, size)
+        else:
+            is_separate = _keeps_places(equation)
+        if not is_separate or any(cast(Any, var.aval).size != size for var in equation.outvars):
+            return False
+        reached.update(equation.outvars)
+    return True
+
+
+def acts_separately(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
+    """Whether each entry of `fn`'s result surely needs only that entry of its first argument."""
+    jaxpr = jax.make_jaxpr(fn)(argument, *others).jaxpr
+    return _acts_separately(jaxpr, [True] + [False] * len(others), argument.size)
+
+
+def rearrangements_in(fn: Callable[..., Any], *arguments: Any) -> set[str]:
+    """The primitives with which `fn` slices, indexes or joins arrays."""
+
+    equations = equations_in(jax.make_jaxpr(fn)(*arguments).jaxpr)
+    return {each.primitive.name for each in equations if not _keeps_places(each)} & _PICKING
+
+
+def may_switch(jaxpr: Jaxpr, order: int = 0) -> bool:
+    """Whether the program compares or rounds, so that its derivative of this order may jump."""
+    names = _SWITCHING | _KINKED if order else _SWITCHING
+    return any(
+        each.primitive.name in names
+        or (each.primitive.name == "convert_element_type" and _truncates(each))
+        for each in equations_in(jaxpr)
+    )
+
+
+def _truncates(conversion: JaxprEqn) -> bool:
+    before, after = (
+        cast(Any, each[0].aval).dtype for each in (conversion.invars, conversion.outvars)
+    )
+    return jnp.issubdtype(before, jnp.inexact) and not jnp.issubdtype(after, jnp.inexact)
+
+
+def axes_of(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    """The named axes over which the program communicates, as `lax.pmean` does."""
+    effects: Any = jaxpr.effects
+    return tuple(each.name for each in effects if type(each).__name__ == "NamedAxisEffect")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, and so has no value to inspect."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numpy_for(tree: Any) -> Any:
+    """NumPy, which compiles nothing and keeps float64; or JAX's, if any leaf is a tracer."""
+    return jnp if is_traced(tree) else np

@@ -1,0 +1,1 @@
+"""Rewrites and chunk sizes that make a program faster. Only the drivers import them."""

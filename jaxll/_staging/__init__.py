@@ -1,1 +1,0 @@
-"""Program transformations that know nothing of the mathematics."""

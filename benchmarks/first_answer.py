@@ -1,0 +1,138 @@
+"""The whole wait, compilation included. Each job runs in a new process, in float32."""
+
+import json
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import series
+from support import peers
+from support.measuring import Table, parser
+from support.settings import estimator, runner
+
+import jaxll
+from jaxll import problems
+
+Calls = Iterator[Callable[[], Any]]
+
+MILD = {
+    "double well": problems.double_well,
+    "pendulum": problems.pendulum,
+    "Lorenz": problems.lorenz,
+    "ring of 8": partial(problems.chain, 8),
+    "Lorenz 96": partial(problems.lorenz96, 8),
+}
+SIZES = ((64, 10**4), (64, 10**4), (128, 10**4), (128, 10**5))
+"""The steps and paths of the four calls."""
+
+
+def scheme_of(who: str) -> Any:
+    return None if who == "default" else getattr(jaxll, who)()
+
+
+def four_calls(who: str, name: str) -> Calls:
+    problem, key, programs = MILD[name](), jax.random.key(0), {}
+    for size in SIZES:
+        if who == "default":
+            yield runner(problem, *size)
+            continue
+        peer = peers.diffrax_as_it_comes if who == "diffrax" else peers.scan_by_hand
+        made = peers.in_batches(peer(problem, "Heun", size[0]), size[1], 1)
+        yield partial(programs.setdefault(size, made), key)
+
+
+def network_gradient(who: str, d: str) -> Calls:
+    network = eqx.nn.MLP(int(d), int(d), 32, 2, jnp.tanh, key=jax.random.key(1))
+    sde = jaxll.SDE(lambda t, x, network: network(x) - x, 0.5)
+    problem = replace(problems.sine(), sde=sde, x0=np.ones(int(d)), fn=lambda x, args: x @ x)
+    run = runner(problem, 32, 1024, scheme=scheme_of(who))
+    yield partial(eqx.filter_jit(eqx.filter_grad(lambda each: run(args=each).value)), network)
+
+
+def sweep(who: str, paths: str) -> Calls:
+    sde = jaxll.SDE(lambda t, x, rate: rate * (x - x**3), 0.5)
+    problem = replace(problems.sine(), sde=sde, x0=1.0, fn=lambda x, args: x**2)
+    run = runner(problem, 32, int(paths), scheme=scheme_of(who))
+    swept = jax.jit(jax.vmap(lambda rate: run(args=rate).value))
+    yield from [partial(swept, np.geomspace(0.1, 300, 64))] * 2
+
+
+def steep_well(who: str, tol: str) -> Calls:
+    def drift(t: Any, x: Any, args: Any) -> Any:
+        return jnp.array([x[1], -12000 * (x[0] - 0.5) ** 5 - x[1]])
+
+    sde, start = jaxll.SDE(drift, np.array([0, 2**0.5])), np.array([0.5, 0])
+    problem = problems.Problem(sde, start, lambda x, args: (x[0] - 0.5) ** 2, ("x²",), 0.02527)
+    problem = replace(problem, t1=12.0)
+    if who == "estimate":
+        yield partial(estimator(problem, float(tol)), 0)
+    else:
+        yield runner(problem, 4096, 2**16, scheme=jaxll.Heun())
+
+
+def particle_fit(_: str, data: str) -> Calls:
+    rng, ts = np.random.default_rng(0), series.GAP * np.arange(100)
+    states = np.sign(np.sin(ts / 4 + 1)) + 0.3 * rng.normal(size=100)
+    ys, seen = (
+        (states, None) if data == "exact" else (rng.poisson(5 * np.exp(states)), series.COUNTS)
+    )
+    settings = {"args": series.WELL_ARGS, "observation": seen, "key": jax.random.key(0)}
+    bounds = dict.fromkeys(series.WELL_ARGS, (0, None))
+    yield partial(jaxll.fit, series.WELL, ts, ys, bounds=bounds, particles=256, **settings)
+
+
+JOBS: dict[Callable[..., Calls], tuple[tuple[str, ...], tuple[str, ...]]] = {
+    four_calls: (("default", "diffrax", "by hand"), tuple(MILD)),
+    network_gradient: (("default", "Heun"), ("2", "8")),
+    sweep: (("default", "MomentLL"), ("1000", "10000")),
+    steep_well: (("estimate", "one run"), ("3e-4",)),
+    particle_fit: (("default",), ("exact", "counts")),
+}
+"""For each job, its entrants and its cases."""
+
+
+def seconds_of(calls: Calls) -> Iterator[float]:
+    for call in calls:
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            jax.block_until_ready(call())
+        yield time.perf_counter() - started
+
+
+def in_a_new_process(*names: str) -> list[float]:
+    command = [sys.executable, __file__, "--one", *names]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def main() -> None:
+    jobs, arguments = {job.__name__: job for job in JOBS}, parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
+    arguments.add_argument("--repeats", type=int, default=1, help="keep the quickest of these")
+    arguments.add_argument("--one", nargs=3, metavar=("JOB", "ENTRANT", "CASE"))
+    options = arguments.parse_args()
+    if options.one:
+        print(list(seconds_of(jobs[options.one[0]](*options.one[1:]))))
+        return
+    table = Table({"job": 18, "case": 13, "entrant": 10, "first s": 9, "all s": 9, "later s": 20})
+    for name in options.only:
+        entrants, cases = JOBS[jobs[name]]
+        for case in cases:
+            for who in entrants:
+                runs = (in_a_new_process(name, who, case) for _ in range(options.repeats))
+                first, *later = min(runs, key=sum)
+                listed = " ".join(f"{each:.2f}" for each in later)
+                table.add(name, case, who, first, first + sum(later), listed)
+    table.save(options, "case", "all s", line="entrant", panel="job")
+
+
+if __name__ == "__main__":
+    main()

@@ -23,12 +23,12 @@ from support.settings import ONE_SOLVE, runner
 import jaxll
 from jaxll import problems
 from jaxll._montecarlo import levels
-from jaxll._paths.bursts import STEPS_IN_A_BURST
+from jaxll._paths.fused_steps import STEPS_IN_A_BATCH
 from jaxll._paths.grid import Times
-from jaxll._paths.job import make_job
-from jaxll._paths.platforms import for_accelerator
-from jaxll._random.offbeat import Offbeat
+from jaxll._paths.job import Method, make_job
+from jaxll._paths.plan import Planner
 from jaxll._random.sobol import DyadicSobol
+from jaxll._random.staggered import Staggered
 from jaxll.problems import Problem
 
 PATHS, STEPS = 2**20, 960
@@ -82,12 +82,14 @@ def simulation(problem: Problem, steps: int, key: jax.Array) -> jaxll.Paths:
 def level_of_estimate(problem: Problem, key: jax.Array) -> Any:
     """The one program that `estimate` calls, in which the step count is an input."""
     unused = {"track": None, "devices": None, "progress": False}
-    times, noise = Times(0.0, problem.t1, 16, in_blocks=True), Offbeat(DyadicSobol(), 1)
-    job = make_job(
+    times, noise = Times(0.0, problem.t1, 16, in_blocks=True), Staggered(DyadicSobol(), 1)
+    job, size = make_job(
         problem.sde, problem.x0, times, paths=1, key=key, noise=noise, chunk=PATHS, **HEUN, **unused
     )
-    job = for_accelerator(levels.sample, None, replace(job, expands=False))
-    return levels.sample(None, job, problem.fn, key[1].astype(jnp.int32), jnp.int32(0), 1)[0]
+    planner = Planner(levels.sample, None, job, size)
+    _, method, plan = planner.inputs_for_estimate(Method(**HEUN), accelerator=True)
+    job = replace(job, grid=replace(job.grid, steps=key[1].astype(jnp.int32)))
+    return levels.sample(None, job, method, replace(plan, count=1), problem.fn)
 
 
 def gradient(problem: Problem, key: jax.Array) -> jax.Array:
@@ -131,7 +133,7 @@ def counted(case: Case) -> tuple[np.ndarray, gpu.Program]:
         """For the loops of unknown length. Any other is taken to run twice."""
         if case.name == "diffrax":
             return case.steps
-        return case.steps / STEPS_IN_A_BURST if loop.endswith("bursts/while") else 2
+        return case.steps / STEPS_IN_A_BATCH if loop.endswith("batches/while") else 2
 
     program = gpu.compiled_for_h100(case.program, np.zeros(2, np.uint32))
     return gpu.counts(program.text, trips) / case.steps / np.array([1, 1, case.paths]), program

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxll._inference.states import Moments, Prediction, States
-from jaxll._model.inputs import PyTree, check_instance
+from jaxll._jax.arguments import check_instance
+from jaxll._model.inputs import PyTree
 from jaxll._montecarlo.simulate import Paths
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
+from jax._src import compiler  # noqa: E402
 
 from jaxll._jax import programs  # noqa: E402
 from jaxll._jax.versions import enable_x64  # noqa: E402
@@ -24,11 +25,14 @@ gc.set_threshold(200_000, 50, 100)
 @pytest.fixture
 def quick_compile(monkeypatch):
     """For tests whose programs take far longer to optimise than to run."""
-    options, least = programs._options, programs.Effort.LEAST
-    monkeypatch.setattr(programs, "_options", lambda effort: options(least))
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    quick, usual = programs._options(programs.Effort.LEAST), compiler.get_compile_options
+
+    # JAX has no public way to give options to every program, the tests' own `jit`s included.
+    def options(*arguments, env_options_overrides=None, **settings):
+        overrides = {**(env_options_overrides or {}), **quick}
+        return usual(*arguments, env_options_overrides=overrides, **settings)
+
+    monkeypatch.setattr(compiler, "get_compile_options", options)
 
 
 @pytest.fixture(autouse=True)
@@ -45,5 +49,7 @@ def bounded_programs():
 def compilations(caplog, monkeypatch):
     """How often a program of this name has been compiled in the test."""
     monkeypatch.setattr(programs, "_entries", [])
-    with jax.log_compiles():
-        yield lambda name: caplog.text.count(f"Finished XLA compilation of jit({name})")
+    # Unlike the context manager, this setting reaches a thread that compiles ahead.
+    jax.config.update("jax_log_compiles", True)
+    yield lambda name: caplog.text.count(f"Finished XLA compilation of jit({name})")
+    jax.config.update("jax_log_compiles", False)

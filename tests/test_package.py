@@ -16,18 +16,10 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if EXAMPLE.search(page.read_text())
 ]
-LAYERS = {
-    "_jax": 0,
-    "_speed": 0,
-    "_linalg": 1,
-    "_model": 2,
-    "_schemes": 3,
-    "_random": 4,
-    "_paths": 5,
-    "_montecarlo": 6,
-    "_inference": 6,
-    "_check": 7,
-}
+LAYERS = (
+    *("_jax", "_linalg", "_random", "_model", "_schemes", "_speed", "_paths", "_accuracy"),
+    *("_montecarlo", "_data", "_inference", "_check"),
+)
 
 
 @pytest.mark.slow
@@ -48,7 +40,8 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxll"):
                 other = node.module.split(".")[1]
-                assert other == own or LAYERS[other] < LAYERS[own], f"{path} imports {node.module}"
+                assert LAYERS.index(other) <= LAYERS.index(own), f"{path} imports {node.module}"
+                assert own != "_data" or other in ("_jax", "_linalg", "_model", "_data"), path
 
 
 def test_no_private_module_of_a_dependency_is_imported():

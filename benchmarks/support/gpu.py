@@ -138,13 +138,13 @@ def _readers(name: str, inside: dict[str, _Instruction]) -> list[_Instruction]:
 def counts(text: str, trips: Callable[[str], float]) -> np.ndarray:
     """Launches, waits of the host for the device, and bytes read or written.
 
-    A conditional waits once, and takes its hopeful branch, or else its cheapest. A loop of unknown
-    length waits at each test, and runs `trips(its name in JAX)` times.
+    A conditional waits once, and takes its speculative branch, or else its cheapest. A loop of
+    unknown length waits at each test, and runs `trips(its name in JAX)` times.
     """
     computations = _computations(text)
 
-    def is_hopeful(name: str) -> bool:
-        return any("/hopefully/" in each.attributes for each in computations[name].values())
+    def speculates(name: str) -> bool:
+        return any("/speculation/" in each.attributes for each in computations[name].values())
 
     def total(name: str) -> np.ndarray:
         found, body = np.zeros(3), computations[name]
@@ -158,8 +158,8 @@ def counts(text: str, trips: Callable[[str], float]) -> np.ndarray:
                     count = trips("".join(re.findall(r'op_name="([^"]*)"', each.attributes)))
                     found += count * once + (count + 1) * np.array([1, 1, 0])
             elif each.operation == "conditional":
-                hopeful = [name for name in called if is_hopeful(name)]
-                cheapest = min(map(total, hopeful or called), key=lambda branch: branch[2])
+                speculative = [name for name in called if speculates(name)]
+                cheapest = min(map(total, speculative or called), key=lambda branch: branch[2])
                 found += cheapest + np.array([0, 1, 0])
             elif each.operation == "call":
                 found += total(called[0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """The negative log-likelihood and its gradient. The value is infinite where there is none."""
 
 # Differences are taken over this share of a conditional standard error.
@@ -39,9 +39,7 @@ class Curvature(NamedTuple):
         return np.where(is_unknown[:, None] | is_unknown, np.nan, root @ root.T)
 
 
-def hessian(
-    objective: Objective, u: np.ndarray, guesses: np.ndarray, caps: np.ndarray
-) -> np.ndarray:
+def hessian(objective: Loss, u: np.ndarray, guesses: np.ndarray, caps: np.ndarray) -> np.ndarray:
     """By central differences of the exact gradient, so that no second program is compiled.
 
     Each step adapts to the curvature that it finds, starting from `guesses` of the standard

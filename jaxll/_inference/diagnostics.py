@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxll._data.data import Data
-from jaxll._inference.study import Study
-from jaxll._inference.surface import Surface
+from jaxll._inference.objective import Objective
+from jaxll._inference.problem import FittingProblem
 
 # An outlier swells the fitted noise, so residuals are also judged against their own median size.
 _GROSS, _GROSS_AGAINST_THE_REST, _LEAST_GROSS = 8.0, 12.0, 2.5
@@ -25,9 +25,9 @@ def listed(names: list[str], most: int = 8, separator: str = ", ") -> str:
     )
 
 
-def note_on_outliers(study: Study, residuals: np.ndarray) -> str | None:
+def note_on_outliers(problem: FittingProblem, residuals: np.ndarray) -> str | None:
     """`residuals` has a row for each of the table's, with NaN where there is none."""
-    sizes = abs(residuals[study.tabulation.places])
+    sizes = abs(residuals[problem.tabulation.places])
     scales = np.array([np.median(each[each > 0]) if (each > 0).any() else 1 for each in sizes.T])
     limits = np.clip(_GROSS_AGAINST_THE_REST * scales / _MEDIAN_SIZE, _LEAST_GROSS, _GROSS)
     excess = np.nan_to_num(sizes / limits).max(axis=1)
@@ -36,7 +36,7 @@ def note_on_outliers(study: Study, residuals: np.ndarray) -> str | None:
     if not rows.size:
         return None
     rows = rows[np.argsort(-excess[rows])]
-    places = [f"{study.data.place(row)}" for row in rows[: _MOST_NAMED + 1]] + [""] * (
+    places = [f"{problem.data.place(row)}" for row in rows[: _MOST_NAMED + 1]] + [""] * (
         len(rows) - _MOST_NAMED - 1
     )
     return (
@@ -66,12 +66,16 @@ def note_on_duplicates(data: Data) -> str | None:
 
 
 def note_on_substeps(
-    surface: Surface, values: np.ndarray, covariance: np.ndarray, errors: np.ndarray
+    objective: Objective, values: np.ndarray, covariance: np.ndarray, errors: np.ndarray
 ) -> str | None:
     """By one step of Newton's method with more substeps. `errors` are those of Monte Carlo."""
-    if surface.has_exact_transitions:
+    if objective.has_exact_transitions:
         return None
-    model, free, stderr = surface.study.model, surface.parameters.free, np.sqrt(np.diag(covariance))
+    model, free, stderr = (
+        objective.problem.model,
+        objective.parameters.free,
+        np.sqrt(np.diag(covariance)),
+    )
     finer, known = replace(model, substeps=_FINER * model.substeps), np.flatnonzero(stderr > 0)
     if not known.size:
         return (
@@ -79,16 +83,16 @@ def note_on_substeps(
             f"Compare a fit with substeps={finer.substeps}."
         )
     covariance, stderr, places = covariance[np.ix_(known, known)], stderr[known], free[known]
-    if len(places) > _MOST_BY_DIFFERENCES or not surface.has_smooth_values:
-        gradient = surface.at(values, finer)[1][places]
+    if len(places) > _MOST_BY_DIFFERENCES or not objective.has_smooth_values:
+        gradient = objective.at(values, finer)[1][places]
     else:
         # The standard errors if the others were known, which are the smaller.
         units = stderr * np.diag(np.linalg.pinv(covariance / np.outer(stderr, stderr))) ** -0.5
         points = np.tile(values, (1 + len(places), 1))
         points[1 + np.arange(len(places)), places] += _STEP * units
-        here, *moved = (np.asarray(surface.value(each, finer)) for each in points)
+        here, *moved = (np.asarray(objective.value(each, finer)) for each in points)
         gradient = (np.array(moved) - here) / (_STEP * units)
-    moves = covariance @ (gradient - surface.at(values)[1][places])
+    moves = covariance @ (gradient - objective.at(values)[1][places])
     if not np.isfinite(moves).all():
         return (
             f"With substeps={finer.substeps} these estimates have no finite likelihood, so the "
@@ -98,7 +102,7 @@ def note_on_substeps(
     order = [i for i in np.argsort(-abs(moves) / stderr) if abs(moves[i]) > notable[i]]
     if not order:
         return None
-    names = surface.parameters.names
+    names = objective.parameters.names
     beyond = "" if errors.any() else " Over long gaps, also give `particles` and `key`."
     changes = [
         f"{names[places[i]]} by {moves[i]:+.2g} ({abs(moves[i]) / stderr[i]:.1f} stderr)"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxll._inference.objective import Objective
 from jaxll._inference.parameters import Box
-from jaxll._inference.surface import Surface
 
 # Other starts lie within this factor, and each is the best of this many draws.
 _FACTOR, _DRAWS_FOR_A_START = 10.0, 16
@@ -27,57 +27,62 @@ class Peak(NamedTuple):
     height: float
 
 
-def climbed(surface: Surface, free: np.ndarray, values: np.ndarray, max_steps: int) -> Peak:
+def climbed(objective: Objective, free: np.ndarray, values: np.ndarray, max_steps: int) -> Peak:
     """The maximum over the `free` parameters, from these values."""
     if not free.size:
-        height = float(np.asarray(surface.at(values)[0].value))
+        height = float(np.asarray(objective.at(values)[0].value))
         return Peak(values, height if np.isfinite(height) else -np.inf)
-    search, values = surface.search(free, values), values.copy()
+    search, values = objective.search(free, values), values.copy()
     if np.isfinite(search.point.value):
         search.run_lbfgs(max_steps)
     values[free] = search.values
     return Peak(values, -search.point.value)
 
 
-def _box_of(surface: Surface, places: np.ndarray) -> Box:
-    return Box(surface.parameters.lower[places], surface.parameters.upper[places])
+def _box_of(objective: Objective, places: np.ndarray) -> Box:
+    return Box(objective.parameters.lower[places], objective.parameters.upper[places])
 
 
 def _scaled(
-    surface: Surface, values: np.ndarray, places: np.ndarray, logs: np.ndarray
+    objective: Objective, values: np.ndarray, places: np.ndarray, logs: np.ndarray
 ) -> np.ndarray:
     """With these parameters times exp(logs): their distance from a bound, or else their value."""
-    box, values = _box_of(surface, places), values.copy()
+    box, values = _box_of(objective, places), values.copy()
     u = box.unbounded(values[places])
     values[places] = box.bounded(np.where(box.is_bounded | (u == 0), u + logs, u * np.exp(logs)))[0]
     return values
 
 
-def other_start(surface: Surface, centre: np.ndarray, number: int) -> np.ndarray:
+def other_start(objective: Objective, centre: np.ndarray, number: int) -> np.ndarray:
     """The likeliest of a few draws about the centre, from a fixed stream."""
-    free, rng = surface.parameters.free, np.random.default_rng(number)
+    free, rng = objective.parameters.free, np.random.default_rng(number)
     logs = np.log(_FACTOR) * rng.uniform(-1, 1, (_DRAWS_FOR_A_START, len(free)))
-    draws = [_scaled(surface, centre, free, each) for each in logs]
-    return max(draws, key=lambda values: climbed(surface, free[:0], values, 0).height)
+    draws = [_scaled(objective, centre, free, each) for each in logs]
+    return max(draws, key=lambda values: climbed(objective, free[:0], values, 0).height)
 
 
-def probe_flats(surface: Surface, peak: Peak, places: np.ndarray) -> tuple[Peak | None, list[int]]:
+def probe_flats(
+    objective: Objective, peak: Peak, places: np.ndarray
+) -> tuple[Peak | None, list[int]]:
     """Move each of these parameters far, and let the others follow.
 
     Return a higher peak if that finds one. Otherwise list those that sit on a plateau: the
     likelihood stays level as they move one way, and falls the other.
     """
-    free, on_plateaus = surface.parameters.free, []
+    free, on_plateaus = objective.parameters.free, []
     for place in places[:_MOST_PROBED]:
         falls = []
         for sign in (-1, 1):
             probe, moved = peak, 0.0
             for distance in _DISTANCES:
                 values = _scaled(
-                    surface, probe.values, np.array([place]), np.array([sign * (distance - moved)])
+                    objective,
+                    probe.values,
+                    np.array([place]),
+                    np.array([sign * (distance - moved)]),
                 )
                 probe, moved = (
-                    climbed(surface, free[free != place], values, _STEPS_IN_A_PROBE),
+                    climbed(objective, free[free != place], values, _STEPS_IN_A_PROBE),
                     distance,
                 )
                 if probe.height > peak.height + _SLOPE:
@@ -93,9 +98,9 @@ def probe_flats(surface: Surface, peak: Peak, places: np.ndarray) -> tuple[Peak 
 class Profile:
     """The likelihood's maximum over the other free parameters, as one moves from its estimate."""
 
-    def __init__(self, surface: Surface, peak: Peak, place: int, stderr: float) -> None:
-        self._surface, self._peak, self._place = surface, peak, place
-        self._box, free = _box_of(surface, np.array([place])), surface.parameters.free
+    def __init__(self, objective: Objective, peak: Peak, place: int, stderr: float) -> None:
+        self._objective, self._peak, self._place = objective, peak, place
+        self._box, free = _box_of(objective, np.array([place])), objective.parameters.free
         self._others = free[free != place]
         self._centre = float(self._box.unbounded(peak.values[[place]])[0])
         unit = stderr / abs(self._box.bounded(np.array([self._centre]))[1][0])
@@ -118,7 +123,7 @@ class Profile:
             )
             values = self._found[min(inner, key=lambda each: abs(each - u))].values.copy()
             values[self._place] = self._value(u)
-            self._found[u] = climbed(self._surface, self._others, values, _STEPS_IN_A_PROFILE)
+            self._found[u] = climbed(self._objective, self._others, values, _STEPS_IN_A_PROFILE)
         return min(max(2 * (self._peak.height - self._found[u].height), 0) ** 0.5, 100)
 
     def end(self, sign: int, score: float) -> float:

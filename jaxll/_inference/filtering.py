@@ -13,13 +13,13 @@ from jaxll._data.data import Data
 from jaxll._data.table import Table
 from jaxll._inference.forecast import Law, Particles, forecasts
 from jaxll._inference.gaussian import Filtered, run_filter, scores_of
-from jaxll._inference.kalman import Belief, smoothed
+from jaxll._inference.kalman import GaussianState, smoothed
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
+from jaxll._inference.problem import FittingProblem
 from jaxll._inference.simulated.likelihood import note_on_collapse, sampling_for
 from jaxll._inference.simulated.states import filtered_by_particles
 from jaxll._inference.states import Forecast, Moments, Prediction, States, moments, prediction
 from jaxll._inference.statespace import StateSpace, Total, linearised
-from jaxll._inference.study import Study
 from jaxll._jax.dependence import is_traced, numpy_for
 from jaxll._jax.programs import is_outside_any_trace
 from jaxll._jax.surroundings import entry_point, warn
@@ -80,33 +80,33 @@ def filter_states(
     )
     future = None if forecast_at is None else _read_future(data, forecast_at)
     is_simulated = particles is not None or key is not None
-    study = Study(
+    problem = FittingProblem(
         sde, data, observation, scheme, substeps, is_simulated=is_simulated, future=future
     )
-    ends, places = np.cumsum([len(each.ts) for each in data.series]), study.tabulation.places
-    inputs, notes = (study.args, study.model, study.table), []
-    with study.precision():
+    ends, places = np.cumsum([len(each.ts) for each in data.series]), problem.tabulation.places
+    inputs, notes = (problem.args, problem.model, problem.table), []
+    with problem.precision():
         if is_simulated:
             if not is_outside_any_trace():
                 raise TypeError(
                     "`filter_states` with `particles` cannot be traced. Under `jit`, `vmap` or "
                     "`grad`, use `simulated_log_likelihood`."
                 )
-            sampling = sampling_for(study, key, particles, keeps_clouds=True)
+            sampling = sampling_for(problem, key, particles, keeps_clouds=True)
             everything, last, found = _on_host(
                 filtered_by_particles(*inputs, sampling, places[ends - 1])
             )
-            total, notes = found.total, [note_on_collapse(study, found)]
+            total, notes = found.total, [note_on_collapse(problem, found)]
         else:
-            everything, beliefs, total = _on_host(_all_rows(*inputs))
-            last = _taken(beliefs, places[ends - 1])
-        study.check(total, *notes)
+            everything, estimates, total = _on_host(_all_rows(*inputs))
+            last = _taken(estimates, places[ends - 1])
+        problem.check(total, *notes)
         everything = _taken(everything, places)
-        ahead = None if future is None else _forecast(study, everything, last, ends, future)
+        ahead = None if future is None else _forecast(problem, everything, last, ends, future)
 
     is_on_host = not is_traced((everything, ahead))
-    is_rounded = not is_on_host or _survives_rounding(everything, study.result_dtype)
-    dtype = study.result_dtype if is_rounded else everything.ts.dtype
+    is_rounded = not is_on_host or _survives_rounding(everything, problem.result_dtype)
+    dtype = problem.result_dtype if is_rounded else everything.ts.dtype
     densities = everything.log_likelihood
     everything, ahead = jax.tree.map(lambda leaf: leaf.astype(dtype), (everything, ahead))
     (leaves, structure), results = jax.tree.flatten(everything), []
@@ -160,7 +160,11 @@ def _read_future(data: Data, forecast_at: Any) -> Any:
 
 
 def _forecast(
-    study: Study, states: States, last: Belief | Particles, ends: np.ndarray, future: Any
+    problem: FittingProblem,
+    states: States,
+    last: GaussianState | Particles,
+    ends: np.ndarray,
+    future: Any,
 ) -> Forecast:
     """With a first axis for the series."""
     xp = numpy_for(states.ts)
@@ -170,7 +174,7 @@ def _forecast(
     gap = xp.nanmedian(xp.where(is_gap, gaps, xp.where(is_gap.any(), np.nan, 1)))
     future, now = future.astype(gaps.dtype), states.ts[ends - 1]
     (state, measurement, faults), paths = forecasts(
-        study.args, study.model, study.table, last, now, future, xp.asarray(gap)
+        problem.args, problem.model, problem.table, last, now, future, xp.asarray(gap)
     )
     if not is_traced(faults) and (found := np.bitwise_or.reduce(np.ravel(faults))):
         if failed := found & FAILING:
@@ -197,12 +201,12 @@ def _predictions(
     ]
 
 
-def _smooth(record: Filtered, is_start: Array) -> Belief:
-    def step(following: Belief, row: tuple[Any, ...]) -> tuple[Belief, Belief]:
+def _smooth(record: Filtered, is_start: Array) -> GaussianState:
+    def step(following: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, GaussianState]:
         filtered, law, predicted, is_last = row
-        belief = smoothed(filtered, law, predicted, following)
-        belief = jax.tree.map(partial(jnp.where, is_last), filtered, belief)
-        return belief, belief
+        estimate = smoothed(filtered, law, predicted, following)
+        estimate = jax.tree.map(partial(jnp.where, is_last), filtered, estimate)
+        return estimate, estimate
 
     ahead = jax.tree.map(
         lambda leaf: jnp.roll(leaf, -1, axis=0), (record.law, record.predicted, is_start)
@@ -212,20 +216,20 @@ def _smooth(record: Filtered, is_start: Array) -> Belief:
 
 
 @compiled_for_table
-def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, Belief, Total]:
-    """Then the filtered beliefs in the system's coordinates, and the likelihood."""
+def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, GaussianState, Total]:
+    """Then the filtered estimates in the system's coordinates, and the likelihood."""
     space = StateSpace(model, table, args)
     sensor, record = space.sensor, run_filter(space)
     scores = scores_of(space, record)
     total = scores.total()
     is_unknown = (total.faults != 0) | space.is_unknown
 
-    def state(series: Array, belief: Belief, is_void: Array) -> Moments:
+    def state(series: Array, estimate: GaussianState, is_void: Array) -> Moments:
         system = space.system_of(series)
-        return moments(system.layout, linearised(system.outward, belief), is_void)
+        return moments(system.layout, linearised(system.outward, estimate), is_void)
 
-    def measurement(series: Array, t: Scalar, belief: Belief, is_void: Array) -> Moments:
-        measured = space.predicted_measurement(space.system_of(series), t, belief)
+    def measurement(series: Array, t: Scalar, estimate: GaussianState, is_void: Array) -> Moments:
+        measured = space.predicted_measurement(space.system_of(series), t, estimate)
         return moments(sensor.layout, measured, is_void)
 
     states = States(

@@ -19,17 +19,18 @@ from jaxll._inference.diagnostics import (
 )
 from jaxll._inference.exploring import Peak, other_start, probe_flats
 from jaxll._inference.model import DEFAULT_SCHEME
+from jaxll._inference.objective import Objective
 from jaxll._inference.optimise import Search
 from jaxll._inference.parameters import Parameters
+from jaxll._inference.problem import FittingProblem
 from jaxll._inference.report import Fit, Row
 from jaxll._inference.simulated.likelihood import sampling_for
-from jaxll._inference.simulated.surface import SimulatedSurface
-from jaxll._inference.study import Study
-from jaxll._inference.surface import Surface
+from jaxll._inference.simulated.objective import SimulatedObjective
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point, warn
 from jaxll._model.emission import Emission
-from jaxll._model.inputs import PyTree, as_count, check_instance
+from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
@@ -103,22 +104,26 @@ def fit(
     )
     with jax.core.eval_context():
         is_simulated = particles is not None or key is not None
-        study = Study(sde, data, observation, scheme, substeps, is_simulated=is_simulated)
+        problem = FittingProblem(
+            sde, data, observation, scheme, substeps, is_simulated=is_simulated
+        )
         parameters = Parameters(args, bounds, fixed)
         observations = data.count_values(conditional=observation is None)
-        with study.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            sampling = sampling_for(study, key, particles) if is_simulated else None
+        with problem.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            sampling = sampling_for(problem, key, particles) if is_simulated else None
             start, steps = parameters.values, 0
             if not (sde.jumps or isinstance(observation, Emission)):
-                surface = Surface(study, parameters)
-                run = partial(_searched, surface, optimizer, max_steps)
-                search, steps = _best_of(surface, run, start, starts)
-                start, starts = _all_values(surface, search), 1
+                objective = Objective(problem, parameters)
+                run = partial(_searched, objective, optimizer, max_steps)
+                search, steps = _best_of(objective, run, start, starts)
+                start, starts = _all_values(objective, search), 1
             if sampling is not None:
-                surface = SimulatedSurface(study, parameters, sampling)
-                run = partial(_searched, surface, optimizer, max_steps)
-                search, steps = _best_of(surface, run, start, starts, steps)
-            result = _report(surface, _beyond_plateaus(surface, run, search, steps), observations)
+                objective = SimulatedObjective(problem, parameters, sampling)
+                run = partial(_searched, objective, optimizer, max_steps)
+                search, steps = _best_of(objective, run, start, starts, steps)
+            result = _report(
+                objective, _beyond_plateaus(objective, run, search, steps), observations
+            )
     for note in result.notes:
         warn(note)
     return result
@@ -127,50 +132,50 @@ def fit(
 Run = Callable[[np.ndarray], Search]
 
 
-def _all_values(surface: Surface, search: Search) -> np.ndarray:
-    values = surface.parameters.values.copy()
-    values[surface.parameters.free] = search.values
+def _all_values(objective: Objective, search: Search) -> np.ndarray:
+    values = objective.parameters.values.copy()
+    values[objective.parameters.free] = search.values
     return values
 
 
-def _searched(surface: Surface, optimizer: Any, max_steps: int, values: np.ndarray) -> Search:
-    free = surface.parameters.free
+def _searched(objective: Objective, optimizer: Any, max_steps: int, values: np.ndarray) -> Search:
+    free = objective.parameters.free
 
     def run(values: np.ndarray, steps: int) -> Search:
         def value(x: Any) -> Any:
-            return -surface.value(jnp.asarray(values).at[free].set(x))
+            return -objective.value(jnp.asarray(values).at[free].set(x))
 
-        search = surface.search(free, values)
+        search = objective.search(free, values)
         if np.isfinite(search.point.value) and optimizer is None:
             search.run_lbfgs(steps)
         elif np.isfinite(search.point.value):
             search.run_optax(optimizer, value, steps)
         return search
 
-    return surface.climb(values, run, max_steps)
+    return objective.climb(values, run, max_steps)
 
 
 def _best_of(
-    surface: Surface, run: Run, given: np.ndarray, starts: int, steps: int = 0
+    objective: Objective, run: Run, given: np.ndarray, starts: int, steps: int = 0
 ) -> tuple[Search, int]:
     """The best search, and the steps of them all on top of those given."""
     searches = [run(given)]
     for number in range(1, starts):
         best = min(searches, key=lambda each: each.point.value)
         # A poor maximum may still have some parameters right, or may have run off.
-        centre = given if number % 2 or np.isinf(best.point.value) else _all_values(surface, best)
-        searches.append(run(other_start(surface, centre, number)))
+        centre = given if number % 2 or np.isinf(best.point.value) else _all_values(objective, best)
+        searches.append(run(other_start(objective, centre, number)))
     best = min(searches, key=lambda each: each.point.value)
     if np.isinf(best.point.value):
-        _refuse_start(surface, _all_values(surface, searches[0]))
+        _refuse_start(objective, _all_values(objective, searches[0]))
     return best, steps + sum(each.steps for each in searches)
 
 
-def _refuse_start(surface: Surface, values: np.ndarray) -> None:
-    (total, gradient), parameters = surface.at(values), surface.parameters
+def _refuse_start(objective: Objective, values: np.ndarray) -> None:
+    (total, gradient), parameters = objective.at(values), objective.parameters
     if not np.isfinite(total.value):
         cause = (
-            surface.study.describe_fault(total.row, int(total.faults))
+            objective.problem.describe_fault(total.row, int(total.faults))
             if total.faults
             else "Start elsewhere."
         )
@@ -194,9 +199,12 @@ class _Outcome(NamedTuple):
     on_plateaus: tuple[int, ...] = ()
 
 
-def _assessed(surface: Surface, search: Search, steps: int) -> _Outcome:
+def _assessed(objective: Objective, search: Search, steps: int) -> _Outcome:
     (u, value, gradient), at_bounds = search.point, search.at_bounds()
-    peak, covariance = Peak(_all_values(surface, search), -value), np.full((len(u), len(u)), np.nan)
+    peak, covariance = (
+        Peak(_all_values(objective, search), -value),
+        np.full((len(u), len(u)), np.nan),
+    )
     if len(u) > _MOST_IN_A_HESSIAN:
         return _Outcome(peak, covariance, at_bounds, float(np.linalg.norm(gradient)), steps)
     inside = np.ix_(~at_bounds, ~at_bounds)
@@ -209,37 +217,37 @@ def _assessed(surface: Surface, search: Search, steps: int) -> _Outcome:
     return _Outcome(peak, covariance * np.outer(slopes, slopes), at_bounds, distance, steps)
 
 
-def _beyond_plateaus(surface: Surface, run: Run, search: Search, steps: int) -> _Outcome:
+def _beyond_plateaus(objective: Objective, run: Run, search: Search, steps: int) -> _Outcome:
     """Where the likelihood is level in some direction, look further along it."""
-    free = surface.parameters.free
+    free = objective.parameters.free
     for _ in range(_MOST_PLATEAUS):
-        outcome = _assessed(surface, search, steps)
+        outcome = _assessed(objective, search, steps)
         if len(free) > _MOST_PROBED or not outcome.distance < _CLOSE_ENOUGH:
             return outcome
         u, stderr = search.point.u, np.sqrt(np.diag(outcome.covariance))
         scales = np.where(search.box.is_bounded, abs(search.box.bounded(u)[1]), abs(u))
         is_unknown = np.isnan(stderr) & ~outcome.at_bounds
         is_flat = is_unknown | (stderr > _VAGUE * scales)
-        higher, on_plateaus = probe_flats(surface, outcome.peak, free[is_flat])
+        higher, on_plateaus = probe_flats(objective, outcome.peak, free[is_flat])
         if higher is None:
             return outcome._replace(
                 on_plateaus=tuple(i for i in on_plateaus if i in free[is_unknown])
             )
         search = run(higher.values)
         steps += search.steps
-    return _assessed(surface, search, steps)._replace(distance=np.inf)
+    return _assessed(objective, search, steps)._replace(distance=np.inf)
 
 
-def _notes(surface: Surface, outcome: _Outcome) -> list[str]:
-    study, parameters, (peak, covariance, at_bounds, distance, steps, on_plateaus) = (
-        surface.study,
-        surface.parameters,
+def _notes(objective: Objective, outcome: _Outcome) -> list[str]:
+    problem, parameters, (peak, covariance, at_bounds, distance, steps, on_plateaus) = (
+        objective.problem,
+        objective.parameters,
         outcome,
     )
     names = np.array(parameters.names)[parameters.free]
     is_unknown, duplicates = (
         np.isnan(np.diag(covariance)) & ~at_bounds,
-        note_on_duplicates(study.data),
+        note_on_duplicates(problem.data),
     )
     notes = [duplicates]
     if not distance < _CLOSE_ENOUGH:
@@ -270,23 +278,25 @@ def _notes(surface: Surface, outcome: _Outcome) -> list[str]:
             f"The Hessian is singular or indefinite: the data do not determine "
             f"{listed(list(names[is_unknown]))} here. Put a redundant parameter in `fixed`."
         )
-    total = surface.at(peak.values)[0]
-    notes.append(study.note_on_time(surface.args(peak.values), total.surveyed))
-    if isinstance(surface, SimulatedSurface):
-        notes.append(surface.note_on_collapse(peak.values))
+    total = objective.at(peak.values)[0]
+    notes.append(problem.note_on_time(objective.args(peak.values), total.surveyed))
+    if isinstance(objective, SimulatedObjective):
+        notes.append(objective.note_on_collapse(peak.values))
     if distance < _CLOSE_ENOUGH:
         errors = np.zeros(len(names))
-        if isinstance(surface, SimulatedSurface):
-            errors = surface.errors_in_estimates(peak.values, covariance)
-            notes.append(surface.note_on_errors(peak.values, np.sqrt(np.diag(covariance)), errors))
-        notes.append(note_on_substeps(surface, peak.values, covariance, errors))
-        notes.append(note_on_outliers(study, np.asarray(total.residuals)))
+        if isinstance(objective, SimulatedObjective):
+            errors = objective.errors_in_estimates(peak.values, covariance)
+            notes.append(
+                objective.note_on_errors(peak.values, np.sqrt(np.diag(covariance)), errors)
+            )
+        notes.append(note_on_substeps(objective, peak.values, covariance, errors))
+        notes.append(note_on_outliers(problem, np.asarray(total.residuals)))
     return list(filter(None, notes))
 
 
-def _report(surface: Surface, outcome: _Outcome, observations: int) -> Fit:
+def _report(objective: Objective, outcome: _Outcome, observations: int) -> Fit:
     parameters, values, stderr = (
-        surface.parameters,
+        objective.parameters,
         outcome.peak.values,
         np.sqrt(np.diag(outcome.covariance)),
     )
@@ -310,9 +320,9 @@ def _report(surface: Surface, outcome: _Outcome, observations: int) -> Fit:
         observations=observations,
         converged=bool(outcome.distance < _CLOSE_ENOUGH and not outcome.on_plateaus),
         steps=outcome.steps,
-        notes=tuple(_notes(surface, outcome)),
+        notes=tuple(_notes(objective, outcome)),
         _rows=tuple(rows),
-        time_origin=surface.study.data.clock.origin,
-        _surface=surface,
-        monte_carlo_error=surface.error_of(values),
+        time_origin=objective.problem.data.clock.origin,
+        _objective=objective,
+        monte_carlo_error=objective.error_of(values),
     )

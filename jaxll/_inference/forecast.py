@@ -1,6 +1,6 @@
-"""The law of the future, from the filter's last belief.
+"""The law of the future, from the filter's last estimate.
 
-A linear Gaussian model carries that belief on exactly. Any other is simulated, on a fixed stream.
+A linear Gaussian model carries that estimate on exactly. Any other is simulated, on a fixed stream.
 Either goes along steps of its own, and each time that is asked for branches off them. So no
 forecast depends on which others are asked for.
 """
@@ -15,10 +15,17 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import ndtr
 
+from jaxll._accuracy.local_error import is_far_too_long
+from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey
 from jaxll._data.table import Table
-from jaxll._inference.kalman import Belief
+from jaxll._inference.kalman import GaussianState
 from jaxll._inference.model import Model
-from jaxll._inference.simulated.leaps import COMPENSATING_MARKS, Leaps, expected_jumps, jump_faults
+from jaxll._inference.simulated.jumps import (
+    COMPENSATING_MARKS,
+    JumpProposal,
+    expected_jumps,
+    jump_faults,
+)
 from jaxll._inference.simulated.particles import systematic
 from jaxll._inference.statespace import StateSpace
 from jaxll._jax.loop import checkpoints_for, repeat
@@ -30,13 +37,16 @@ from jaxll._model.layout import times_draws
 from jaxll._model.observation import Observation
 from jaxll._model.signals import inputs_in, next_time, row_at
 from jaxll._model.system import System
+from jaxll._paths.job import Method
 from jaxll._paths.marks import compensated
+from jaxll._paths.step_sample import Transitions
 from jaxll._paths.stepper import Move, Stepper
-from jaxll._paths.strain import FAR_TOO_LONG, strain
-from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
-from jaxll._paths.witness import Transitions
 from jaxll._random.bits import ARRIVALS, INITIAL_STATE, Streams
+from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, with_signs
+from jaxll._speed.arrangement import arrangement_for
+from jaxll._speed.profiles import profile_of
+from jaxll._speed.together import STAGES
 
 SCORES = np.linspace(-3.1, 3.1, 63)
 """The normal scores at which a forecast keeps its quantiles."""
@@ -79,7 +89,7 @@ class _Progress(NamedTuple):
     t: Scalar
     taken: Array
     main: Any
-    """The belief, or the paths, at time t."""
+    """The estimate, or the paths, at time t."""
     branch: Any
     """The same at the time asked for."""
 
@@ -89,31 +99,35 @@ def forecasts(
     args: PyTree,
     model: Model,
     table: Table,
-    last: Belief | Particles,
+    last: GaussianState | Particles,
     now: Array,
     ts: Array,
     gap: Scalar,
 ) -> tuple[Outlook, int | None]:
-    """For each series and time, from its `last` belief at time `now`; and the paths simulated.
+    """For each series and time, from its `last` estimate at time `now`; and the paths simulated.
 
     `gap` is a typical one between the observations.
     """
     space, count = StateSpace(model, table, args), len(now)
     paths = None
     if isinstance(last, Particles) or not space.is_linear:
-        most = _MOST_PATHS if model.scheme.is_unrolled(space.system) else _MOST_IF_LARGE
+        most = (
+            _MOST_PATHS
+            if profile_of(model.scheme, space.system).prefers_scalars
+            else _MOST_IF_LARGE
+        )
         paths = min(max(_PATHS_IN_ALL // count, _FEWEST_PATHS), most)
 
     def one_series(inputs: tuple[Array, Any, Scalar]) -> Outlook:
-        series, belief, start = inputs
+        series, estimate, start = inputs
         carrier = _Exact(space, series) if paths is None else _Simulated(space, series, paths)
-        return _along(carrier, belief, start, ts, lax.stop_gradient(gap) / model.substeps)
+        return _along(carrier, estimate, start, ts, lax.stop_gradient(gap) / model.substeps)
 
     return lax.map(one_series, (jnp.arange(count, dtype=jnp.int32), last, now)), paths
 
 
 def _along(
-    carrier: "_Exact | _Simulated", belief: Any, start: Scalar, ts: Array, gap: Scalar
+    carrier: "_Exact | _Simulated", estimate: Any, start: Scalar, ts: Array, gap: Scalar
 ) -> Outlook:
     system, least = carrier.system, carrier.least_step(gap)
     signals, growth = inputs_in(system.args), system.is_autonomous / _EVEN_STEPS
@@ -150,7 +164,10 @@ def _along(
             faults=outlook.faults | Fault.TIMES.where(is_short) | missed
         )
 
-    first, missed = carrier.begin(belief), _missed_time(system, belief.mean, start, ts[-1], least)
+    first, missed = (
+        carrier.begin(estimate),
+        _missed_time(system, estimate.mean, start, ts[-1], least),
+    )
     return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
 
 
@@ -177,31 +194,33 @@ class _Exact:
             else gap / _EXACT_STEPS_IN_A_GAP
         )
 
-    def begin(self, belief: Belief) -> tuple[Belief, Array]:
-        return belief, jnp.int32(0)
+    def begin(self, estimate: GaussianState) -> tuple[GaussianState, Array]:
+        return estimate, jnp.int32(0)
 
-    def stepped(self, main: tuple[Belief, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
-        belief, faults = main
-        law = self._space.model.scheme.transition(self.system.during(t, h), t, belief.mean, h)
-        return belief.advanced(belief.mean + law.shift, law), first_fault(faults, law.faults)
+    def stepped(self, main: tuple[GaussianState, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
+        estimate, faults = main
+        law = self._space.model.scheme.transition(self.system.during(t, h), t, estimate.mean, h)
+        return estimate.advanced(estimate.mean + law.shift, law), first_fault(faults, law.faults)
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
-        belief, faults = progress.branch
-        measured = self._space.predicted_measurement(self.system, t, belief)
-        faults = first_fault(faults, Fault.STATE.where(~jnp.isfinite(belief.pack()).all()))
-        return Outlook(_gaussian(belief), _gaussian(measured), faults)
+        estimate, faults = progress.branch
+        measured = self._space.predicted_measurement(self.system, t, estimate)
+        faults = first_fault(faults, Fault.STATE.where(~jnp.isfinite(estimate.pack()).all()))
+        return Outlook(_gaussian(estimate), _gaussian(measured), faults)
 
 
-def _gaussian(belief: Belief) -> Law:
-    std = belief.std
-    return Law(*belief, belief.mean[None] + SCORES[:, None].astype(std.dtype) * std[None])
+def _gaussian(estimate: GaussianState) -> Law:
+    std = estimate.std
+    return Law(*estimate, estimate.mean[None] + SCORES[:, None].astype(std.dtype) * std[None])
 
 
 class _Simulated:
     def __init__(self, space: StateSpace, series: Array, paths: int) -> None:
         self._space = space
         self.system = compensated(space.system_of(series), _ROOT, COMPENSATING_MARKS)
-        self._streams = _ROOT.child(0, np.arange(paths))
+        self._chunk = Chunk(_ROOT, jnp.int32(0), paths, jnp.int32(paths), STAGES)
+        self._streams = self._chunk.streams()
+        self._arrangement = arrangement_for(profile_of(space.model.scheme, self.system))
 
     def least_step(self, gap: Scalar) -> Scalar:
         return gap / _STEPS_IN_A_GAP
@@ -214,19 +233,21 @@ class _Simulated:
         # Exact first moments, so that a short forecast is as good as the filter.
         return (draws - draws.mean(axis=0)[None]) / draws.std(axis=0)[None]
 
-    def begin(self, belief: Belief | Particles) -> tuple[Any, Array]:
-        system, scheme = self.system, self._space.model.scheme
-        self._stepper = Stepper(
-            scheme.about(system, self._space.table.ts[0], belief.mean), system, None
-        )
-        source = Gaussian().from_streams(self._streams, self._stepper.width, system.dtype)
-        self._source = with_signs(source, self._streams, self._stepper.signs, system.dtype)
-        if isinstance(belief, Particles):
-            x = belief.x[systematic(jnp.log(belief.weights), 0.5, len(self._streams.low))]
+    def begin(self, estimate: GaussianState | Particles) -> tuple[Any, Array]:
+        system, t = self.system, self._space.table.ts[0]
+        scheme = self._space.model.scheme.about(system, t, estimate.mean)
+        self._stepper = Stepper(system, Method(scheme), self._arrangement)
+        source = Gaussian().source(self._chunk, scheme.draws(system), system.dtype, None)
+        self._source = with_signs(source, self._chunk, scheme.signs(system), system.dtype)
+        if isinstance(estimate, Particles):
+            x = estimate.x[systematic(jnp.log(estimate.weights), 0.5, len(self._streams.low))]
         else:
-            changes = self._normals(0, system.d) @ psd_factor(belief.covariance).T
-            x = belief.mean[None] + jax.vmap(partial(system.folded, belief.mean))(changes)
-        return self._stepper.split(x), jnp.zeros(len(x), jnp.int32)
+            changes = self._normals(0, system.d) @ psd_factor(estimate.covariance).T
+            x = (
+                estimate.mean[None]
+                + jax.vmap(partial(system.constrained, t, estimate.mean))(changes)[0]
+            )
+        return self._arrangement.split(x), jnp.zeros(len(x), jnp.int32)
 
     def stepped(self, main: tuple[Any, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
         parts, faults = self._jumped(main, 2 * taken, t, h / 2)
@@ -244,20 +265,20 @@ class _Simulated:
         if not self.system.sde.jumps:
             return main
         (parts, faults), expected = main, expected_jumps(self.system, t, h, 2)
-        leaps = Leaps(
+        jumps = JumpProposal(
             self.system,
             expected,
             _ROOT.child(number[None], ARRIVALS),
             len(faults),
             is_weighted=False,
         )
-        x = leaps.taken(0, (t + h / 2)[None], self._stepper.join(parts).T)
-        return self._stepper.split(x.T), first_fault(faults, jump_faults(expected))
+        x = jumps.taken(0, (t + h / 2)[None], self._arrangement.join(parts).T)
+        return self._arrangement.split(x.T), first_fault(faults, jump_faults(expected))
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
         system, sensor = self.system, self._space.sensor
-        (parts, faults), before = progress.branch, self._stepper.join(progress.main[0])
-        x = self._stepper.join(parts)
+        (parts, faults), before = progress.branch, self._arrangement.join(progress.main[0])
+        x = self._arrangement.join(parts)
         faults = first_fault(faults, jax.vmap(partial(system.faults_on_arrival, t))(x))
         state = _sampled(jax.vmap(system.outward)(x))
         measurement = state if self._space.is_exact else None
@@ -267,9 +288,9 @@ class _Simulated:
             measurement = _sampled(jax.vmap(partial(sensor.measure, system, t))(x) + errors)
         times = (jnp.full((1, _EXAMINED_PATHS), each) for each in (progress.t, t - progress.t))
         last = Transitions(*times, *(each[None, :_EXAMINED_PATHS] for each in (before, x)))
-        found = strain(self._stepper.scheme, system, without_derivatives(last), FAR_TOO_LONG.gain)
+        is_long = is_far_too_long(self._stepper.method.scheme, system, without_derivatives(last))
         faults = lax.reduce(faults, np.int32(0), lax.bitwise_or, (0,))
-        return Outlook(state, measurement, faults | Fault.STRAIN.where(found > FAR_TOO_LONG.strain))
+        return Outlook(state, measurement, faults | Fault.UNRESOLVED.where(is_long))
 
 
 def _sampled(values: Array) -> Law:

@@ -1,4 +1,8 @@
-"""Each row's Gaussian density: in parallel for exact data, and otherwise by the filter."""
+"""Each row's Gaussian density: in parallel for exact data, or else by an extended Kalman filter.
+
+Jimenez and Ozaki (2003), "Local linearization filters for non-linear continuous-discrete state
+space models with multiplicative noise".
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._inference.kalman import Belief, Surprise, condition
+from jaxll._inference.kalman import GaussianState, Innovations, condition
 from jaxll._inference.statespace import Scores, StateSpace
 from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.faults import Fault, first_fault, nan_if
@@ -20,9 +24,9 @@ class Filtered(NamedTuple):
     """The filter's record, with a row for each time."""
 
     law: Transition
-    predicted: Belief
-    filtered: Belief
-    surprise: Surprise
+    predicted: GaussianState
+    filtered: GaussianState
+    innovations: Innovations
 
 
 def gaussian_scores(space: StateSpace) -> Scores:
@@ -42,16 +46,16 @@ def _in_parallel(space: StateSpace) -> Scores:
         series: Array, t: Scalar, gap: Scalar, x: Vector, y: Vector, is_start: Array
     ) -> Any:
         law = space.transitions.across(space.system_of(series), t, x, gap)
-        belief, counted = Belief(law.shift, law.covariance), jnp.full(len(x), ~is_start)
+        estimate, counted = GaussianState(law.shift, law.covariance), jnp.full(len(x), ~is_start)
         H = identity_like(law.covariance)
-        _, surprise = condition(belief, H, 0 * x, (y - x) - law.shift, counted)
-        return surprise, jnp.where(is_start, 0, law.faults)
+        _, innovations = condition(estimate, H, 0 * x, (y - x) - law.shift, counted)
+        return innovations, jnp.where(is_start, 0, law.faults)
 
     table = space.table
     before = jnp.where(space.is_start[:, None], space.ys, jnp.roll(space.ys, 1, axis=0))
     columns = table.series, table.starts, table.gaps, before, space.ys, space.is_start
-    surprise, faults = space.transitions.over_rows(one_row, *columns)
-    return _scores(space, surprise, faults, space.ys)
+    innovations, faults = space.transitions.over_rows(one_row, *columns)
+    return _scores(space, innovations, faults, space.ys)
 
 
 def _laws_from_zero(space: StateSpace) -> Transition:
@@ -70,31 +74,31 @@ def _laws_from_zero(space: StateSpace) -> Transition:
 
 def run_filter(space: StateSpace) -> Filtered:
     table, system, transitions = space.table, space.system, space.transitions
-    laws = _laws_from_zero(space) if system.has_constant_jacobian else None
+    laws = _laws_from_zero(space) if system.has_gaussian_transitions else None
 
-    def step(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, Filtered]:
+    def step(estimate: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, Filtered]:
         series, start, gap, t, y, present, is_start, fresh, law = row
         system = space.system_of(series)
         if law is None:
-            law = transitions.across(system, start, belief.mean, gap)
-            mean = belief.mean + law.shift
+            law = transitions.across(system, start, estimate.mean, gap)
+            mean = estimate.mean + law.shift
         else:
-            mean = law.propagator @ belief.mean + law.shift
+            mean = law.propagator @ estimate.mean + law.shift
         predicted = jax.tree.map(
-            partial(jnp.where, is_start), fresh or first, belief.advanced(mean, law)
+            partial(jnp.where, is_start), fresh or first, estimate.advanced(mean, law)
         )
         measure = partial(space.sensor.measure, system, t)
-        filtered, surprise = condition(
+        filtered, innovations = condition(
             predicted,
             jax.jacfwd(measure)(predicted.mean),
             space.sensor.noise(system, t, predicted.mean),
             y - measure(predicted.mean),
             present & ~is_start if space.is_exact else present,
         )
-        return filtered, Filtered(law, predicted, filtered, surprise)
+        return filtered, Filtered(law, predicted, filtered, innovations)
 
     # Without covariates one prior serves all, and its derivative is not needed for each row.
-    priors = space.first_beliefs()
+    priors = space.first_estimates()
     first, is_shared = (
         jax.tree.map(lambda leaf: leaf[0], priors),
         not (space.is_exact or table.covariates),
@@ -115,13 +119,13 @@ def run_filter(space: StateSpace) -> Filtered:
         return lax.scan(recomputed, first, rows)[1]
 
     def packed_step(packed: Vector, row: tuple[Any, ...]) -> Vector:
-        return step(Belief.unpack(packed), row)[0].pack()
+        return step(GaussianState.unpack(packed), row)[0].pack()
 
     befores = states_before(
         transitions.written_out(packed_step), first.pack(), rows, transitions.over_rows
     )
     return transitions.over_rows(
-        lambda packed, row: step(Belief.unpack(packed), row)[1], befores, rows
+        lambda packed, row: step(GaussianState.unpack(packed), row)[1], befores, rows
     )
 
 
@@ -140,16 +144,16 @@ def scores_of(space: StateSpace, record: Filtered) -> Scores:
     if space.system.is_transformed and not space.is_exact:
         found = jax.vmap(lambda series, t, x: space.system_of(series).faults_on_arrival(t, x))
         faults = first_fault(faults, found(table.series, table.ts, record.filtered.mean))
-    return _scores(space, record.surprise, faults, record.filtered.mean)
+    return _scores(space, record.innovations, faults, record.filtered.mean)
 
 
-def _scores(space: StateSpace, surprise: Surprise, faults: Array, states: Array) -> Scores:
+def _scores(space: StateSpace, innovations: Innovations, faults: Array, states: Array) -> Scores:
     counted = space.is_counted
-    densities, dtype = surprise.log_density.sum(axis=1), space.system.dtype
-    faults = first_fault(faults, Fault.NO_DENSITY.where(surprise.is_singular.any(axis=1)))
+    densities, dtype = innovations.log_density.sum(axis=1), space.system.dtype
+    faults = first_fault(faults, Fault.NO_DENSITY.where(innovations.is_singular.any(axis=1)))
     scores = space.scored(densities, faults, states)
     if dtype == jnp.float32:
-        is_rounded = counted & ((2 * jnp.finfo(dtype).eps * space.ys) ** 2 > surprise.variance)
+        is_rounded = counted & ((2 * jnp.finfo(dtype).eps * space.ys) ** 2 > innovations.variance)
         rounding = Fault.ROUNDING.where(is_rounded.any(axis=1))
         scores = scores._replace(faults=first_fault(scores.faults, rounding))
-    return scores._replace(residuals=nan_if(~counted, surprise.residual))
+    return scores._replace(residuals=nan_if(~counted, innovations.residual))

@@ -22,7 +22,7 @@ from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._schemes.base import Transition
 
 
-class Belief(NamedTuple):
+class GaussianState(NamedTuple):
     mean: Vector
     covariance: Matrix
 
@@ -30,9 +30,9 @@ class Belief(NamedTuple):
     def std(self) -> Vector:
         return safe_sqrt(jnp.maximum(diagonal(self.covariance), 0))
 
-    def advanced(self, mean: Vector, law: Transition) -> "Belief":
+    def advanced(self, mean: Vector, law: Transition) -> "GaussianState":
         E = law.propagator
-        return Belief(mean, mirror_lower(E @ self.covariance @ E.T + law.covariance))
+        return GaussianState(mean, mirror_lower(E @ self.covariance @ E.T + law.covariance))
 
     def pack(self) -> Vector:
         """The mean, then the lower triangle of the covariance."""
@@ -40,14 +40,14 @@ class Belief(NamedTuple):
         return jnp.concatenate([self.mean, *triangle])
 
     @staticmethod
-    def unpack(packed: Vector) -> "Belief":
+    def unpack(packed: Vector) -> "GaussianState":
         d = (isqrt(9 + 8 * len(packed)) - 3) // 2
         mean, *triangle = jnp.split(packed, [d + i * (i + 1) // 2 for i in range(d)])
         rows = [jnp.pad(row, (0, d - len(row))) for row in triangle]
-        return Belief(mean, mirror_lower(jnp.stack(rows)))
+        return GaussianState(mean, mirror_lower(jnp.stack(rows)))
 
 
-class Surprise(NamedTuple):
+class Innovations(NamedTuple):
     """For each measured component, given those before it. A missing one has a density of 1."""
 
     residual: Float[Array, " p"]
@@ -57,29 +57,31 @@ class Surprise(NamedTuple):
 
 
 def condition(
-    belief: Belief, H: Array, noise: Vector | Columns, innovation: Array, present: Array
-) -> tuple[Belief, Surprise]:
+    estimate: GaussianState, H: Array, noise: Vector | Columns, innovation: Array, present: Array
+) -> tuple[GaussianState, Innovations]:
     """Condition on H (x − mean) + error = innovation, a component at a time.
 
     Joseph's form, P ← (I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, keeps P positive when r is 0 or
     tiny. Scalar updates need no solve, so the scales of the components do not matter.
     """
-    d = len(belief.mean)
+    d = len(estimate.mean)
     if noise.ndim == 2:
         # Correlated errors join the state for the length of the update.
         m = noise.shape[1]
-        widened = Belief(
-            jnp.pad(belief.mean, (0, m)),
-            block_diag(belief.covariance, jnp.eye(m, dtype=noise.dtype)),
+        widened = GaussianState(
+            jnp.pad(estimate.mean, (0, m)),
+            block_diag(estimate.covariance, jnp.eye(m, dtype=noise.dtype)),
         )
         exact = jnp.zeros_like(innovation)
-        updated, surprise = condition(widened, jnp.hstack([H, noise]), exact, innovation, present)
-        return Belief(updated.mean[:d], updated.covariance[:d, :d]), surprise
+        updated, innovations = condition(
+            widened, jnp.hstack([H, noise]), exact, innovation, present
+        )
+        return GaussianState(updated.mean[:d], updated.covariance[:d, :d]), innovations
 
     eps = float(jnp.finfo(H.dtype).eps)
-    rounding = 2 * d * eps * (H**2 @ lax.stop_gradient(diagonal(belief.covariance)))
+    rounding = 2 * d * eps * (H**2 @ lax.stop_gradient(diagonal(estimate.covariance)))
 
-    def update(carry: Belief, row: tuple[Array, ...]) -> tuple[Belief, Surprise]:
+    def update(carry: GaussianState, row: tuple[Array, ...]) -> tuple[GaussianState, Innovations]:
         (change, P), (h, r, wanted, is_present, floor) = carry, row
         column = P @ h
         explained = h @ column
@@ -92,23 +94,30 @@ def condition(
         P = mirror_lower(reduced + jnp.outer(r * gain - reduced @ h, gain))
         residual = error * lax.rsqrt(variance)
         density = jnp.where(is_used, -(residual**2 + jnp.log(variance) + log(2 * pi)) / 2, 0)
-        return Belief(change + gain * error, P), Surprise(residual, variance, density, is_singular)
+        return GaussianState(change + gain * error, P), Innovations(
+            residual, variance, density, is_singular
+        )
 
-    carry = Belief(jnp.zeros_like(belief.mean), belief.covariance)
+    carry = GaussianState(jnp.zeros_like(estimate.mean), estimate.covariance)
     rows = (H, noise**2, innovation, present, rounding)
     if len(H) > longest_written_out(LARGEST_WRITTEN_OUT):
-        carry, surprise = lax.scan(update, carry, rows)
+        carry, innovations = lax.scan(update, carry, rows)
     else:
         each = []
         for row in zip(*rows, strict=True):
             carry, found = update(carry, row)
             each.append(found)
-        surprise = Surprise(*map(jnp.stack, zip(*each, strict=True)))
-    return Belief(belief.mean + carry.mean, carry.covariance), surprise
+        innovations = Innovations(*map(jnp.stack, zip(*each, strict=True)))
+    return GaussianState(estimate.mean + carry.mean, carry.covariance), innovations
 
 
-def smoothed(filtered: Belief, law: Transition, predicted: Belief, following: Belief) -> Belief:
-    """Rauch, Tung and Striebel's step, as a sum of positive terms."""
+def smoothed(
+    filtered: GaussianState, law: Transition, predicted: GaussianState, following: GaussianState
+) -> GaussianState:
+    """One step back, as a sum of positive terms.
+
+    Rauch, Tung and Striebel (1965), "Maximum likelihood estimates of linear dynamic systems".
+    """
     variances = diagonal(predicted.covariance)
     unit = lax.rsqrt(jnp.where(variances > 0, variances, 1))
     units = jnp.outer(unit, unit)
@@ -117,6 +126,6 @@ def smoothed(filtered: Belief, law: Transition, predicted: Belief, following: Be
     kept = identity_like(gain) - gain @ law.propagator
     covariance = kept @ filtered.covariance @ kept.T
     covariance += gain @ (law.covariance + following.covariance) @ gain.T
-    return Belief(
+    return GaussianState(
         filtered.mean + gain @ (following.mean - predicted.mean), mirror_lower(covariance)
     )

@@ -6,8 +6,8 @@ from jaxll._data.data import Data
 from jaxll._data.table import Table
 from jaxll._inference.gaussian import gaussian_scores
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
+from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._inference.study import Study
 from jaxll._jax.surroundings import entry_point
 from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import PyTree
@@ -64,11 +64,11 @@ def log_likelihood(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    study = Study(sde, data, observation, scheme, substeps)
-    with study.precision():
-        total = total_log_density(study.args, study.model, study.table)
-        study.check(total)
-    return study.as_result(total.value)
+    problem = FittingProblem(sde, data, observation, scheme, substeps)
+    with problem.precision():
+        total = total_log_density(problem.args, problem.model, problem.table)
+        problem.check(total)
+    return problem.as_result(total.value)
 
 
 @compiled_for_table

@@ -42,12 +42,15 @@ class Model(eqx.Module):
         return replace(self, sde=sde, observation=observation)
 
 
+def effort_for(table: Table) -> Effort:
+    return next((effort for most, effort in _EFFORTS if table.ys.size <= most), Effort.FULL)
+
+
 def compiled_for_table(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `fn(args, model, table, *rest)`, with the less effort the smaller its table."""
     programs = {effort: compiled(fn, effort) for effort in Effort}
 
     def call(args: PyTree, model: Model, table: Table, *rest: Any) -> Any:
-        efforts = (effort for most, effort in _EFFORTS if table.ys.size <= most)
-        return programs[next(efforts, Effort.FULL)](args, model, table, *rest)
+        return programs[effort_for(table)](args, model, table, *rest)
 
     return call

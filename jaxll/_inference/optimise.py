@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from scipy.optimize import LbfgsInvHessProduct
 
-from jaxll._inference.curvature import Objective, analyse, hessian
+from jaxll._inference.curvature import Loss, analyse, hessian
 from jaxll._inference.parameters import Box
 
 # With more parameters than this, a Hessian costs more than it saves as a preconditioner.
@@ -43,7 +43,7 @@ def _lbfgs_move(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
 class Search:
     """A search in the coordinates of `box`. `point` is the best so far."""
 
-    def __init__(self, objective: Objective, box: Box, start: np.ndarray) -> None:
+    def __init__(self, objective: Loss, box: Box, start: np.ndarray) -> None:
         self._objective, self.box, self._start = objective, box, start
         self.point, self.steps = self._at(start), 0
         self.units = np.where(box.is_bounded | (start == 0), 1, abs(start))

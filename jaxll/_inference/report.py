@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxll._inference.exploring import Peak, Profile
+from jaxll._inference.objective import Objective
 from jaxll._inference.parameters import Box
-from jaxll._inference.surface import Surface
 from jaxll._jax.calls import unchanging_functions
 from jaxll._jax.surroundings import warn
 from jaxll._model.inputs import PyTree
@@ -74,12 +74,12 @@ class Fit:
     notes: tuple[str, ...]
     _rows: tuple[Row, ...]
     time_origin: Any = None
-    _surface: Surface | None = None
+    _objective: Objective | None = None
     """The model and its data, which are not pickled."""
     monte_carlo_error: float = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_surface": None}
+        return {**vars(self), "_objective": None}
 
     def _place(self, name: Any) -> int:
         found = [i for i, row in enumerate(self._rows) if row.name in (str(name), f"args[{name}]")]
@@ -98,8 +98,8 @@ class Fit:
 
         An end that the data do not limit is the parameter's bound, or infinite.
         """
-        place, score, surface = self._place(name), _score(level), self._surface
-        if surface is None:
+        place, score, objective = self._place(name), _score(level), self._objective
+        if objective is None:
             raise ValueError(
                 "This `Fit` was pickled or copied, which keeps neither its model nor its data. "
                 "Call `fit` again with `args=result.args`, which is quick, and profile that."
@@ -107,10 +107,10 @@ class Fit:
         peak = Peak(np.array([row.estimate for row in self._rows]), self.log_likelihood)
         with (
             unchanging_functions(),
-            surface.study.precision(),
+            objective.problem.precision(),
             np.errstate(over="ignore", invalid="ignore", divide="ignore"),
         ):
-            profile = Profile(surface, peak, place, self._rows[place].stderr)
+            profile = Profile(objective, peak, place, self._rows[place].stderr)
             low, high = sorted(profile.end(sign, score) for sign in (-1, 1))
         if profile.highest > peak.height + _HIGHER + 4 * self.monte_carlo_error:
             warn(

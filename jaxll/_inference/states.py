@@ -9,7 +9,7 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxll._inference.forecast import SCORES, Law
-from jaxll._inference.kalman import Belief
+from jaxll._inference.kalman import GaussianState
 from jaxll._linalg.basics import Scalar
 from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree
@@ -115,15 +115,15 @@ class States(eqx.Module):
         self.__dict__.update({"series": None, **state})
 
 
-def moments(layout: Layout, belief: Belief, is_void: Array) -> Moments:
-    mean, covariance = (nan_if(is_void, each) for each in belief)
-    std = Belief(mean, covariance).std
+def moments(layout: Layout, estimate: GaussianState, is_void: Array) -> Moments:
+    mean, covariance = (nan_if(is_void, each) for each in estimate)
+    std = GaussianState(mean, covariance).std
     return Moments(
         layout.unflatten(mean), layout.unflatten(std), layout.unflatten_covariance(covariance)
     )
 
 
 def prediction(layout: Layout, law: Law, is_void: Array) -> Prediction:
-    found = moments(layout, Belief(law.mean, law.covariance), is_void)
+    found = moments(layout, GaussianState(law.mean, law.covariance), is_void)
     quantiles = jax.vmap(layout.unflatten)(nan_if(is_void, law.quantiles))
     return Prediction(found.mean, found.std, found.covariance, quantiles)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxll._data.covariates import count_series, with_covariates
 from jaxll._data.table import Table
-from jaxll._inference.kalman import Belief
+from jaxll._inference.kalman import GaussianState
 from jaxll._inference.model import DEFAULT_SCHEME, Model
 from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
@@ -22,6 +22,7 @@ from jaxll._model.layout import as_columns
 from jaxll._model.observation import Sensor, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
+from jaxll._speed.profiles import check_memory
 
 
 class Total(NamedTuple):
@@ -96,7 +97,7 @@ class StateSpace:
     @property
     def has_exact_transitions(self) -> bool:
         system = self.system.between_stops
-        is_linear = system.has_constant_jacobian and system.steps_follow_time
+        is_linear = system.has_gaussian_transitions and system.steps_follow_time
         return is_linear and bool(self.model.scheme == DEFAULT_SCHEME)
 
     @property
@@ -104,24 +105,24 @@ class StateSpace:
         """Whether the state and its measurements are all Gaussian."""
         system = self.system
         return (
-            system.has_constant_jacobian
+            system.has_gaussian_transitions
             and not (system.is_transformed or system.sde.jumps or isinstance(self.sensor, Emitter))
             and self.sensor.is_linear(system)
         )
 
-    def _prior(self, series: Array) -> tuple[Belief, Array]:
+    def _prior(self, series: Array) -> tuple[GaussianState, Array]:
         system, observation = self.system_of(series), self.model.observation
         assert observation is not None
         mean, covariance = read_prior(observation.prior, system.args, system.dtype)
         users = system.layout.flatten("prior", mean)
-        prior = linearised(system.inward, Belief(users, covariance))
+        prior = linearised(system.inward, GaussianState(users, covariance))
         faults = Fault.PRIOR.where(~(is_covariance(covariance) & jnp.isfinite(users).all()))
         return prior, first_fault(faults, system.faults_at_start(self.table.ts[0], prior.mean))
 
-    def first_beliefs(self) -> Belief:
+    def first_estimates(self) -> GaussianState:
         """For each row, the state that its series would start from there."""
         if self.is_exact:
-            return Belief(self.ys, jnp.zeros((*self.ys.shape, self.system.d), self.ys.dtype))
+            return GaussianState(self.ys, jnp.zeros((*self.ys.shape, self.system.d), self.ys.dtype))
         series = self.table.series if self.table.covariates else 0 * self.table.series
         return jax.tree.map(lambda leaf: leaf[series], self._priors)
 
@@ -135,16 +136,18 @@ class StateSpace:
         """The values that have a density. Exact data are conditional on each series' first row."""
         return self.present & ~self.is_start[:, None] if self.is_exact else self.present
 
-    def predicted_measurement(self, system: System, t: Scalar, belief: Belief) -> Belief:
+    def predicted_measurement(
+        self, system: System, t: Scalar, estimate: GaussianState
+    ) -> GaussianState:
         if self.is_exact:
-            return linearised(system.outward, belief)
-        mean, covariance = linearised(partial(self.sensor.measure, system, t), belief)
-        L = as_columns(self.sensor.noise(system, t, belief.mean))
-        return Belief(mean, covariance + L @ L.T)
+            return linearised(system.outward, estimate)
+        mean, covariance = linearised(partial(self.sensor.measure, system, t), estimate)
+        L = as_columns(self.sensor.noise(system, t, estimate.mean))
+        return GaussianState(mean, covariance + L @ L.T)
 
     def _check_shapes(self, model: Model) -> None:
         system, p = self.system, self.table.ys.shape[1]
-        model.scheme.check_memory(system, 1)
+        check_memory(model.scheme, system, 1)
         if self.sensor.layout.size != p:
             raise ValueError(
                 f"`measure` gives {self.sensor.layout.size} values, but each row of `ys` has {p}. "
@@ -204,10 +207,10 @@ class StateSpace:
         )
 
 
-def linearised(fn: Any, belief: Belief) -> Belief:
-    """The belief carried through the tangent of `fn` at its mean."""
-    J = jax.jacfwd(fn)(belief.mean)
-    return Belief(fn(belief.mean), J @ belief.covariance @ J.T)
+def linearised(fn: Any, estimate: GaussianState) -> GaussianState:
+    """The estimate carried through the tangent of `fn` at its mean."""
+    J = jax.jacfwd(fn)(estimate.mean)
+    return GaussianState(fn(estimate.mean), J @ estimate.covariance @ J.T)
 
 
 def _as_shaped(system: System, example: PyTree) -> PyTree:

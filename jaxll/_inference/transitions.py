@@ -12,6 +12,7 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, mirror_l
 from jaxll._model.faults import first_fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
+from jaxll._speed.profiles import profile_of
 from jaxll._speed.unroll import unrolled
 
 _ROWS_IN_A_CHUNK = 2048
@@ -24,7 +25,7 @@ class Transitions:
     def __init__(self, scheme: Scheme, system: System, substeps: int) -> None:
         self.scheme, self.system, self.substeps = scheme, system, substeps
         is_worth_it = system.d <= longest_written_out(_LARGEST_UNROLLED)
-        self.is_small = is_worth_it and scheme.is_unrolled(system)
+        self.is_small = is_worth_it and profile_of(scheme, system).prefers_scalars
 
     def across(self, system: System, t: Scalar, x: Vector, gap: Scalar) -> Transition:
         """The law after `gap`, from the moments carried through the substeps."""
@@ -55,7 +56,7 @@ class Transitions:
         return unrolled(fn) if self.is_small else fn
 
     def over_rows(self, fn: Callable[..., Any], *columns: Any) -> Any:
-        most = _NUMBERS_IN_A_CHUNK // self.scheme.footprint(self.system)
+        most = _NUMBERS_IN_A_CHUNK // profile_of(self.scheme, self.system).footprint
         return in_chunks(self.written_out(fn), min(_ROWS_IN_A_CHUNK, most), *columns)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +21,19 @@ def eagerly(fn: Callable[..., Result], *args: Any) -> Result:
         with suppress(jax.errors.UnexpectedTracerError), jax.core.eval_context():
             return fn(*args)
     return fn(*args)
+
+
+def one_at_a_time(fn: Callable[[], Result]) -> Result:
+    """`fn()`, with no derivative. On a CPU, `vmap` makes a loop of it over the members."""
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    inputs = [lax.stop_gradient(each) if is_traced(each) else each for each in traced.consts]
+    # Members that communicate, or that may raise an error, must run as they are.
+    if traced.effects or jax.default_backend() != "cpu":
+        results = run(inputs)
+    else:
+        results = jax.custom_batching.sequential_vmap(run)(inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,5 +1,6 @@
 """How the outputs of a traced function depend on its inputs."""
 
+import enum
 from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any, cast
@@ -7,10 +8,9 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxll._jax.interpreter import ELEMENTWISE
-from jaxll._jax.rewriting import equations_in
+from jaxll._jax.interpreter import ELEMENTWISE, equations_in, interpret, walk
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
@@ -45,20 +45,11 @@ def _degree(equation: JaxprEqn, operands: list[float]) -> float:
 
 def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
     """A bound on each output's polynomial degree, given those of the constants and inputs."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-    def read(atom: Any) -> float:
-        return 0 if isinstance(atom, Literal) else known[atom]
+    def rule(equation: JaxprEqn, operands: list[float]) -> list[float]:
+        return [_degree(equation, operands)] * len(equation.outvars)
 
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
-            called = equation.params["jaxpr"].jaxpr
-            results = _degrees(called, [0] * len(called.constvars) + operands)
-        else:
-            results = [_degree(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(jaxpr, inputs, rule, lambda _: 0)
 
 
 def dependent_outputs(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool]:
@@ -80,6 +71,12 @@ def uses_argument(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
     return polynomial_degree(fn, argument, *others) > 0
 
 
+class _Reach(enum.IntEnum):
+    """Which entries of an argument an entry of a value depends on."""
+
+    NONE, OWN_ENTRY, OTHER_ENTRIES = range(3)
+
+
 def _keeps_places(equation: JaxprEqn) -> bool:
     """Whether entry j of the result, in flat order, needs only entry j of each full operand."""
     name, params = equation.primitive.name, equation.params
@@ -90,27 +87,20 @@ def _keeps_places(equation: JaxprEqn) -> bool:
     return name in ELEMENTWISE or (name in ("reshape", "copy") and not params.get("dimensions"))
 
 
-def _acts_separately(jaxpr: Jaxpr, inputs: Sequence[bool], size: int) -> bool:
-    reached = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
-        if not any(flags):
-            continue
-        called = equation.params.get("call_jaxpr") or equation.params.get("jaxpr")
-        if called is not None and equation.primitive.name in ("jit", "custom_jvp_call"):
-            is_separate = _acts_separately(called.jaxpr, flags, size)
-        else:
-            is_separate = _keeps_places(equation)
-        if not is_separate or any(cast(Any, var.aval).size != size for var in equation.outvars):
-            return False
-        reached.update(equation.outvars)
-    return True
-
-
 def acts_separately(fn: Callable[..., Any], argument: Any, *others: Any) -> bool:
     """Whether each entry of `fn`'s result surely needs only that entry of its first argument."""
-    jaxpr = jax.make_jaxpr(fn)(argument, *others).jaxpr
-    return _acts_separately(jaxpr, [True] + [False] * len(others), argument.size)
+
+    def rule(equation: JaxprEqn, operands: list[_Reach]) -> list[_Reach]:
+        if equation.primitive.name == "custom_jvp_call":
+            return interpret(equation.params["call_jaxpr"], operands, rule, lambda _: _Reach.NONE)
+        reach = max(operands, default=_Reach.NONE)
+        is_whole = all(cast(Any, var.aval).size == argument.size for var in equation.outvars)
+        is_mixed = reach and not (_keeps_places(equation) and is_whole)
+        return [_Reach.OTHER_ENTRIES if is_mixed else reach] * len(equation.outvars)
+
+    inputs = [_Reach.OWN_ENTRY] + [_Reach.NONE] * len(others)
+    results = interpret(jax.make_jaxpr(fn)(argument, *others), inputs, rule, lambda _: _Reach.NONE)
+    return _Reach.OTHER_ENTRIES not in results
 
 
 def rearrangements_in(fn: Callable[..., Any], *arguments: Any) -> set[str]:

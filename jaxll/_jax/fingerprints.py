@@ -11,7 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxll._jax.dependence import is_traced
-from jaxll._jax.rewriting import CUSTOM_DERIVATIVES, derivative_rule, equations_in, is_inexact
+from jaxll._jax.interpreter import constants_in
+from jaxll._jax.rewriting import CUSTOM_DERIVATIVES, derivative_rule, is_inexact
 
 # A rule may bring a new rule at every order. No program differentiates a model more often.
 _HIGHEST_DERIVATIVE = 6
@@ -101,19 +102,14 @@ def _of_parameters(equation: JaxprEqn, rules: Rules | None) -> Hashable:
     name, params = equation.primitive.name, equation.params
     if name in CUSTOM_DERIVATIVES:
         return fingerprint(params["call_jaxpr"], rules), _of_rule(equation, rules)
-    if name == "jit" and rules == () and not _has_constants(params["jaxpr"]):
+    # A constant may be a view of a NumPy array, which can change.
+    if name == "jit" and rules == () and not constants_in(params["jaxpr"]):
         if params["jaxpr"] not in _of_jitted:
             _of_jitted[params["jaxpr"]] = fingerprint(params["jaxpr"])
         others = sorted(pair for pair in params.items() if pair[0] != "jaxpr")
         return _of_jitted[params["jaxpr"]], fingerprint(others)
     # A reduction has its function as a program too.
     return fingerprint(sorted(pair for pair in params.items() if pair[0] != "computation"), rules)
-
-
-def _has_constants(program: ClosedJaxpr) -> bool:
-    """One may be a view of a NumPy array, which can change."""
-    inner = (each.params.get("jaxpr") for each in equations_in(program.jaxpr))
-    return any(getattr(each, "consts", None) for each in (program, *inner))
 
 
 def _of_rule(equation: JaxprEqn, rules: Rules | None) -> Any:

@@ -13,8 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._jax.interpreter import bound
-from jaxll._jax.rewriting import Rewriter, equations_in
+from jaxll._jax.interpreter import bound, equations_in
+from jaxll._jax.rewriting import Rewriter
 from jaxll._jax.versions import jaxprs_in_params
 
 Rule = Callable[[JaxprEqn, list[Any]], Array]

@@ -1,6 +1,7 @@
-"""What the rewriters of programs share."""
+"""The one walk over a traced program. Each use of it brings a rule for a single equation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
 import jax
@@ -8,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxll._jax.versions import DebugInfo
+from jaxll._jax.versions import DebugInfo, jaxprs_in_params
 
 Value = TypeVar("Value")
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt max min mul ne neg not or pow reciprocal
-    reciprocal_root rem round rsqrt select_n sign
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
     sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 
@@ -28,6 +28,28 @@ def selected(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
 def filled(values: Sequence[Any], flags: Sequence[bool], fillers: Sequence[Any]) -> list[Any]:
     supply = iter(fillers)
     return [next(supply) if flag else value for value, flag in zip(values, flags, strict=True)]
+
+
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """With those of the programs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+def constants_in(program: ClosedJaxpr) -> list[Any]:
+    """With those of the programs inside it."""
+    parameters = jax.tree.leaves([each.params for each in equations_in(program.jaxpr)])
+    return [
+        x for each in (program, *parameters) if isinstance(each, ClosedJaxpr) for x in each.consts
+    ]
+
+
+def has_real_result(equation: JaxprEqn) -> bool:
+    """Whether it gives one array, of float32 or float64."""
+    dtypes = [getattr(var.aval, "dtype", None) for var in equation.outvars]
+    return dtypes in ([jnp.float32], [jnp.float64])
 
 
 def alone(equation: JaxprEqn) -> tuple[Jaxpr, list[int]]:
@@ -63,9 +85,21 @@ def interpret(
     rule: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
     constant: Callable[[Any], Value],
 ) -> list[Value]:
-    """Run the program by `rule(equation, operands)`, inside nested `jit`s too."""
-    jaxpr = program.jaxpr
-    given = (*map(constant, program.consts), *inputs)
+    """Run the program by `rule(equation, operands)`, inside nested `jit`s too.
+
+    `constant(array)` turns each constant and literal into a value of the kind that the rule takes.
+    """
+    return walk(program.jaxpr, [*map(constant, program.consts), *inputs], rule, constant)
+
+
+def walk(
+    jaxpr: Jaxpr,
+    given: Sequence[Value],
+    rule: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Any], Value],
+    scope: Callable[[JaxprEqn], AbstractContextManager[Any]] = nullcontext,
+) -> list[Value]:
+    """As `interpret`, given the constants' values too. Each equation runs inside its `scope`."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
     def read(atom: Any) -> Value:
@@ -75,9 +109,12 @@ def interpret(
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
-            results: Sequence[Value] = interpret(equation.params["jaxpr"], operands, rule, constant)
-        else:
-            results = rule(equation, operands)
+        with scope(equation):
+            if equation.primitive.name == "jit":
+                called = equation.params["jaxpr"]
+                operands = [*map(constant, called.consts), *operands]
+                results: Sequence[Value] = walk(called.jaxpr, operands, rule, constant, scope)
+            else:
+                results = rule(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

@@ -18,9 +18,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxll._jax.dependence import axes_of, dependent_outputs
-from jaxll._jax.interpreter import filled, selected
-from jaxll._jax.rewriting import equations_in
-from jaxll._speed.together import together
+from jaxll._jax.interpreter import equations_in, filled, selected
 
 State = TypeVar("State")
 Body = Callable[[Array, Any], Any]
@@ -37,8 +35,6 @@ def repeat(
     count: int | Array,
     state: State,
     checkpoints: tuple[int, ...] = (),
-    *,
-    fuse: bool = False,
 ) -> State:
     """Apply `state = body(k, state)` for k = 0, ..., count − 1.
 
@@ -46,7 +42,7 @@ def repeat(
 
     Reverse mode keeps one table of states for each entry of `checkpoints`, of that length,
     and recomputes the states between. Its time is linear in `count` up to the product of
-    the lengths, and quadratic beyond. With `fuse`, the new state is computed `together`.
+    the lengths, and quadratic beyond.
     """
     if isinstance(count, int):
         if count <= 1:
@@ -58,7 +54,7 @@ def repeat(
                 return (carry[0] + 1, recomputed(*carry)), None
 
             return lax.scan(advance, (jnp.int32(0), state), length=count)[0][1]
-    return _bind(body, count, state, checkpoints=checkpoints, fuse=fuse, tangents=0)
+    return _bind(body, count, state, checkpoints=checkpoints, tangents=0)
 
 
 def checkpoints_for(count: int | Array, repeats: int | Array = 1) -> tuple[int, ...]:
@@ -105,14 +101,9 @@ def _spread(jaxpr: Jaxpr, constants: list[bool], state: list[bool]) -> list[bool
     return state if grown == state else _spread(jaxpr, constants, grown)
 
 
-def _run(count: Array, *operands: Any, jaxpr: Jaxpr, fuse: bool, **_: Any) -> list[Array]:
+def _run(count: Array, *operands: Any, jaxpr: Jaxpr, **_: Any) -> list[Array]:
     constants, state = _constants_and_state(jaxpr, operands)
-
-    def body(k: Array, current: list[Array]) -> list[Array]:
-        following = _iterate(jaxpr, constants, k, current)
-        return together(following) if fuse else following
-
-    return lax.fori_loop(jnp.int32(0), count, body, state)
+    return lax.fori_loop(jnp.int32(0), count, partial(_iterate, jaxpr, constants), state)
 
 
 def _abstract_eval(*_: Any, jaxpr: Jaxpr, **__: Any) -> tuple[list[Any], Any]:
@@ -159,7 +150,6 @@ def _transpose(
     *operands: Any,
     jaxpr: Jaxpr,
     checkpoints: tuple[int, ...],
-    fuse: bool,
     tangents: int,
 ) -> list[Any]:
     """Transpose a loop made by `_jvp`, whose last `tangents` state entries are linear."""
@@ -186,7 +176,7 @@ def _transpose(
         return jax.tree.map(jnp.add, carry[0], to_constants), to_state
 
     to_constants, to_state = _sweep_backwards(
-        advance, pull_back, 0, count, state[:boundary], (zero_constants, pulled), checkpoints, fuse
+        advance, pull_back, 0, count, state[:boundary], (zero_constants, pulled), checkpoints
     )
     to_inputs = [
         cotangent if ad.is_undefined_primal(leaf) else None
@@ -204,12 +194,11 @@ def _sweep_backwards(
     state: Any,
     carry: Any,
     checkpoints: tuple[int, ...],
-    fuse: bool,
 ) -> Any:
     """Fold `visit(k, state before iteration k, carry)` over k, from the last to `first`."""
 
     def skip(start: int | Array, length: Array, current: Any) -> Any:
-        return repeat(lambda k, leaves: advance(start + k, leaves), length, current, fuse=fuse)
+        return repeat(lambda k, leaves: advance(start + k, leaves), length, current)
 
     if not checkpoints:
 
@@ -217,7 +206,7 @@ def _sweep_backwards(
             ahead = count - 1 - done
             return visit(first + ahead, skip(first, ahead, state), carry)
 
-        return repeat(recompute_and_visit, count, carry, fuse=fuse)
+        return repeat(recompute_and_visit, count, carry)
 
     stride = jnp.maximum(-(-count // checkpoints[0]), 1)
     rows = -(-count // stride)
@@ -239,7 +228,7 @@ def _sweep_backwards(
         start = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, row, 0, False), table)
         length = jnp.minimum(stride, count - row * stride)
         return _sweep_backwards(
-            advance, visit, first + row * stride, length, start, carry, checkpoints[1:], fuse
+            advance, visit, first + row * stride, length, start, carry, checkpoints[1:]
         )
 
     return repeat(visit_row, rows, carry)

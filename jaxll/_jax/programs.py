@@ -4,7 +4,7 @@ import enum
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxll._jax.calls import Functions, Signature, is_inside_a_program, using
 from jaxll._jax.frames import Frame, split
-from jaxll._jax.plain import is_plain
+from jaxll._jax.plain import is_on, switched_off
 from jaxll._jax.versions import get_opaque_trace_state, is_x64_on
 
 # Each holds megabytes, and about a hundred of the 65,530 mappings that Linux allows a process.
@@ -86,6 +86,7 @@ class _Entry:
         self.calls: dict[Signature, Hashable] = {}
         """What the user's functions computed in each call that the program makes of them."""
         self.holds_tracers = False
+        self.compilation: threading.Thread | None = None
         self._results: dict[Hashable, Any] = {}
         self.jitted = jax.jit(traced, compiler_options=effort and _options(effort))
 
@@ -132,9 +133,30 @@ class Program:
         if is_inside_a_program():
             return self.fn(*inputs)
         with self._entry_for(inputs) as (entry, arrays, functions):
+            if entry.compilation is not None:
+                entry.compilation.join()
             is_kept = self.remembers and is_outside_any_trace() and all(map(_is_small, arrays))
             frame, results = (entry.remembered if is_kept else entry.jitted)(arrays)
         return frame.mapped(functions.revealed).filled(results)
+
+    def static_result(self, *inputs: Any) -> Any:
+        """A result that holds no array. Tracing finds it, and nothing is compiled."""
+        if is_inside_a_program():
+            return self.fn(*inputs)
+        with self._entry_for(inputs) as (entry, arrays, _):
+            return entry.jitted.eval_shape(arrays)[0].filled([])
+
+    def is_new(self, *inputs: Any) -> bool:
+        """Whether a call with these inputs would have to be traced."""
+        return self._looked_up(inputs)[0] not in _entries
+
+    def start_compiling(self, *inputs: Any) -> None:
+        """Trace now, and compile on another thread, for a call that is likely to follow."""
+        with self._entry_for(inputs) as (entry, arrays, _):
+            if entry not in _entries:
+                lowered = entry.jitted.lower(arrays)
+                entry.compilation = threading.Thread(target=_compile, args=[lowered])
+                entry.compilation.start()
 
     def working_bytes(self, *inputs: Any) -> int:
         """What the compiled program needs beside its inputs and results."""
@@ -149,18 +171,23 @@ class Program:
         analysis: Any = lowered.compile().memory_analysis()
         return analysis.temp_size_in_bytes
 
-    @contextmanager
-    def _entry_for(self, inputs: tuple[Any, ...]) -> Iterator[tuple[_Entry, list[Any], Functions]]:
-        """A new entry is kept once it has been used, and its calls are known."""
+    def _looked_up(self, inputs: tuple[Any, ...]) -> tuple[_Entry, list[Any], Functions]:
         (frame, arrays), functions = split(inputs), Functions()
         frame = frame.mapped(functions.hidden)
-        is_tuned = is_outside_any_trace() and jax.default_backend() == "cpu" and not is_plain()
+        is_tuned = is_outside_any_trace() and jax.default_backend() == "cpu"
+        is_tuned &= is_on("compiler options")
         shapes = tuple((each.shape, each.dtype) for each in arrays)
-        key = self, is_tuned, is_plain(), is_x64_on(), frame, shapes
+        key = self, is_tuned, switched_off(), is_x64_on(), frame, shapes
         number = hash(key)
         alike = (each for each in _entries[::-1] if each.hash == number and each.key == key)
         entry = next((each for each in alike if each.suits(functions)), None)
         entry = entry or _Entry(key, self.fn, frame, self.effort if is_tuned else None)
+        return entry, arrays, functions
+
+    @contextmanager
+    def _entry_for(self, inputs: tuple[Any, ...]) -> Iterator[tuple[_Entry, list[Any], Functions]]:
+        """A new entry is kept once it has been used, and its calls are known."""
+        entry, arrays, functions = self._looked_up(inputs)
         try:
             with using(functions):
                 yield entry, arrays, functions
@@ -170,3 +197,9 @@ class Program:
         with _lock:
             others = [each for each in _entries if each is not entry]
             _entries[:] = [*others, entry][-MOST_PROGRAMS:]
+
+
+def _compile(lowered: Any) -> None:
+    # The call itself would meet the same error, and raise it where the user can see it.
+    with suppress(jax.errors.JaxRuntimeError):
+        lowered.compile()

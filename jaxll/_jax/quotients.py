@@ -1,18 +1,18 @@
 """Quotients whose derivatives do not overflow.
 
 JAX differentiates a/b through b⁻², which leaves float32 once b is under 1e-19, and sooner for each
-further derivative. The derivatives of `reciprocal` multiply by 1/b one factor at a time.
+further derivative. The derivatives here multiply by 1/b one factor at a time.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._jax.interpreter import bound, rewritten
-from jaxll._speed.reciprocals import reciprocal
 
 
 def with_safe_quotients(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,10 +27,18 @@ def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     return bound(equation, operands)
 
 
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return lax.integer_pow(x, -1)
+
+
+_reciprocal.defjvps(lambda dx, _, x: -(dx * (r := _reciprocal(x))) * r)
+
+
 def _quotient(a: Array, b: Array) -> Array:
-    # The reciprocal of a huge number would underflow, and `reciprocal` takes neither 0 nor ∞.
+    # The reciprocal of a huge number would underflow, and Newton's takes neither 0 nor ∞.
     scale = jnp.where(abs(b) > jnp.finfo(b.dtype).max ** 0.5, 1 / 64, 1).astype(b.dtype)
     is_zero, is_infinite = abs(b) < jnp.finfo(b.dtype).tiny, jnp.isinf(b)
-    inverse = reciprocal(jnp.where(is_zero | is_infinite, 1, b * scale))
+    inverse = _reciprocal(jnp.where(is_zero | is_infinite, 1, b * scale))
     limit = lax.stop_gradient(jnp.copysign(jnp.where(is_zero, jnp.inf, 0).astype(b.dtype), b))
     return jnp.where(is_zero | is_infinite, limit, inverse) * (a * scale)

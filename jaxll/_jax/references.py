@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxll._jax.interpreter import bound, interpret
-from jaxll._jax.rewriting import equations_in
+from jaxll._jax.interpreter import bound, equations_in, interpret
 
 _ACCESSES = ("get", "swap", "addupdate")
 _CREATIONS = ("new_ref", "mutable_array", "empty_ref")

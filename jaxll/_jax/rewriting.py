@@ -1,6 +1,6 @@
 """Replace operations throughout a traced program: in its loops, branches and derivative rules."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -11,17 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxll._jax.interpreter import bound, filled, interpret, selected
-from jaxll._jax.versions import jaxprs_in_params
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-
-
-def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """With those of the programs inside it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations_in(inner)
 
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:

@@ -15,8 +15,8 @@ from jaxll._jax.dependence import is_traced
 from jaxll._jax.fingerprints import HiddenRule, fingerprint
 from jaxll._jax.frames import Frame, split
 from jaxll._jax.guards import guarded
+from jaxll._jax.interpreter import equations_in
 from jaxll._jax.references import without_references
-from jaxll._jax.rewriting import equations_in
 
 _SCOPE = "users_function"
 _PRODUCTS = frozenset(

@@ -5,20 +5,21 @@ constant where JAX does not promote, or draw other random numbers there. And JAX
 that it first gave a NumPy array, so a function that closes over one would work in only one setting.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxll._jax.closures import constants_of
 from jaxll._jax.constants import traced_afresh
 from jaxll._jax.frames import Frame, split
-from jaxll._jax.interpreter import bound
+from jaxll._jax.interpreter import bound, constants_in, equations_in
 from jaxll._jax.rewriting import Rewriter
 from jaxll._jax.versions import enable_x64
 
@@ -60,38 +61,22 @@ class InFloat64(eqx.Module):
         dtypes = (_NARROWER.get(each.dtype, each.dtype) for each in arrays)
         return flat, list(map(jax.ShapeDtypeStruct, map(np.shape, arrays), dtypes)), frames
 
-    def _parts(self, inputs: tuple[Any, ...]) -> list[Any]:
-        flat, shapes, _ = self._narrowed(inputs)
-        with enable_x64(not self._is_x64_off):
-            return list(_within(jax.make_jaxpr(flat)(*shapes)))
-
     def _can_be_direct(self, inputs: tuple[Any, ...]) -> bool:
         if self._is_x64_off:
-            first, second = self._parts(inputs), self._parts(inputs)
+            flat, shapes, _ = self._narrowed(inputs)
+            with enable_x64(False):
+                first, second = (jax.make_jaxpr(partial(flat))(*shapes) for _ in range(2))
             # An array that the function makes for itself is a new one in each trace.
-            tables = {id(each) for each in first if isinstance(each, np.ndarray)}
-            names = (each.primitive.name for each in first if isinstance(each, JaxprEqn))
-            if tables & set(map(id, second)) or any(name.startswith("random_") for name in names):
+            tables = {id(each) for each in constants_in(first) if isinstance(each, np.ndarray)}
+            names = (each.primitive.name for each in equations_in(first.jaxpr))
+            is_random = any(name.startswith("random_") for name in names)
+            if is_random or tables & set(map(id, constants_in(second))):
                 return False
         try:
             eqx.filter_eval_shape(lambda inputs: self._fn(*inputs), inputs)
         except TypeError:
             return False
         return True
-
-
-def _within(node: Any) -> Iterator[Any]:
-    """A program's equations and constants, and those of the programs inside it."""
-    if isinstance(node, ClosedJaxpr):
-        yield from node.consts
-        node = node.jaxpr
-    if isinstance(node, Jaxpr):
-        for equation in node.eqns:
-            yield equation
-            yield from _within(tuple(equation.params.values()))
-    elif isinstance(node, tuple):
-        for each in node:
-            yield from _within(each)
 
 
 def _in_dtype(array: Any, dtype: Any) -> Any:

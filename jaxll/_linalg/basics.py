@@ -42,6 +42,14 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
 
 
+def polynomial(coefficients: Any, x: Array) -> Array:
+    """Σ coefficients[j] xʲ, by Horner's rule."""
+    total: Any = float(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + float(coefficient)
+    return total
+
+
 def identity_like(matrix: Array) -> Matrix:
     return jnp.eye(matrix.shape[0], dtype=matrix.dtype)
 

@@ -1,4 +1,7 @@
-"""The matrix exponential."""
+"""The matrix exponential.
+
+Higham (2005), "The scaling and squaring method for the matrix exponential revisited".
+"""
 
 from functools import partial
 

@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Matrix, Vector, diagonal
-from jaxll._speed.reciprocals import reciprocal_root
 
 LARGEST_UNPIVOTED = 4
 
@@ -39,9 +38,7 @@ def _variances_and_rounding(covariance: Matrix) -> tuple[Vector, Vector]:
 
 
 def _column(entries: Vector, pivot: Array, is_negligible: Array) -> Vector:
-    return entries * jnp.where(
-        is_negligible, 0, reciprocal_root(jnp.where(is_negligible, 1, pivot))
-    )
+    return entries * jnp.where(is_negligible, 0, lax.rsqrt(jnp.where(is_negligible, 1, pivot)))
 
 
 def _in_natural_order(covariance: Matrix) -> Matrix:
@@ -59,7 +56,7 @@ def _in_natural_order(covariance: Matrix) -> Matrix:
         entries = jnp.where(np.arange(d) >= j, entries, 0)
         is_negligible = pivot <= 4 * rounding[j]
         for i in range(j + 1, d):
-            is_negligible &= (entries[i] * reciprocal_root(pivot)) ** 2 <= 4 * rounding[i]
+            is_negligible &= (entries[i] * lax.rsqrt(pivot)) ** 2 <= 4 * rounding[i]
         columns.append(_column(entries, pivot, is_negligible | (variances[j] <= 0)))
     return jnp.stack(columns, axis=1)
 

@@ -2,6 +2,8 @@
 
 They are the blocks of Van Loan's exponential, found by structure: Padé over a short span,
 then doubling. The block −Aᵀ, which overflows when A is stiff, is never formed.
+
+Van Loan (1978), "Computing integrals involving the matrix exponential".
 """
 
 from math import sqrt

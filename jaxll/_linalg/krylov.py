@@ -1,4 +1,7 @@
-"""Arnoldi's iteration, and the exponential times a vector."""
+"""Arnoldi's iteration, and the exponential times a vector.
+
+Saad (1992), "Analysis of some Krylov subspace approximations to the matrix exponential operator".
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

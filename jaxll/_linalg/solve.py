@@ -7,7 +7,6 @@ from jaxtyping import Array
 from jaxll._jax.library import solve_by_library
 from jaxll._jax.programs import longest_written_out
 from jaxll._linalg.basics import Matrix, Vector, identity_like
-from jaxll._speed.reciprocals import reciprocal
 
 LARGEST_WRITTEN_OUT = 8
 
@@ -30,7 +29,7 @@ def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int 
             for part in (rows, sides):
                 upper, lower = part[j], part[i]
                 part[j], part[i] = jnp.where(swap, lower, upper), jnp.where(swap, upper, lower)
-        reciprocals.append(reciprocal(rows[j][j]))
+        reciprocals.append(jnp.reciprocal(rows[j][j]))
         for i in range(j + 1, d):
             multiplier = rows[i][j] * reciprocals[j]
             rows[i] = rows[i] - multiplier * rows[j]

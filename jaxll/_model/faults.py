@@ -32,7 +32,7 @@ class Fault(enum.IntFlag):
     ROUNDING = enum.auto()
     STIFF = enum.auto()
     LONG_STEP = enum.auto()
-    STRAIN = enum.auto()
+    UNRESOLVED = enum.auto()
     TIME_MISSED = enum.auto()
     WEIGHT = enum.auto()
     MANY_JUMPS = enum.auto()
@@ -41,7 +41,7 @@ class Fault(enum.IntFlag):
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
 
-DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.STRAIN | Fault.TIME_MISSED
+DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.UNRESOLVED | Fault.TIME_MISSED
 FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
@@ -119,7 +119,7 @@ EXPLANATIONS = {
         "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "
         "`Maximum` overstates what happens between steps. Raise `steps`"
     ),
-    Fault.STRAIN: (
+    Fault.UNRESOLVED: (
         "the step is far too long for the drift, whose slope changes or acts too much within it. "
         "Raise `steps`, or let `estimate` find how many are needed"
     ),

@@ -5,6 +5,7 @@ import enum
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -24,21 +25,27 @@ _LARGEST_EXACT_IN_FLOAT32 = 2**24
 
 
 class compiled:
-    """`fn(args, *rest)`, compiled so that a new Python number in its inputs compiles nothing."""
+    """A `Program` for `fn(args, *rest)`, which a new Python number does not compile again."""
 
     def __init__(
         self, fn: Callable[..., Any], effort: Effort = Effort.FULL, remembers: bool = False
     ) -> None:
-        self._program = Program(full_precision(fn), effort, remembers)
+        self._program = program = Program(full_precision(fn), effort, remembers)
+        self.static_result, self.is_new, self.start_compiling, self.working_bytes = (
+            partial(_with_numbers_as_arrays, method)
+            for method in (
+                program.static_result,
+                program.is_new,
+                program.start_compiling,
+                program.working_bytes,
+            )
+        )
 
     def __call__(self, args: PyTree, *rest: Any) -> Any:
-        return _with_numbers_as_arrays(self._program, args, rest)
-
-    def working_bytes(self, args: PyTree, *rest: Any) -> int:
-        return _with_numbers_as_arrays(self._program.working_bytes, args, rest)
+        return _with_numbers_as_arrays(self._program, args, *rest)
 
 
-def _with_numbers_as_arrays(fn: Callable[..., Any], args: PyTree, rest: tuple[Any, ...]) -> Any:
+def _with_numbers_as_arrays(fn: Callable[..., Any], args: PyTree, *rest: Any) -> Any:
     args, rest = jax.tree.map(_float_as_array, (args, rest))
     check_args(args)
     if any(map(_is_plain_integer, jax.tree.leaves(args))):
@@ -129,15 +136,6 @@ def as_count(name: str, value: Any) -> int:
     if not (np.isfinite(value) and value >= 1 and value == int(value)):
         raise ValueError(f"`{name}` must be a whole number of 1 or more, got {value}.")
     return int(value)
-
-
-def check_instance(name: str, value: Any, kind: type | tuple[type, ...], example: str) -> None:
-    if isinstance(value, type) and issubclass(value, kind):
-        raise TypeError(
-            f"`{name}` was given the class {value.__name__}. Call it: {value.__name__}(...)."
-        )
-    if not isinstance(value, kind):
-        raise TypeError(f"`{name}` must be an object such as {example}, got {value!r}.")
 
 
 def accepts(fn: Callable[..., Any], count: int) -> bool:

@@ -91,27 +91,23 @@ class LampertiSystem(System):
         deviations = images - centre[None]
         return centre, deviations.T @ (weights[:, None] * deviations)
 
-    def _reflection(self, x: Vector, change: Vector) -> tuple[Array, Vector]:
-        """Which components have left the range of `inward`, and the state that is read instead."""
-        image = self.inward(self.outward(x + change))
-        return abs(image - (x + change)) > self._tolerance * (abs(x) + abs(change)), image
+    def constrained(self, t: Scalar, x: Vector, change: Vector) -> tuple[Vector, Faults]:
+        """A component that leaves the range of `inward` is reflected to the same user's state.
 
-    def folded(self, x: Vector, change: Vector) -> Vector:
-        # A square root's coordinate can step below 0, where its drift would point the wrong way.
-        has_left, image = self._reflection(x, change)
-        return jnp.where(has_left, image - x, change)
+        A square root's coordinate can step below 0, where its drift would point the wrong way.
+        """
+        end = x + change
+        image = self.inward(self.outward(end))
+        has_left = abs(image - end) > self._tolerance * (abs(x) + abs(change))
+        depth = jnp.where(has_left, (image - end) / 2, 0)
+        is_held = self._is_held(t, *lax.stop_gradient((image, depth)))
+        return jnp.where(has_left, image - x, change), Fault.EDGE.where((has_left & is_held).any())
 
-    def faults_of_step(self, t: Scalar, x: Vector, change: Vector) -> Faults:
+    def _is_held(self, t: Scalar, image: Vector, depth: Vector) -> Array:
         """At distance r from an edge the drift is about a G²/r. If a < 0, it holds paths there."""
-        x, change = lax.stop_gradient((x, change))
-        has_left, image = self._reflection(x, change)
-        depth = jnp.where(has_left, (image - (x + change)) / 2, 0)
         inside = image - (1 - _NEAR_THE_EDGE) * depth
-        G = self.scale(t)
-        is_held = _NEAR_THE_EDGE * depth * self.drift(t, inside) < -_WEAKEST_PULL * (G**2).sum(
-            axis=1
-        )
-        return Fault.EDGE.where((has_left & is_held).any())
+        variances = (self.scale(t, inside) ** 2).sum(axis=1)
+        return _NEAR_THE_EDGE * depth * self.drift(t, inside) < -_WEAKEST_PULL * variances
 
     def _users_diffusion(self, t: Scalar, users: Vector) -> Columns:
         state = self.layout.unflatten(users)
@@ -132,7 +128,7 @@ class LampertiSystem(System):
     def _scale_at(self, t: Scalar, users: Vector) -> Columns:
         return jax.vmap(partial(self._pushed, users), 1, 1)(self._users_diffusion(t, users))
 
-    def scale(self, t: Scalar) -> Columns:
+    def scale(self, t: Scalar, x: Vector) -> Columns:
         return self._scale_at(t, self._reference)
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
@@ -152,7 +148,7 @@ class LampertiSystem(System):
             G = self._scale_at(t, self.outward(y))
             return G @ G.T
 
-        G = self.scale(t)
+        G = self.scale(t, x)
         spread = jnp.sqrt(diagonal(G @ G.T))
         allowed = self._tolerance * jnp.outer(spread, spread)
         # The slope catches at once what the value would show only at a distant state. Its

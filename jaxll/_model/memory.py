@@ -13,6 +13,9 @@ import jax
 from jaxll._jax.surroundings import warn
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+ARRAYS_IN_A_STEP = 24
+"""About how many copies of its largest array a step keeps at once."""
+
 # Smaller needs are not worth asking the system about.
 _ALWAYS_FITS = 2**26
 

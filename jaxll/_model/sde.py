@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxll._model.inputs import PyTree, accepts, check_instance, check_signature, lists_as_arrays
+from jaxll._jax.arguments import check_instance
+from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays
 from jaxll._model.jump import Jump
 
 

@@ -17,6 +17,7 @@ from jaxll._jax.dependence import (
     rearrangements_in,
     uses_argument,
 )
+from jaxll._jax.interpreter import equations_in
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
 from jaxll._model.faults import Fault, Faults
 from jaxll._model.inputs import PyTree, call_traced
@@ -49,7 +50,7 @@ class _Piece:
 
 
 class System:
-    """What a scheme sees: f(t, x) for x of length `d`, and G(t) with `m` columns.
+    """What a scheme sees: f(t, x) for x of length `d`, and G(t, x) with `m` columns.
 
     x is in the coordinates in which the noise is additive. For an `SDE` those are the user's.
     """
@@ -65,10 +66,12 @@ class System:
         self._time = jax.ShapeDtypeStruct((), self.dtype)
         self._vector = jax.ShapeDtypeStruct((self.d,), self.dtype)
         self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
-        scale = jax.eval_shape(self.scale, self._time)
+        scale = jax.eval_shape(self.scale, self._time, self._vector)
         self.m: int = scale.shape[-1]
         self.has_diagonal_noise = scale.ndim == 1
-        self.diffusion_moves = callable(sde.diffusion) and uses_argument(self.scale, self._time)
+        self.diffusion_moves = callable(sde.diffusion) and uses_argument(
+            self.scale, self._time, self._vector
+        )
 
     @cached_property
     def has_constant_jacobian(self) -> bool:
@@ -78,6 +81,15 @@ class System:
             return jax.jacfwd(partial(self._in_full, t, key=key))(x)
 
         return self.degree <= 1 and not uses_argument(jacobian, self._time, self._vector)
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        return not uses_argument(lambda x, t: self.scale(t, x), self._vector, self._time)
+
+    @property
+    def has_gaussian_transitions(self) -> bool:
+        """Whether the equation is linear in the narrow sense, so that one A and G serve any x."""
+        return self.has_constant_jacobian and self.has_additive_noise
 
     @cached_property
     def time_degree(self) -> float:
@@ -106,10 +118,17 @@ class System:
         """The ways in which the drift takes arrays apart or joins them."""
         return rearrangements_in(lambda x, t: self._in_full(t, x), self._vector, self._time)
 
+    @cached_property
+    def longest_product(self) -> int:
+        """The longest axis of a matrix product in the drift, such as a network's hidden layer."""
+        traced = jax.make_jaxpr(self._in_full)(self._time, self._vector)
+        products = (x for x in equations_in(traced.jaxpr) if x.primitive.name == "dot_general")
+        return max((n for x in products for atom in x.invars for n in atom.aval.shape), default=0)  # type: ignore[attr-defined]
+
     @property
     def axes(self) -> tuple[Any, ...]:
         """The named axes over which the drift or the diffusion communicates."""
-        traced = jax.make_jaxpr(lambda t, x: (self._in_full(t, x), self.scale(t)))
+        traced = jax.make_jaxpr(lambda t, x: (self._in_full(t, x), self.scale(t, x)))
         return axes_of(traced(self._time, self._vector).jaxpr)
 
     @cached_property
@@ -128,16 +147,15 @@ class System:
         """The mean and covariance of a Gaussian x, in the user's coordinates."""
         return mean, covariance
 
-    def folded(self, x: Vector, change: Vector) -> Vector:
-        """The change that reaches the same user's state, and ends in the range of `inward`."""
-        return change
+    def constrained(self, t: Scalar, x: Vector, change: Vector) -> tuple[Vector, Faults]:
+        """The change that a step from x to time t really makes, given the scheme's; and any fault.
+
+        Every step ends here, so this is where a boundary acts.
+        """
+        return change, 0
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
         """Why no step can start from x, which is the image of a finite state."""
-        return 0
-
-    def faults_of_step(self, t: Scalar, x: Vector, change: Vector) -> Faults:
-        """Why `folded` cannot make this change right."""
         return 0
 
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
@@ -233,24 +251,24 @@ class System:
         value = call_traced("effect", effect, t, self.layout.unflatten(x), mark, self.args)
         return self.layout.flatten("effect", value)
 
-    def scale(self, t: Scalar) -> Vector | Columns:
-        """G(t), or only its diagonal where the noise is diagonal."""
+    def scale(self, t: Scalar, x: Vector) -> Vector | Columns:
+        """G, or only its diagonal where the noise is diagonal."""
         diffusion = self.sde.diffusion
         if callable(diffusion):
             diffusion = call_traced("diffusion", diffusion, t, self.args)
         return self.layout.flatten_scale("diffusion", diffusion)
 
-    def diffusion(self, t: Scalar) -> Columns:
-        return as_columns(self.scale(t))
+    def diffusion(self, t: Scalar, x: Vector) -> Columns:
+        return as_columns(self.scale(t, x))
 
-    def scale_slope(self, t: Scalar) -> Vector | Columns | None:
-        """G′(t) in the form of `scale`, or None where G is constant."""
+    def scale_slope(self, t: Scalar, x: Vector) -> Vector | Columns | None:
+        """∂G/∂t in the form of `scale`, or None where G does not vary in time."""
         if not self.diffusion_moves:
             return None
-        return jax.jvp(self.scale, (t,), (jnp.ones_like(t),))[1]
+        return jax.jvp(lambda s: self.scale(s, x), (t,), (jnp.ones_like(t),))[1]
 
-    def diffusion_slope(self, t: Scalar) -> Columns | None:
-        return jax.tree.map(as_columns, self.scale_slope(t))
+    def diffusion_slope(self, t: Scalar, x: Vector) -> Columns | None:
+        return jax.tree.map(as_columns, self.scale_slope(t, x))
 
     def jacobian(self, t: Scalar, x: Vector) -> Matrix:
         return jax.jacfwd(partial(self.drift, t))(x)
@@ -267,5 +285,5 @@ class System:
         slope = self.time_derivative(t, x)
         if order == 1:
             return slope
-        G = self.diffusion(t)
+        G = self.diffusion(t, x)
         return slope + self.curvature(t, x, G, G)

@@ -1,4 +1,7 @@
-"""Means and variances that merge without losing precision."""
+"""Means and variances that merge without losing precision.
+
+Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,8 @@
 """An expectation to a tolerance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from numbers import Real
 from typing import Any
@@ -10,22 +11,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxll._accuracy.candidates import candidates_for
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point, warn
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.bias import LEVELS
-from jaxll._montecarlo.contest import Contest
 from jaxll._montecarlo.failures import warn_of_failures
-from jaxll._montecarlo.levels import MOST_STEPS, Budget, OutOfBudget
+from jaxll._montecarlo.levels import MOST_STEPS, Budget, Levels, OutOfBudget
 from jaxll._montecarlo.refinement import Target
 from jaxll._montecarlo.results import around, describe, student_quantile
 from jaxll._montecarlo.sampling import check_fn
+from jaxll._montecarlo.selection import Selection
 from jaxll._paths.grid import Times
 from jaxll._paths.job import make_job
 from jaxll._paths.progress import new_bar
 from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol, Sobol
+from jaxll._random.staggered import Staggered
 from jaxll._schemes.base import Scheme
 
 
@@ -120,7 +123,7 @@ def estimate(
     limits = _positive("max_seconds", max_seconds, inf), _positive("max_work", max_work, inf)
     steps = 1 << max(LEVELS - 1, (as_count("min_steps", min_steps) - 1).bit_length())
     check_fn(fn, track)
-    job = make_job(
+    job, size = make_job(
         sde,
         x0,
         Times(t0, t1, steps, inputs=inputs_in(args), in_blocks=True),
@@ -139,9 +142,17 @@ def estimate(
             f"`min_steps` = {min_steps} is over the limit of {MOST_STEPS:,}. Lower it."
         )
     budget = Budget(*limits, job.mesh)
-    # The step count is traced, so the first one must not be a constant of the program.
-    contest = Contest(
-        fn, job.with_steps(np.asarray(steps, np.int32)), args, budget, Target(tol, rtol, steps)
+    job, candidates = job.with_steps(steps), candidates_for(args, job)
+    job = replace(job, noise=Staggered(job.noise, job.grid.blocks))
+    # An exact step has no bias, unless a functional looks between the steps.
+    is_exact = scheme is None and candidates.is_unbiased and track is None
+    selection = Selection(
+        partial(Levels, fn, args, job, budget=budget),
+        candidates,
+        scheme,
+        size.chunk,
+        Target(tol, rtol, steps),
+        needs_check=not is_exact,
     )
     bar = new_bar(unit="path-steps") if progress else None
     if bar is not None:
@@ -150,7 +161,7 @@ def estimate(
     try:
         # Steps that are too coarse may overflow, and the refinement then takes finer ones.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            contest.run()
+            selection.run()
     except OutOfBudget as stop:
         reason = str(stop)
     except KeyboardInterrupt:
@@ -159,7 +170,7 @@ def estimate(
         if bar is not None:
             bar.close()
 
-    leader, is_converged = contest.leader, reason is None
+    leader, is_converged = selection.leader, reason is None
     answer = leader.answer
     if reason is not None:
         reason = ". ".join(filter(None, (reason, leader.obstacle)))

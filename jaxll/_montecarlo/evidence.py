@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._accuracy.local_error import unresolved_gain
+from jaxll._accuracy.time_error import survey_grid
 from jaxll._jax.dependence import may_switch
 from jaxll._linalg.basics import Vector
 from jaxll._model.inputs import PyTree, call_traced, compiled
-from jaxll._paths.driver import Driver
 from jaxll._paths.functionals import weak_order_of
-from jaxll._paths.job import Job
-from jaxll._paths.strain import strain
-from jaxll._paths.time_survey import survey_grid
-from jaxll._paths.witness import Sightings
+from jaxll._paths.job import Job, Method
+from jaxll._paths.plan import Plan
+from jaxll._paths.step_sample import PathSample
+from jaxll._schemes.heun import Heun
 
 # For an explicit step, this is one relaxation time; and a quarter of one, for a functional that
 # sees only the steps.
@@ -24,13 +25,13 @@ _LARGEST_GAIN, _LARGEST_GAIN_IF_BLIND = 0.5, 0.125
 # What a line misses falls to a quarter as the step halves, or to a half where the drift switches.
 _FALLING = 0.8
 _LARGEST_MISSED_SHARE = 0.2
-# A smaller share may be the rounding of the times, and is left to the second opinion.
+# A smaller share may be the rounding of the times, and is left to the second scheme.
 _FAINT = 1e-3
-_TIMES, _MOST_NUMBERS = 2**14, 2**18
+_MOST_NUMBERS = 2**18
 
 
 class Evidence(NamedTuple):
-    strain: Array
+    unresolved_gain: Array
     resolves_time: Array
     rounding: Array
     """For each component of `fn`, its mean change when the last state moves by half a rounding."""
@@ -44,16 +45,19 @@ class Evidence(NamedTuple):
 
 @compiled
 def examine(
-    args: PyTree, job: Job, fn: Callable[..., PyTree], steps: Array, seen: Sightings
+    args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree], seen: PathSample
 ) -> Evidence:
-    driver = Driver(job.with_steps(steps), args, unlimited=True)
-    system, grid = driver.system, driver.job.grid
+    (system, scheme, start), grid = job.bound(args, method.scheme), job.grid
     found, resolves_time = jnp.zeros(()), jnp.bool(True)
     if seen.transitions is not None:
-        largest = _LARGEST_GAIN_IF_BLIND if driver.is_blind else _LARGEST_GAIN
-        found = strain(driver.examined_scheme, system, seen.transitions, largest)
+        # A functional that sees only the steps needs even a linear drift to be resolved.
+        is_blind = weak_order_of(job.track) < 1
+        examined, largest = (
+            (Heun(), _LARGEST_GAIN_IF_BLIND) if is_blind else (scheme, _LARGEST_GAIN)
+        )
+        found = unresolved_gain(examined, system, seen.transitions, largest)
     if not system.is_autonomous:
-        count, lengths = min(_TIMES, _MOST_NUMBERS // system.d + 64), np.array([1, 2, 4])
+        count, lengths = min(plan.sample.times, _MOST_NUMBERS // system.d + 64), np.array([1, 2, 4])
         missed, doubt, variation, _ = survey_grid(
             system, grid, seen.ends, count, lengths.astype(system.dtype)
         )
@@ -62,7 +66,7 @@ def examine(
         )
         resolves_time = (missed[0] <= jnp.maximum(allowed, _FAINT * variation)).all()
 
-    eps, G = jnp.finfo(system.dtype).eps, system.scale(grid.t1)
+    eps, G = jnp.finfo(system.dtype).eps, system.scale(grid.t1, start)
     has_noise = G != 0 if G.ndim == 1 else (G != 0).any(axis=1)
 
     def values(x: Vector, tracked: PyTree) -> Vector:

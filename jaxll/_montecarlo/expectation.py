@@ -3,24 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxll._accuracy.choice import run_chosen
+from jaxll._accuracy.long_steps import doubts_about
 from jaxll._jax.surroundings import entry_point
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
-from jaxll._montecarlo.failures import Counts, warn_of_failures
+from jaxll._montecarlo.failures import Counts, warn_of_failures, with_doubts
 from jaxll._montecarlo.groups import Groups
-from jaxll._montecarlo.long_steps import with_long_steps
 from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
 from jaxll._montecarlo.switches import warning_of_jumps
-from jaxll._paths.choosing import run_chosen
 from jaxll._paths.driver import Driver
 from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, make_job
+from jaxll._paths.job import Job, Method, make_job
+from jaxll._paths.plan import Plan, Planner
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 
@@ -56,7 +56,7 @@ def expectation(
         save_at: Sorted times at which to estimate. They become the first axis of the results.
     """
     check_fn(fn, track)
-    job = make_job(
+    job, size = make_job(
         sde,
         x0,
         Times(t0, t1, steps, ts, save_at, inputs=inputs_in(args)),
@@ -69,26 +69,27 @@ def expectation(
         devices=devices,
         progress=progress,
     )
-    (sample, failures), choice = run_chosen(_expectation, args, job, fn)
-    warn_of_failures(failures, job.paths, "so `value` is NaN")
-    value, stderr, seeds = sample
+    planner = Planner(_expectation, args, job, size, (fn,), traces_sizes=True)
+    (value, stderr, seeds, failed, counts), choice = run_chosen(planner, scheme)
+    warn_of_failures(counts, size.paths, "so `value` is NaN")
     return Expectation(
         warning_of_jumps(value, job, args, fn),
         stderr,
-        job.paths,
-        failures[0],
-        Groups(job.noise, job.paths).count,
+        size.paths,
+        failed,
+        Groups(job.noise).count(size.paths),
         method_of(job.grid.steps, scheme),
         seeds,
-        **names(scheme, choice, failures),
+        **names(scheme, choice, counts),
     )
 
 
 @compiled
 def _expectation(
-    args: PyTree, job: Job, fn: Callable[..., PyTree]
-) -> tuple[tuple[PyTree, PyTree, Array], Counts]:
-    driver, groups = Driver(job, args), Groups(job.noise, job.paths)
-    accumulators, failures, seen = accumulate_chunks(driver, fn, 0, driver.chunks)
+    args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree]
+) -> tuple[PyTree, PyTree, Array, Array, Counts]:
+    driver, groups = Driver(args, job, method, plan), Groups(job.noise)
+    accumulators, counts, sample = accumulate_chunks(driver, fn)
     value, stderr = (over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr))
-    return (value, stderr, jnp.stack(driver.root)[None]), with_long_steps(failures, job, args, seen)
+    counts = with_doubts(counts, doubts_about(args, job, method, plan, sample), plan)
+    return value, stderr, job.seed[None], counts[0], counts

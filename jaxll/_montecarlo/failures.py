@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from jaxll._jax.dependence import is_traced, numpy_for
 from jaxll._jax.surroundings import report_nan, warn
-from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault
+from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault, Faults
+from jaxll._paths.plan import Plan
 
 Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""
@@ -32,13 +33,19 @@ def count_of(fault: Fault, counts: Any) -> Any:
 
 
 def count_in_doubt(counts: Counts) -> Array:
-    return jnp.stack([count_of(fault, counts) for fault in DOUBTS]).max(axis=0)
+    return numpy_for(counts).stack([count_of(fault, counts) for fault in DOUBTS]).max(axis=0)
 
 
-def with_count(counts: Counts, fault: Fault, condition: Array, paths: int) -> Counts:
-    """Give every path this fault, if the condition holds."""
-    is_marked = fault.value == _MASKS
-    return jnp.where(condition & is_marked, jnp.int32(min(paths, _LARGEST_COUNT)), counts)
+def with_doubts(counts: Counts, doubts: Faults, plan: Plan) -> Counts:
+    """With these for every path of the plan."""
+    whole_chunks = jnp.minimum(plan.count - 1, _LARGEST_COUNT // plan.size - 1)
+    paths = (whole_chunks * plan.size + plan.in_last).astype(jnp.int32)
+    return jnp.where(doubts & _MASKS != 0, paths, counts)
+
+
+def on_the_host(counts: Counts) -> Any:
+    """There, reading them compiles nothing."""
+    return counts if is_traced(counts) else np.asarray(counts)
 
 
 def add_counts(a: Counts, b: Counts) -> Counts:

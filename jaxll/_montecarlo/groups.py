@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxll._linalg.basics import safe_sqrt
@@ -21,19 +20,13 @@ class Accumulators(NamedTuple):
 class Groups:
     """Single paths, antithetic pairs, or the replicates of a quasi-random set."""
 
-    def __init__(self, noise: Noise, paths: int) -> None:
-        self._paths, self._pairing, self._replicates = paths, noise.pairing, noise.replicates
+    def __init__(self, noise: Noise) -> None:
+        self._pairing, self._replicates = noise.pairing, noise.replicates
 
-    @property
-    def count(self) -> int:
+    def count(self, paths: int) -> int:
         if self._replicates > 1:
-            return int(np.count_nonzero(self._replicate_sizes()))
-        return self._paths // self._pairing
-
-    def _replicate_sizes(self) -> np.ndarray:
-        rounds, rest = divmod(self._paths, self._pairing * self._replicates)
-        extra = np.clip(rest - self._pairing * np.arange(self._replicates), 0, self._pairing)
-        return float(rounds * self._pairing) + extra
+            return min(-(-paths // self._pairing), self._replicates)
+        return paths // self._pairing
 
     def accumulate(self, values: Array, is_real: Array, weights: Array | None) -> Accumulators:
         if self._replicates > 1:
@@ -51,26 +44,26 @@ class Groups:
         return Accumulators(accumulate(values, is_real, weights), pairs)
 
     def mean(self, accumulators: Accumulators) -> Array:
+        means, sizes = accumulators.paths.mean, accumulators.paths.size
         if self._replicates == 1:
-            return accumulators.paths.mean
-        means = accumulators.paths.mean
-        return means[..., 0] + self._over_replicates(means - means[..., :1], power=1)
-
-    def _over_replicates(self, terms: Array, power: int) -> Array:
-        shares = (self._replicate_sizes() / self._paths) ** power
-        return terms @ shares.astype(jnp.real(terms).dtype)
+            return means
+        return means[..., 0] + (_shares(sizes) * (means - means[..., :1])).sum(axis=-1)
 
     def stderr(self, accumulators: Accumulators) -> Array:
         """NaN where there is only one group."""
-        paths = float(self._paths)
+        paths, pairs = accumulators
         if self._replicates > 1:
-            deviations = accumulators.paths.mean - self.mean(accumulators)[..., None]
-            variance = self._over_replicates(square(deviations), power=2)
-            variance *= self.count / max(self.count - 1, 1)
-        elif accumulators.pairs is None:
-            variance = accumulators.paths.unbiased_variance / paths
+            count = (paths.size > 0).sum(axis=-1, dtype=paths.size.dtype)
+            deviations = paths.mean - self.mean(accumulators)[..., None]
+            variance = square(_shares(paths.size) * deviations).sum(axis=-1)
+            variance *= jnp.where(count > 1, count / (count - 1), jnp.nan)
+        elif pairs is None:
+            variance = paths.unbiased_variance / paths.size
         else:
-            variance = accumulators.pairs.unbiased_variance * (4 * self.count / paths**2)
-            if self._paths % 2:
-                variance += accumulators.paths.unbiased_variance * paths**-2
-        return safe_sqrt(variance) if self.count > 1 else jnp.full_like(variance, jnp.nan)
+            alone = jnp.clip(paths.size - 2 * pairs.size, 0, 1) * paths.unbiased_variance
+            variance = (4 * pairs.size * pairs.unbiased_variance + alone) / paths.size / paths.size
+        return safe_sqrt(variance)
+
+
+def _shares(sizes: Array) -> Array:
+    return sizes / sizes.sum(axis=-1, keepdims=True)

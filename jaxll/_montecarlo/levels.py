@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +18,9 @@ from jaxll._montecarlo.evidence import Evidence, examine
 from jaxll._montecarlo.sampling import Totals, accumulate_chunks, over_accumulators
 from jaxll._paths.driver import Driver
 from jaxll._paths.functionals import weak_order_of
-from jaxll._paths.job import Job
-from jaxll._paths.platforms import for_its_device
-from jaxll._paths.witness import Sightings
+from jaxll._paths.job import Job, Method, Size
+from jaxll._paths.plan import Plan, Planner, is_on_an_accelerator
+from jaxll._paths.step_sample import PathSample
 from jaxll._random.sobol import MOST_DYADIC_STEPS
 
 # A call cannot be interrupted, so each is kept to about this long.
@@ -33,18 +34,15 @@ class OutOfBudget(Exception):
 
 
 @compiled
-def sample(
-    args: PyTree, job: Job, fn: Callable[..., PyTree], steps: Array, first: Array, count: Array
-) -> tuple[Totals, int]:
-    driver = Driver(job.with_steps(steps), args, unlimited=True)
-    totals = accumulate_chunks(driver, fn, first, count)
+def sample(args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree]) -> Totals:
+    totals = accumulate_chunks(Driver(args, job, method, plan), fn)
 
     def parts(each: Any) -> Array:
         if jnp.iscomplexobj(each.paths.centre):
             raise TypeError("`fn` gave complex values. For `estimate`, give their two parts apart.")
         return jnp.stack([each.paths.centre, each.paths.offset, each.paths.variance])
 
-    return totals._replace(accumulators=over_accumulators(parts, totals.accumulators)), driver.size
+    return totals._replace(accumulators=over_accumulators(parts, totals.accumulators))
 
 
 class Budget:
@@ -81,32 +79,40 @@ class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
     def __init__(
-        self, fn: Callable[..., PyTree], job: Job, args: PyTree, budget: Budget, cost: float
+        self,
+        fn: Callable[..., PyTree],
+        args: PyTree,
+        job: Job,
+        method: Method,
+        chunk: int | None,
+        budget: Budget,
     ) -> None:
-        assert job.scheme is not None
-        self.scheme, self.budget, self._job = job.scheme, budget, job
-        self.cost = min(cost, MOST_STEPS)
+        planner = Planner(sample, args, job, Size(1, chunk), (fn,))
+        _, self._method, self._plan = planner.inputs_for_estimate(method, is_on_an_accelerator(job))
+        self._fn, self._args, self._job = fn, args, job
+        self.scheme, self.chunk, self.budget = method.scheme, self._plan.size, budget
+        self.cost = min(planner.profile(method.scheme)[0].cost, MOST_STEPS)
         """Of a step, over one of Heun's."""
-        self.order = min(job.scheme.weak_order, weak_order_of(job.track))
+        self.order = min(method.scheme.weak_order, weak_order_of(job.track))
         self.eps = float(np.finfo(job.grid.t0.dtype).eps)
         self._samples: dict[tuple[int, int], Sample] = {}
-        self._seen: dict[int, Sightings] = {}
+        self._seen: dict[int, PathSample] = {}
         self._evidence: dict[int, Evidence] = {}
         self._seconds_a_step = np.inf
         self.spent = 0.0
         """The work so far, in steps of Heun's method."""
         # A run of no chunks gives the shapes.
-        nothing = [np.asarray(n, np.int32) for n in (2, 0, 0)]
-        job = for_its_device(sample, args, job, fn, *nothing)
-        self._program, self._examine = (partial(each, args, job, fn) for each in (sample, examine))
-        totals, self.chunk = self._program(*nothing)
-        self._shapes = totals.accumulators
+        self._shapes = sample(*self._inputs(2, 0, 0)).accumulators
         self.fewest_chunks = 1 << (-(-_FEWEST_PATHS // self.chunk) - 1).bit_length()
+
+    def _inputs(self, steps: int, first: int, count: int) -> tuple[Any, ...]:
+        plan = replace(self._plan, first=np.int32(first), count=np.int32(count))
+        return self._args, self._job.with_steps(steps), self._method, plan, self._fn
 
     def evidence(self, steps: int) -> Evidence:
         """From the first chunk, which must have been sampled."""
         if steps not in self._evidence:
-            found = self._examine(np.asarray(steps, np.int32), self._seen[steps])
+            found = examine(*self._inputs(steps, 0, 0), self._seen[steps])
             self._evidence[steps] = jax.tree.map(partial(np.asarray, dtype=float), found)
         return self._evidence[steps]
 
@@ -141,9 +147,7 @@ class Levels:
         self.budget.check_time(seconds / devices if seconds < np.inf else 0)
 
         started = time.monotonic()
-        (parts, failures, seen), _ = self._program(
-            *(np.asarray(n, np.int32) for n in (steps, first, count))
-        )
+        parts, failures, seen = sample(*self._inputs(steps, first, count))
         if first == 0:
             self._seen[steps] = seen
         rows = [

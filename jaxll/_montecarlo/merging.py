@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxll._accuracy.candidates import SCHEMES
 from jaxll._jax.dependence import is_traced, numpy_for
 from jaxll._jax.surroundings import warn
 from jaxll._linalg.basics import add_compensated, safe_sqrt
 from jaxll._montecarlo.failures import add_counts
 from jaxll._montecarlo.naming import method_of
-from jaxll._schemes.choice import SCHEMES
 
 # Of a false alarm, if the means are normal.
 _CHANCE = 1e-9

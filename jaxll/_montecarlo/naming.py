@@ -3,14 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxll._accuracy.candidates import MOMENT, SCHEMES
 from jaxll._jax.dependence import is_traced
-from jaxll._montecarlo.failures import Counts, count_in_doubt
+from jaxll._montecarlo.failures import Counts, count_in_doubt, on_the_host
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.choice import MOMENT, SCHEMES
 
 Record = Int[Array, "*batch 2"]
 """The scheme chosen, and its substeps."""
@@ -18,8 +19,8 @@ Record = Int[Array, "*batch 2"]
 
 def names(scheme: Scheme | None, choice: Any, failures: Counts) -> dict[str, Any]:
     """The fields of a `NamesScheme`, from the scheme given or else the choice made."""
-    record = None if choice is None else jnp.asarray(choice)
-    return {"_scheme": name_of(scheme), "_record": record, "_doubtful": count_in_doubt(failures)}
+    record, doubtful = jax.tree.map(jnp.asarray, (choice, count_in_doubt(on_the_host(failures))))
+    return {"_scheme": name_of(scheme), "_record": record, "_doubtful": doubtful}
 
 
 def name_of(scheme: Scheme | None) -> str | None:

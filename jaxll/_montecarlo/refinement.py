@@ -1,4 +1,7 @@
-"""One scheme's way to a tolerance: more steps and paths, until the evidence is enough."""
+"""Multilevel quasi-Monte Carlo with one scheme: more steps and paths, until a tolerance is met.
+
+Giles and Waterhouse (2009), "Multilevel quasi-Monte Carlo path simulation".
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
@@ -9,10 +12,10 @@ import numpy as np
 from jaxll._model.faults import Fault
 from jaxll._montecarlo import obstacles
 from jaxll._montecarlo.bias import LEVELS, Bias, Sample, has_blown_up, measure_bias, stderr_of
+from jaxll._montecarlo.cross_check import Claim, CrossCheck
 from jaxll._montecarlo.failures import count_of
 from jaxll._montecarlo.levels import MOST_STEPS, Levels, OutOfBudget
 from jaxll._montecarlo.naming import name_of
-from jaxll._montecarlo.opinion import Claim, Opinion
 from jaxll._montecarlo.results import student_quantile
 from jaxll._montecarlo.tails import largest_value, tail_index, unseen_mean
 from jaxll._random.sobol import SCRAMBLINGS
@@ -29,9 +32,9 @@ _MOST_CHUNKS_WITH_NO_EVENT, _HOPELESS = 2**12, 16
 _DRAW_ERROR = 1e-6
 # Differences between levels below this share of the tolerance need not be seen to fall.
 _NEGLIGIBLE_SHARE = 0.02
-# Strain is about the bias that can hide, in standard deviations. The lower end is a few of the
-# steps sampled, and the upper end is too much to pass at any tolerance.
-_ALLOWED_STRAIN = (0.004, 0.03)
+# The unresolved gain is about the bias that can hide, in standard deviations. The lower end is a
+# few of the steps sampled, and the upper end is too much to pass at any tolerance.
+_ALLOWED_GAIN = (0.004, 0.03)
 
 
 class GivesUp(Exception):
@@ -48,7 +51,7 @@ class Target(NamedTuple):
         return np.maximum(np.maximum(self.tol, self.rtol * abs(value)), np.finfo(float).tiny)
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     """The finest level's steps, and each level's chunks, from the coarsest."""
 
     steps: int
@@ -58,14 +61,16 @@ class Plan(NamedTuple):
     def coarsest(self) -> int:
         return self.steps >> (LEVELS - 1)
 
-    def refined(self, fewest: int) -> "Plan":
-        return Plan(2 * self.steps, (*self.chunks[1:], max(self.chunks[-1] // _STEEPEST, fewest)))
+    def refined(self, fewest: int) -> "Allocation":
+        return Allocation(
+            2 * self.steps, (*self.chunks[1:], max(self.chunks[-1] // _STEEPEST, fewest))
+        )
 
-    def doubled(self, level: int) -> "Plan":
+    def doubled(self, level: int) -> "Allocation":
         """Twice the paths on this level, and as many on the others as that calls for."""
         count = 2 * self.chunks[level]
         least = (count // _STEEPEST ** max(i - level, 0) for i in range(LEVELS))
-        return Plan(self.steps, tuple(map(max, self.chunks, least)))
+        return Allocation(self.steps, tuple(map(max, self.chunks, least)))
 
 
 class Answer(NamedTuple):
@@ -108,21 +113,21 @@ class Refinement:
         return self._make_levels()
 
     @cached_property
-    def _opinion(self) -> Opinion | None:
-        return None if self._make_second is None else Opinion(self._make_second(self.levels))
+    def _cross_check(self) -> CrossCheck | None:
+        return None if self._make_second is None else CrossCheck(self._make_second(self.levels))
 
     def attempts(self) -> Iterator[float]:
         """Yield a forecast of all the work before each attempt. End when the tolerance is met."""
         fewest = self.levels.fewest_chunks
-        plan = Plan(self._target.steps, (fewest,) * LEVELS)
-        while plan.steps <= MOST_STEPS:
-            following = self._improved(plan)
+        allocation = Allocation(self._target.steps, (fewest,) * LEVELS)
+        while allocation.steps <= MOST_STEPS:
+            following = self._improved(allocation)
             if isinstance(following, Claim):
                 if (yield from self._is_confirmed(following)):
                     return
-                following = plan.refined(fewest)
-            plan = following
-            yield self._forecast(plan)
+                following = allocation.refined(fewest)
+            allocation = following
+            yield self._forecast(allocation)
         raise GivesUp(f"{MOST_STEPS:,} steps were reached")
 
     def is_only_sampling(self, most_steps: int) -> bool:
@@ -130,27 +135,27 @@ class Refinement:
         is_settled = self.obstacle in (obstacles.SAMPLING, obstacles.TAILS, obstacles.NO_EVENT)
         return is_settled and self.answer.steps <= most_steps
 
-    def _forecast(self, plan: Plan) -> float:
+    def _forecast(self, allocation: Allocation) -> float:
         levels, answer = self.levels, self.answer
-        work = max(levels.spent, 2 * plan.steps * levels.chunk * levels.cost)
+        work = max(levels.spent, 2 * allocation.steps * levels.chunk * levels.cost)
         excess = float((answer.error / self._target.around(answer.value)).max())
         # More steps remove a large error for much less than more paths do.
-        is_sampling = np.isfinite(excess) and answer.steps == plan.steps
+        is_sampling = np.isfinite(excess) and answer.steps == allocation.steps
         return work * (float(np.clip(excess, 1, 1e100)) ** 2 if is_sampling else 2)
 
     def _is_confirmed(self, claim: Claim) -> Generator[float, None, bool]:
-        opinion, answer = self._opinion, self.answer
-        if opinion is None:
+        check, answer = self._cross_check, self.answer
+        if check is None:
             return True
         self.obstacle = obstacles.UNCONFIRMED
-        for forecast in opinion.attempts(claim):
-            if opinion.gap is not None:
-                self.obstacle = obstacles.REFUTED.format(gap=abs(opinion.gap).max())
-                self.answer = answer._replace(bias=np.maximum(answer.bias, abs(opinion.gap)))
+        for forecast in check.attempts(claim):
+            if check.gap is not None:
+                self.obstacle = obstacles.REFUTED.format(gap=abs(check.gap).max())
+                self.answer = answer._replace(bias=np.maximum(answer.bias, abs(check.gap)))
             yield forecast
-        if opinion.confirms:
+        if check.confirms:
             self.answer = answer
-        return opinion.confirms
+        return check.confirms
 
     def _sample(self, steps: int, chunks: int) -> Sample:
         sample = self.levels.sample(steps, chunks)
@@ -169,32 +174,32 @@ class Refinement:
         paths = chunks * self.levels.chunk
         return Answer(value, stderr, bias, steps, paths, name_of(self.levels.scheme))
 
-    def _improved(self, plan: Plan) -> Plan | Claim:
-        """Carry out the plan. Return the next one, unless its answer seems good enough."""
-        refined, terms = plan.refined(self.levels.fewest_chunks), self._terms(plan)
+    def _improved(self, allocation: Allocation) -> Allocation | Claim:
+        """Carry out the allocation. Return the next one, unless its answer seems good enough."""
+        refined, terms = allocation.refined(self.levels.fewest_chunks), self._terms(allocation)
         if terms is None:
             return refined
-        means, sample = terms.cumsum(axis=0), self._sample(plan.steps, plan.chunks[-1])
+        means, sample = terms.cumsum(axis=0), self._sample(allocation.steps, allocation.chunks[-1])
         finest, spread = means[-1].mean(axis=-1), np.sqrt(sample.variances.mean(axis=-1))
-        evidence = self.levels.evidence(plan.steps)
+        evidence = self.levels.evidence(allocation.steps)
         rounding = 4 * self.levels.eps * abs(finest) + evidence.rounding
         rounding += (_DRAW_ERROR + evidence.coarseness**2 / 4) * spread
         negligible = np.maximum(_NEGLIGIBLE_SHARE * self._target.around(finest), 4 * rounding)
         bias = measure_bias(means, self.levels.order, negligible)
         value, stderr = bias.best.mean(axis=-1), stderr_of(bias.best)
-        tolerance, (tail, may_be_rare) = self._target.around(value), self._tail(plan, value)
-        unseen = self._unseen_event(plan, value)
+        tolerance, (tail, may_be_rare) = self._target.around(value), self._tail(allocation, value)
+        unseen = self._unseen_event(allocation, value)
         widest = self._target.around(abs(value) + _WIDTH * stderr)
 
-        unresolved = self._unresolved(plan, sample, float((widest / spread).min()))
+        unresolved = self._unresolved(allocation, sample, float((widest / spread).min()))
         bound = np.full_like(value, np.inf) if unresolved else bias.bound + rounding + tail + unseen
-        self.answer = self._answer(value, stderr, bound, plan.steps, plan.chunks[0])
+        self.answer = self._answer(value, stderr, bound, allocation.steps, allocation.chunks[0])
         if unresolved:
             self.obstacle = unresolved
             return refined
         excess = self.answer.error / tolerance
         if excess.max() <= 1 and not may_be_rare:
-            return Claim(self.levels, plan.steps, value - finest, tolerance)
+            return Claim(self.levels, allocation.steps, value - finest, tolerance)
         if (rounding > 0.9 * widest).any():
             self.obstacle = obstacles.ROUNDING
             raise OutOfBudget("the tolerance is below rounding error")
@@ -206,54 +211,56 @@ class Refinement:
         if unseen[i] > tolerance[i] / 2:
             self.obstacle = obstacles.NO_EVENT
             is_hopeless = unseen[i] > _HOPELESS * tolerance[i]
-            if is_hopeless and plan.chunks[0] >= _MOST_CHUNKS_WITH_NO_EVENT:
+            if is_hopeless and allocation.chunks[0] >= _MOST_CHUNKS_WITH_NO_EVENT:
                 raise OutOfBudget(f"no event occurred in {self.answer.paths:,} paths")
-            return plan.doubled(0)
+            return allocation.doubled(0)
         if excess[i] <= 1 or tail[i] > self.answer.error[i] / 3:
             self.obstacle = obstacles.TAILS
-            return plan.doubled(0)
+            return allocation.doubled(0)
         self.obstacle = obstacles.SAMPLING
-        return plan.doubled(self._neediest(plan, terms[:, i], bias, i))
+        return allocation.doubled(self._neediest(allocation, terms[:, i], bias, i))
 
-    def _terms(self, plan: Plan) -> np.ndarray | None:
+    def _terms(self, allocation: Allocation) -> np.ndarray | None:
         """The coarsest level's mean, then each other's difference from the one before.
 
         None if a level is too coarse to serve.
         """
-        if plan.steps >= _MOST_FAILING_STEPS:
-            finest = self._sample(plan.steps, self.levels.fewest_chunks)
+        if allocation.steps >= _MOST_FAILING_STEPS:
+            finest = self._sample(allocation.steps, self.levels.fewest_chunks)
             if not np.isfinite(finest.means).all():
                 self.answer = self.answer._replace(value=np.array(np.nan), bias=np.array(np.inf))
                 self.obstacle = ""
-                raise GivesUp(f"paths still fail with {plan.steps} steps")
+                raise GivesUp(f"paths still fail with {allocation.steps} steps")
         terms = []
-        for level, chunks in enumerate(plan.chunks):
-            fine = self._sample(plan.coarsest << level, chunks)
-            coarse = self._sample(plan.coarsest << level - 1, chunks) if level else fine
+        for level, chunks in enumerate(allocation.chunks):
+            fine = self._sample(allocation.coarsest << level, chunks)
+            coarse = self._sample(allocation.coarsest << level - 1, chunks) if level else fine
             if has_blown_up(coarse, fine, self._target.around(fine.means.mean(axis=-1))):
                 self.obstacle = obstacles.UNRESOLVED
                 return None
             terms.append(fine.means - coarse.means if level else fine.means)
         return np.array(terms)
 
-    def _unresolved(self, plan: Plan, sample: Sample, relative_tolerance: float) -> str | None:
+    def _unresolved(
+        self, allocation: Allocation, sample: Sample, relative_tolerance: float
+    ) -> str | None:
         """What the finest steps have not been seen to resolve."""
-        evidence = self.levels.evidence(plan.steps)
+        evidence = self.levels.evidence(allocation.steps)
         if not evidence.resolves_time:
             return obstacles.TIME
-        if not evidence.strain <= np.clip(relative_tolerance, *_ALLOWED_STRAIN):
+        if not evidence.unresolved_gain <= np.clip(relative_tolerance, *_ALLOWED_GAIN):
             return obstacles.UNRESOLVED
         return obstacles.BETWEEN if count_of(Fault.LONG_STEP, sample.failures) else None
 
-    def _tail(self, plan: Plan, value: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _tail(self, allocation: Allocation, value: np.ndarray) -> tuple[np.ndarray, bool]:
         """What larger values than those seen may add, and whether there may be a rare event."""
-        chunks, tolerance = plan.chunks[0], self._target.around(value)
+        chunks, tolerance = allocation.chunks[0], self._target.around(value)
         variances, paths = (
-            self.levels.sample(plan.coarsest, chunks).variances,
+            self.levels.sample(allocation.coarsest, chunks).variances,
             chunks * self.levels.chunk,
         )
         fewer = max(chunks // 4, 1)
-        earlier = self.levels.sample(plan.coarsest, fewer).variances
+        earlier = self.levels.sample(allocation.coarsest, fewer).variances
         index = tail_index(variances, earlier, chunks // fewer)
         # By the rule of three, an event unseen in n paths may have probability 3/n.
         is_constant = largest_value(variances, paths) < _DRAW_ERROR * tolerance
@@ -261,25 +268,25 @@ class Refinement:
         has_room = paths < _MOST_PATHS_FOR_A_RARE_EVENT and chunks < _MOST_CHUNKS_FOR_A_RARE_EVENT
         return unseen_mean(variances, paths, index), bool(may_be_rare and has_room)
 
-    def _unseen_event(self, plan: Plan, value: np.ndarray) -> np.ndarray:
+    def _unseen_event(self, allocation: Allocation, value: np.ndarray) -> np.ndarray:
         """Where the sample is constant, what three more paths with an event of unit size would add.
 
         The unit is that constant, or 1 if it is 0 (Hanley and Lippman-Hand, 1983, "If nothing goes
         wrong, is everything all right?").
         """
-        chunks, evidence = plan.chunks[0], self.levels.evidence(plan.steps)
-        sample, paths = self.levels.sample(plan.coarsest, chunks), chunks * self.levels.chunk
+        chunks, evidence = allocation.chunks[0], self.levels.evidence(allocation.steps)
+        sample, paths = self.levels.sample(allocation.coarsest, chunks), chunks * self.levels.chunk
         constant, tolerance = abs(sample.means.mean(axis=-1)), self._target.around(value)
         is_constant = largest_value(sample.variances, paths) <= _DRAW_ERROR * tolerance
         may_differ = bool(evidence.is_random) & ((constant == 0) | bool(evidence.has_events))
         unit = np.where(constant == 0, 1, constant)
         return np.where(is_constant & may_differ, 3 * unit / paths, 0)
 
-    def _neediest(self, plan: Plan, terms: np.ndarray, bias: Bias, i: np.intp) -> int:
+    def _neediest(self, allocation: Allocation, terms: np.ndarray, bias: Bias, i: np.intp) -> int:
         """The level whose paths remove the most of component i's error for their cost."""
         errors, ranks, stderr = stderr_of(terms), np.arange(LEVELS), self.answer.stderr[i]
         blame = np.where(ranks > 0, errors * 2.0 ** (self.levels.order * ranks), 0)
         blame += np.finfo(float).tiny
         doubt = np.nan_to_num((bias.bound - bias.certain)[i], posinf=stderr) / _WIDTH
         gains = errors**2 + 2 * stderr * doubt * blame / blame.sum()
-        return int(np.argmax(gains / (np.array(plan.chunks) * 2.0**ranks)))
+        return int(np.argmax(gains / (np.array(allocation.chunks) * 2.0**ranks)))

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Int, UInt32
 from scipy.special import stdtrit
 
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
-from jaxll._model.inputs import PyTree, check_instance
+from jaxll._model.inputs import PyTree
 from jaxll._montecarlo.merging import merged
 from jaxll._montecarlo.naming import NamesScheme
 

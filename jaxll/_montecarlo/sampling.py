@@ -17,7 +17,7 @@ from jaxll._montecarlo.groups import Accumulators, Groups
 from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
-from jaxll._paths.witness import Sightings
+from jaxll._paths.step_sample import PathSample
 from jaxll._speed.trigonometry import with_polynomials
 
 
@@ -25,7 +25,7 @@ class Totals(NamedTuple):
     accumulators: PyTree
     """`Accumulators` in the structure of the function's result."""
     failures: Counts
-    seen: Sightings
+    seen: PathSample
     """Of the first chunk."""
 
 
@@ -63,10 +63,10 @@ def _evaluate(
     return values, faults | Fault.VALUE.where(~has_failed & ~jnp.stack(finite).all())
 
 
-def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, count: Any) -> Totals:
-    """The totals over `count` chunks from `first`, shared out among the job's devices."""
-    job = driver.job
-    groups, each = Groups(job.noise, job.paths), -(-count // job.device_count)
+def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree]) -> Totals:
+    """The totals over the plan's chunks, which are shared out among the job's devices."""
+    job, first, count = driver.job, driver.plan.first, driver.plan.count
+    groups, each = Groups(job.noise), -(-count // job.device_count)
 
     @jax.jit
     def run_chunk(number: Array) -> Totals:
@@ -83,8 +83,7 @@ def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree], first: Any, cou
             ), faults
 
         accumulators, faults, seen = driver.run(chunk, record)
-        if job.progress:
-            driver.report_progress(is_real.sum())
+        driver.report_progress(is_real.sum())
         return Totals(accumulators, count_failures(jnp.where(is_real, faults, 0)), seen)
 
     def run_device(device: Array) -> Totals:

@@ -11,6 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxll._accuracy.choice import run_chosen
+from jaxll._accuracy.long_steps import doubts_about
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point
 from jaxll._model.faults import FAILING, Fault, nan_if
@@ -18,16 +20,15 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.memory import check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
-from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures
-from jaxll._montecarlo.long_steps import with_long_steps
+from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures, with_doubts
 from jaxll._montecarlo.naming import NamesScheme, names
 from jaxll._montecarlo.switches import warning_of_jumps
-from jaxll._paths.choosing import run_chosen
 from jaxll._paths.devices import on_each_device, spread_evenly
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, make_job
+from jaxll._paths.job import Job, Method, make_job
+from jaxll._paths.plan import Plan, Planner
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 
@@ -108,7 +109,7 @@ def simulate(
             result only by rounding. By default it suits the platform and the size of the state.
         progress: Show a tqdm bar. This compiles a host callback in.
     """
-    job = make_job(
+    job, size = make_job(
         sde,
         x0,
         Times(t0, t1, steps, ts, save_at, saves_every_time=True, inputs=inputs_in(args)),
@@ -121,19 +122,23 @@ def simulate(
         devices=devices,
         progress=progress,
     )
-    (parts, failures), choice = run_chosen(_simulate, args, job)
-    warn_of_failures(failures, job.paths, "and are marked False in `ok`")
+    (parts, failures), choice = run_chosen(Planner(_simulate, args, job, size), scheme)
+    warn_of_failures(failures, size.paths, "and are marked False in `ok`")
     ts, xs, ok, tracked = parts
     xs, tracked = warning_of_jumps((xs, tracked), job, args)
     return Paths(ts, xs, ok, tracked, **names(scheme, choice, failures))
 
 
 @compiled
-def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTree], Counts]:
-    driver = Driver(job, args)
-
-    _check_output_fits(driver)
-    each = -(-driver.chunks // job.device_count)
+def _simulate(
+    args: PyTree, job: Job, method: Method, plan: Plan
+) -> tuple[tuple[Array, PyTree, Array, PyTree], Counts]:
+    driver, paths = (
+        Driver(args, job, method, plan),
+        int((plan.count - 1) * plan.size + plan.in_last),
+    )
+    _check_output_fits(driver, paths)
+    each = -(-plan.count // job.device_count)
 
     def record(states: PyTree, tracked: PyTree, faults: PathFaults, _: Any) -> Any:
         # An overflow is left as it is; any other fault may leave a plausible wrong number.
@@ -141,10 +146,9 @@ def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTre
         return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults
 
     def run_chunk(number: Array) -> Any:
-        chunk = driver.chunk(jnp.minimum(number, driver.chunks - 1))
+        chunk = driver.chunk(jnp.minimum(number, plan.count - 1))
         saved, faults, seen = driver.run(chunk, record)
-        if job.progress:
-            driver.report_progress(jnp.where(number < driver.chunks, chunk.real, 0))
+        driver.report_progress(jnp.where(number < plan.count, chunk.real, 0))
         return (jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults), seen
 
     def run_device(device: Array) -> Any:
@@ -152,31 +156,33 @@ def _simulate(args: PyTree, job: Job) -> tuple[tuple[Array, PyTree, Array, PyTre
 
     by_path, seen = on_each_device(job.mesh, run_device, gather=False)
     (xs, tracked), faults = spread_evenly(
-        job.mesh, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[: job.paths], by_path)
+        job.mesh, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[:paths], by_path)
     )
     seen = jax.tree.map(lambda leaf: leaf[0, 0], seen)
-    failures = with_long_steps(count_failures(faults), job, args, seen)
+    failures = with_doubts(
+        count_failures(faults), doubts_about(args, job, method, plan, seen), plan
+    )
     if driver.arrivals is not None:
         clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
         xs, tracked = _unless_differentiated((xs, tracked), clock)
     return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), failures
 
 
-def _check_output_fits(driver: Driver) -> None:
+def _check_output_fits(driver: Driver, paths: int) -> None:
     job, system = driver.job, driver.system
     times = int(job.grid.steps) + 1 if job.grid.save_at is None else len(job.grid.save_at)
     # Dropping the padding of the last chunk takes a second copy.
-    needed = 2 * job.paths * (times * system.d * system.dtype.itemsize + 4)
+    needed = 2 * paths * (times * system.d * system.dtype.itemsize + 4)
     memories = job.device_count if job.device.platform != "cpu" else job.process_count
     remedy = "Use `expectation`, which keeps no paths, or keep fewer times with `save_at`."
-    if job.paths % job.device_count:
+    if paths % job.device_count:
         # JAX cannot share an array unevenly, so every device holds all of it.
         needed *= job.device_count
         remedy += (
             f" Make `paths` a multiple of the {job.device_count} devices, so that they share them."
         )
     check_fits(
-        f"`simulate` with `paths` = {job.paths:,} at {times:,} times",
+        f"`simulate` with `paths` = {paths:,} at {times:,} times",
         needed / memories,
         remedy,
         job.device,

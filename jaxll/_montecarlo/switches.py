@@ -27,7 +27,7 @@ from jaxll._montecarlo.discontinuities import ends_around, has_jump
 from jaxll._paths.crossings import Barrier, Maximum
 from jaxll._paths.functionals import Functional, Integral, Point, Running, over_functionals
 from jaxll._paths.job import Job, example_state
-from jaxll._random.bits import root_stream
+from jaxll._random.bits import Streams
 
 _CHANGE_OF_A_PARAMETER = 0.1
 
@@ -54,7 +54,7 @@ class _Probe(NamedTuple):
 
 def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[tuple[str, _Probe]]:
     t0, x0 = job.grid.t0, system.to_vector(example_state(job.x0))
-    start, found = Point(system, t0, x0, root_stream(job.key)), []
+    start, found = Point(system, t0, x0, Streams(*job.seed)), []
 
     def add(name: str, of_point: Callable[[Point, PyTree], PyTree], other: PyTree = None) -> None:
         centre, unravel = ravel_pytree((x0, other))
@@ -108,8 +108,8 @@ def _what_moves_paths(system: System, job: Job) -> list[Any]:
     t, x = job.grid.t0, system.to_vector(example_state(job.x0))
 
     def everything() -> None:
-        start = Point(system, t, x, root_stream(job.key))
-        system.drift(t, x), system.scale(t)
+        start = Point(system, t, x, Streams(*job.seed))
+        system.drift(t, x), system.scale(t, x)
         for i in range(len(job.sde.jumps)):
             system.effect(i, t, x, system.mark(i, jax.random.key(0)))
         over_functionals(lambda each: each.advance(each.begin(start), start, t), job.track)

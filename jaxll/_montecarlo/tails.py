@@ -1,4 +1,7 @@
-"""What a sample may have missed of a mean, in values larger than any that it holds."""
+"""What a sample may have missed of a mean, in values larger than any that it holds.
+
+Hill (1975), "A simple general approach to inference about the tail of a distribution".
+"""
 
 import numpy as np
 

@@ -1,1 +1,1 @@
-"""Grids, jump times, path functionals, and the march of a chunk of paths through time."""
+"""Grids, jump times and path functionals, and how a chunk of paths is taken through time."""

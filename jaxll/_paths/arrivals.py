@@ -1,10 +1,12 @@
 """When jumps happen: candidates at a constant bounding rate, thinned to the true rates.
 
 Nothing is stored. Candidate number n of a path is a function of the path's stream and of n.
+Lewis and Shedler (1979), "Simulation of nonhomogeneous Poisson processes by thinning".
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,8 @@ from jaxll._model.faults import EXPLANATIONS, MOST_JUMPS, Fault
 from jaxll._model.jump import Jump
 from jaxll._model.system import System
 from jaxll._paths.grid import Grid
-from jaxll._random.bits import ARRIVALS, Streams, uniform
+from jaxll._paths.marks import draw_mark
+from jaxll._random.bits import ARRIVALS, MARKS, Streams, uniform
 
 _HEADROOM = 1.25
 
@@ -50,11 +53,24 @@ class Candidate(NamedTuple):
     """Its time, on a clock on which candidates come at rate 1."""
 
 
+class Fired(NamedTuple):
+    """What thinning makes of each path's candidate."""
+
+    sources: Bool[Array, "paths sources"]
+    """The one that fires, if any does."""
+    rate: Float[Array, " paths"]
+    marks: list[Any]
+    """For each source."""
+    faults: Array
+
+
 class Arrivals:
-    def __init__(self, system: System, grid: Grid) -> None:
-        self._system, self._grid = system, grid
+    """Positive rates below `least_rate` are raised to it."""
+
+    def __init__(self, system: System, grid: Grid, least_rate: Scalar | None = None) -> None:
+        self._system, self._grid, self._least_rate = system, grid, least_rate
         times = grid.t0 + grid.span * _SURVEY.astype(system.dtype)
-        self.surveyed_rates: Float[Array, "times sources"] = jax.vmap(system.rates)(times)
+        self.surveyed_rates: Float[Array, "times sources"] = self._rates(times)
         rates = lax.stop_gradient(self.surveyed_rates)
 
         bounds, limits = [], []
@@ -69,6 +85,12 @@ class Arrivals:
         is_endless = total * grid.span > MOST_JUMPS
         self.faults = Fault.RATE.where(is_invalid) | Fault.JUMP_COUNT.where(is_endless)
         self._bound = jnp.where(is_invalid | is_endless, 0, total)
+
+    def _rates(self, times: Array) -> Float[Array, "times sources"]:
+        rates = jax.vmap(self._system.rates)(times)
+        if self._least_rate is None:
+            return rates
+        return jnp.where(rates > 0, jnp.maximum(rates, self._least_rate), rates)
 
     def _is_out_of_bounds(self, rates: Array) -> Bool[Array, "..."]:
         # A rate that only touches its bound may pass it by rounding.
@@ -89,32 +111,40 @@ class Arrivals:
     def offset(self, candidate: Candidate) -> Array:
         return candidate.clock / jnp.where(self._bound > 0, self._bound, 1)
 
+    def is_due(self, candidate: Candidate, offset: Scalar) -> Bool[Array, " paths"]:
+        return candidate.clock <= lax.stop_gradient(offset) * self._bound
+
     def first_after(self, streams: Streams, current: Candidate, offset: Scalar) -> Array:
         """The number of each path's first candidate past this time."""
-        limit = lax.stop_gradient(offset) * self._bound
         return lax.while_loop(
-            lambda each: (each.clock <= limit).any(),
-            lambda each: self.following(streams, each, each.clock <= limit),
+            lambda each: self.is_due(each, offset).any(),
+            lambda each: self.following(streams, each, self.is_due(each, offset)),
             jax.tree.map(lax.stop_gradient, current),
         ).number
 
-    def thin(self, streams: Streams, candidate: Candidate, t: Array) -> tuple[Array, Array, Array]:
-        """Which source, if any, fires at each candidate; its rate; and any fault."""
-        rates = jax.vmap(self._system.rates)(t)
-        level = self._bound * uniform(streams.child(candidate.number, ARRIVALS).low, t.dtype)
+    def thinned(self, streams: Streams, candidate: Candidate, t: Array, where: Array) -> Fired:
+        """For the paths whose candidate has come, at their times t."""
+        rates, number = self._rates(t), candidate.number
+        level = self._bound * uniform(streams.child(number, ARRIVALS).low, t.dtype)
         edges, fires = jnp.zeros_like(level), []
         for rate in lax.stop_gradient(rates).T:
-            fires.append((edges <= level) & (level < edges + rate))
+            fires.append(where & (edges <= level) & (level < edges + rate))
             edges = edges + rate
-        chosen = jnp.stack(fires, axis=1)
-        faults = Fault.RATE.where(self._is_out_of_bounds(rates))
-        return chosen, jnp.where(chosen, rates, 0).sum(axis=1), faults
+        for_marks = streams.child(number, MARKS)
+        marks = [
+            jax.vmap(partial(draw_mark, self._system, i))(for_marks) for i in range(len(fires))
+        ]
+        chosen, faults = (
+            jnp.stack(fires, axis=1),
+            Fault.RATE.where(where & self._is_out_of_bounds(rates)),
+        )
+        return Fired(chosen, jnp.where(chosen, rates, 0).sum(axis=1), marks, faults)
 
     def expected_count(self, begin: Scalar, end: Scalar) -> Scalar:
         """The integral of the total rate between two offsets. Only derivatives use it."""
         dtype = self._system.dtype
         times = self._grid.t0 + begin + (end - begin) * _NODES.astype(dtype)
-        totals = jax.vmap(self._system.rates)(times).sum(axis=1)
+        totals = self._rates(times).sum(axis=1)
         # A source with rate 0 has no jumps to reweight, so its derivative cannot be found.
         # The root makes that derivative NaN, where it would be 0 and wrong.
         undefined = 0 * jnp.sqrt(self.surveyed_rates.sum(axis=0)).sum()

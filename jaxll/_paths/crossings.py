@@ -47,6 +47,7 @@ class Barrier(Functional):
     Between distances a and b, a step touches a wall with probability exp(−2ab/v), where v is the
     variance that it gives the distance. That has weak order 1, and is smooth in the parameters.
     Steps must be shorter than the relaxation time across the wall, or a warning says so.
+    Gobet (2000), "Weak approximation of killed diffusion using Euler schemes".
 
     The tracked value has `.survival`, the probability that the path has touched no wall, and
     `.time`, the mean time from the start until it does or until now.

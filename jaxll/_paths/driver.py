@@ -1,6 +1,7 @@
-"""One chunk of paths, from its initial states to its records."""
+"""One chunk of paths, from its initial states to its records at the saved times."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,25 +10,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.plain import is_on
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
-from jaxll._paths.bursts import InBursts
 from jaxll._paths.devices import summed_on_first_devices
-from jaxll._paths.ensemble import Ensemble, PathFaults
+from jaxll._paths.ensemble import Ensemble, PathFaults, Report
+from jaxll._paths.fixed_steps import FixedSteps
 from jaxll._paths.functionals import weak_order_of
-from jaxll._paths.job import Job, initial_states
+from jaxll._paths.fused_steps import FusedSteps
+from jaxll._paths.integrator import Integrator
+from jaxll._paths.job import Job, Method, initial_states
 from jaxll._paths.jump_adapted import JumpAdapted
+from jaxll._paths.plan import Plan
 from jaxll._paths.progress import report_progress
-from jaxll._paths.stepper import Stepper
+from jaxll._paths.step_sample import PathSample, StepSampler, path_sample
+from jaxll._paths.stepper import FLAG, Stepper
 from jaxll._paths.table import StepTable
-from jaxll._paths.unison import InUnison
-from jaxll._paths.witness import Sightings, Witness, sightings
-from jaxll._random.bits import Streams, root_stream
+from jaxll._paths.tracking import Tracker
+from jaxll._random.bits import Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import with_signs
-from jaxll._schemes.heun import Heun
 from jaxll._schemes.shared import SharedLL
+from jaxll._speed.arrangement import arrangement_for
+from jaxll._speed.profiles import check_memory, profile_of
+from jaxll._speed.together import STAGES
 
 Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFaults]]
 """`record(states, tracked, faults, weights)` gives what to keep at a saved time, and new faults.
@@ -35,139 +42,97 @@ Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFau
 With jumps each path has a weight of 1, which carries the derivatives of its probability.
 """
 
-# Beyond this, the rounding of many small float32 increments would add up to a bias.
-MOST_UNCOMPENSATED_STEPS = 1024
-# `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
-_UNLIMITED_CPU_NUMBERS, _UNLIMITED_CPU_PATHS, _FEWEST_UNLIMITED = 2**14, 2**12, 2**8
-# The usual counts of threads divide 48, and padding adds at most a tenth.
-_EVENLY_SHARED, _FEWEST_PADDED = 48, 480
-# Examining a step costs as much as taking about ten.
-_FEWEST_NOTED, _MOST_NOTED, _PATH_STEPS_FOR_A_NOTE = 64, 256, 256
-_STEPS_NOTED_FOR_ESTIMATE, _ENDS_FOR_ESTIMATE, _ENDS = 1024, 256, 16
-
 
 class Driver:
-    """Runs a job in `chunks` chunks of `size` paths. If `unlimited`, every chunk is full."""
-
-    def __init__(self, job: Job, args: PyTree, *, unlimited: bool = False) -> None:
-        self.job, self._unlimited = job, unlimited
-        system, scheme = job.bound(args)
-        self.system, self._substeps = system, job.substeps
-        limits = None if job.division is None else job.division.limits
-        self.stepper = Stepper(scheme, system, job.track, limits, job.expands, job.in_bursts)
-        self._table = None
-        if isinstance(scheme, SharedLL) and not job.sde.jumps:
-            make = partial(scheme.step_of, system)
-            self._table = StepTable(make, job.grid, self._substeps, system.diffusion_moves)
-        self.arrivals = Arrivals(self.system, job.grid) if job.sde.jumps else None
-        self.root = root_stream(job.key)
-
-        largest = job.chunk or self.stepper.largest_chunk()
-        if unlimited:
-            few = max(_UNLIMITED_CPU_NUMBERS // system.d, _FEWEST_UNLIMITED)
-            most = job.chunk or min(few, _UNLIMITED_CPU_PATHS)
-            size = 1 << (min(largest, most).bit_length() - 1)
-        else:
-            rounds = -(-job.paths // (largest * job.device_count))
-            size = -(-job.paths // (rounds * job.device_count))
-            if size >= _FEWEST_PADDED:
-                # XLA does not vectorise a loop that its threads cannot share evenly.
-                padded = -(-size // _EVENLY_SHARED) * _EVENLY_SHARED
-                size = min(padded, job.chunk or padded)
-        # No pair, and no round of scramblings, is split between chunks.
-        multiple = job.noise.pairing * job.noise.replicates
-        self.size = -(-size // multiple) * multiple
-        if self.size % 256 == 0 and not unlimited and job.chunk is None:
-            # Arrays a power of two apart would compete for the same lines of a cache.
-            self.size += max(multiple, 8)
-        self.chunks = -(-job.paths // self.size)
-        scheme.check_memory(self.system, self.size, job.device)
-
-        # `estimate` must resolve even a linear drift for a functional that sees only the steps.
-        self.is_blind = unlimited and weak_order_of(job.track) < 1
-        self.examined_scheme = Heun() if self.is_blind else scheme
-        self._witness = None
-        # The pilot has examined a divided step already.
-        if not (job.division or self.examined_scheme.solves_linear(system)):
-            count = _STEPS_NOTED_FOR_ESTIMATE if unlimited else _steps_noted(job, self.stepper)
-            self._witness = Witness(self.stepper, job.grid, self.size, count)
+    def __init__(self, args: PyTree, job: Job, method: Method, plan: Plan) -> None:
+        system, scheme, start = job.bound(args, method.scheme)
+        check_memory(scheme, system, plan.size, job.device)
+        self.job, self.plan, self.system, self.root = job, plan, system, Streams(*job.seed)
+        self.method = method = replace(method, scheme=scheme)
+        self._profile, grid = profile_of(scheme, system), job.grid
+        self._arrangement = arrangement_for(self._profile, plan.fuses_steps)
+        self.arrivals = Arrivals(system, grid) if job.sde.jumps else None
+        self._table = self._sampler = None
+        if isinstance(scheme, SharedLL) and system.has_additive_noise and not job.sde.jumps:
+            self._table = StepTable(
+                lambda t, h: scheme.step_of(system, t, start, h),
+                grid,
+                method.substeps,
+                system.diffusion_moves,
+            )
+        # The pilot has examined a chosen step. A `Running` value can show the error of any other.
+        is_exact = scheme.solves_linear(system) and weak_order_of(job.track) >= 1
+        if method.limits is None and not is_exact:
+            self._sampler = StepSampler(self._arrangement, grid, plan.size, system.d, plan.sample)
 
     def chunk(self, number: Array) -> Chunk:
-        in_last = self.size if self._unlimited else self.job.paths - (self.chunks - 1) * self.size
-        count = jnp.where(number == self.chunks - 1, in_last, self.size).astype(jnp.int32)
-        return Chunk(self.root, number, self.size, count)
+        plan = self.plan
+        real = jnp.where(number == plan.first + plan.count - 1, plan.in_last, plan.size)
+        return Chunk(self.root, number, plan.size, real.astype(jnp.int32), STAGES)
 
     def report_progress(self, finished: Array) -> None:
         """A process hears only from its own devices, so it speaks for the others' chunks too."""
-        report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.paths)
+        if self.job.progress is not None:
+            report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.progress)
 
-    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults, Sightings]:
-        """The records at the saved times, each path's faults, and what the paths show."""
-        grid, streams = self.job.grid, chunk.streams()
-        source = self.job.noise.source(
-            chunk, self.stepper.width, self.system.dtype, grid.steps * self._substeps
+    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults, PathSample]:
+        """The records at the saved times, each path's faults, and a sample for the checks."""
+        grid, streams, arrangement = self.job.grid, chunk.streams(), self._arrangement
+        tracker = Tracker(self.system, self.job.track, arrangement, streams)
+        ensemble, records = self._integrator(chunk, streams, tracker).integrate(
+            grid, partial(self._observe, record, tracker), self._start(streams, tracker)
         )
-        source = with_signs(source, streams, self.stepper.signs, self.system.dtype)
-        shared = streams, source, self._substeps, self._witness
-        walk: InUnison | JumpAdapted
+        (faults, overshoots, _), end = ensemble.report, grid.t0 + grid.stops().offset[-1]
+        doubts = Fault.LONG_STEP.where(tracker.is_unresolved(ensemble.tracked, end, ensemble.parts))
+        if overshoots is not None:
+            doubts |= Fault.STIFF.where(jax.vmap(jnp.any, arrangement.path_axis)(overshoots))
+        ends, tracked = arrangement.join(ensemble.parts), tracker.read(ensemble.tracked)
+        sample = path_sample(ensemble.notes, ends, tracked, self.plan.sample.ends)
+        return records, first_fault(faults, doubts), sample
+
+    def _integrator(self, chunk: Chunk, streams: Streams, tracker: Tracker) -> Integrator:
+        system, scheme, fuses_steps = self.system, self.method.scheme, self.plan.fuses_steps
+        steps = self.job.grid.steps * self.method.substeps
+        source = self.job.noise.source(chunk, scheme.draws(system), system.dtype, steps)
+        source = with_signs(source, chunk, scheme.signs(system), system.dtype)
+        shared = Stepper(system, self.method, self._arrangement), tracker, source, self._sampler
         if self.arrivals is not None:
-            walk = JumpAdapted(self.stepper, self.arrivals, *shared)
-        else:
-            walk = (InBursts if self.job.in_bursts else InUnison)(
-                self.stepper, self._table, *shared
-            )
-        ensemble, records = walk.march(grid, partial(self._observe, record), self._start(streams))
-        end = grid.t0 + grid.stops().offset[-1]
-        is_unresolved = self.stepper.is_unresolved(ensemble.tracked, end, ensemble.parts, streams)
-        doubts = Fault.LONG_STEP.where(is_unresolved)
-        if ensemble.doubts is not None:
-            doubts |= Fault.STIFF.where(jax.vmap(jnp.any, self.stepper.path_axis)(ensemble.doubts))
-        ends, tracked = (
-            self.stepper.join(ensemble.parts),
-            self.stepper.read_tracked(ensemble.tracked),
-        )
-        count = _ENDS_FOR_ESTIMATE if self._unlimited else _ENDS
-        seen = sightings(ensemble.notes, ends, tracked, count)
-        return records, first_fault(ensemble.faults, doubts), seen
+            return JumpAdapted(*shared, self.arrivals, streams, fuses_steps)
+        return (FusedSteps if fuses_steps else FixedSteps)(*shared, self._table)
 
-    def _observe(self, record: Record, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        # A state that is not finite stays so, and needs no check between saved times.
-        system, x = self.system, self.stepper.join(ensemble.parts)
-        found = jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(x)
-        faults, jumping = first_fault(ensemble.faults, found), ensemble.jumping
-        weights = None if jumping is None else likelihood_ratio(jumping.log_density)
-        tracked = self.stepper.read_tracked(ensemble.tracked)
-        kept, faults = record(jax.vmap(system.to_state)(x), tracked, faults, weights)
-        return ensemble._replace(faults=faults), kept
-
-    def _start(self, streams: Streams) -> Ensemble:
-        grid, system = self.job.grid, self.system
+    def _start(self, streams: Streams, tracker: Tracker) -> Ensemble:
+        grid, system, method = self.job.grid, self.system, self.method
         x = initial_states(system, self.job.x0, streams)
-        parts = self.stepper.split(x)
+        parts = self._arrangement.split(x)
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.
             parts = lax.optimization_barrier(parts)
-        is_long = not isinstance(grid.steps, int) or grid.steps > MOST_UNCOMPENSATED_STEPS
-        is_long |= self.job.division is not None and self.job.division.may_be_long
-        compensate = system.dtype == jnp.float32 and is_long
-        lost = tuple(map(jnp.zeros_like, parts)) if compensate else None
-        faults = jnp.broadcast_to(Fault.TIMES.where(~grid.is_valid()), (self.size,))
-        if self.job.is_refused is not None:
-            faults = first_fault(faults, Fault.NO_SCHEME.where(self.job.is_refused))
+        faults = jnp.broadcast_to(Fault.TIMES.where(~grid.is_valid()), (len(x),))
+        if method.is_refused is not None:
+            faults = first_fault(faults, Fault.NO_SCHEME.where(method.is_refused))
         faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
-        tracked = self.stepper.begin_tracked(grid.t0, parts, streams)
-        doubts, notes = (
-            self.stepper.no_doubts(parts),
-            None if self._witness is None else self._witness.begin(parts),
-        )
-        may_hope = self.stepper.is_unrolled and not self.stepper.is_light
-        hope = jnp.bool(True) if may_hope and not self.job.expects_stiffness else None
+        has_loops = self._arrangement.is_unrolled and self._profile.has_loops
+        speculates = has_loops and not method.is_stiff and is_on("speculation")
         return Ensemble(
-            parts, lost, faults, jnp.int32(0), tracked, doubts, notes=notes, has_hope=hope
+            parts,
+            lost=tuple(map(jnp.zeros_like, parts)) if self.plan.compensates else None,
+            taken=jnp.int32(0),
+            tracked=tracker.begin(grid.t0, parts),
+            report=Report(
+                faults, None if method.limits is None else jnp.zeros_like(parts[0], FLAG)
+            ),
+            notes=None if self._sampler is None else self._sampler.begin(parts),
+            speculates=jnp.bool(True) if speculates else None,
         )
 
-
-def _steps_noted(job: Job, stepper: Stepper) -> int:
-    affordable = job.paths * int(job.grid.steps) // _PATH_STEPS_FOR_A_NOTE
-    is_cheap = stepper.suits_scalars or not stepper.scheme.has_own_matrices(stepper.system)
-    return min(max(affordable, _FEWEST_NOTED if is_cheap else 1), _MOST_NOTED)
+    def _observe(
+        self, record: Record, tracker: Tracker, ensemble: Ensemble
+    ) -> tuple[Ensemble, Any]:
+        # A state that is not finite stays so, and needs no check between saved times.
+        system, x = self.system, self._arrangement.join(ensemble.parts)
+        found = jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(x)
+        faults, jumping = first_fault(ensemble.report.faults, found), ensemble.jumping
+        weights = None if jumping is None else likelihood_ratio(jumping.log_density)
+        states, tracked = jax.vmap(system.to_state)(x), tracker.read(ensemble.tracked)
+        kept, faults = record(states, tracked, faults, weights)
+        return ensemble.reporting(faults=faults), kept

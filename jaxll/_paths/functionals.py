@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._linalg.basics import Scalar, Vector, add_compensated, safe_sqrt
-from jaxll._model.inputs import PyTree, call_traced, check_instance, check_signature
+from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import times_draws
 from jaxll._model.signals import inputs_in
 from jaxll._model.system import System
@@ -41,7 +42,7 @@ class Point(NamedTuple):
             return value.ravel(), value
 
         slopes, value = jax.jacrev(twice, has_aux=True)(self.x)
-        G = self.system.scale(self.t)
+        G = self.system.scale(self.t, self.x)
         return value, slopes, slopes * G[None] if G.ndim == 1 else slopes @ G
 
     def with_noise(self, name: str, fn: Callable[..., Any]) -> tuple[Array, Array]:
@@ -53,7 +54,9 @@ class Point(NamedTuple):
         """For each entry, the rate at which the drift undoes or swells the noise in it."""
         value, slopes, driven = self._with_slopes(name, fn)
         product = jax.linearize(partial(self.system.drift, self.t), self.x)[1]
-        pulls = jax.vmap(lambda u: product(times_draws(self.system.scale(self.t), u)))(driven)
+        pulls = jax.vmap(lambda u: product(times_draws(self.system.scale(self.t, self.x), u)))(
+            driven
+        )
         variances = (driven**2).sum(axis=1)
         rates = abs((slopes * pulls).sum(axis=1)) / jnp.where(variances > 0, variances, 1)
         return rates.reshape(value.shape)

@@ -33,8 +33,8 @@ class Grid(eqx.Module):
     t0: Scalar
     t1: Scalar
     span: Scalar
-    steps: int | Array
-    """An integer; for `estimate`, a traced one, so that one program serves every count."""
+    steps: Any
+    """A Python integer; or an array, so that one program serves every count."""
     ts: Float[Array, " steps+1"] | None
     offsets: Float[Array, " steps+1"] | None
     save_at: Float[Array, " n"] | None

@@ -1,26 +1,21 @@
 """A request for paths, checked once."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.branches import eagerly
 from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Vector, working_dtype
-from jaxll._model.inputs import (
-    PyTree,
-    as_count,
-    as_state,
-    call_traced,
-    check_instance,
-    check_signature,
-    compiled,
-)
+from jaxll._model.inputs import PyTree, as_count, as_state, call_traced, check_signature, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
@@ -29,60 +24,59 @@ from jaxll._paths.devices import as_mesh
 from jaxll._paths.functionals import check_track
 from jaxll._paths.grid import Grid, Times, make_grid
 from jaxll._paths.progress import begin_progress
-from jaxll._random.bits import INITIAL_STATE, Streams, as_key
+from jaxll._random.bits import INITIAL_STATE, Streams, as_key, seed_of
 from jaxll._random.noise import Noise
 from jaxll._schemes.base import Scheme
+from jaxll._speed.profiles import check_memory
 
 
-class Division(eqx.Module):
-    """How a chosen scheme divides each of the user's steps, and what it is watched for."""
+class Size(NamedTuple):
+    """The paths that the user asked for, and the most to step at once."""
 
-    substeps: Array
-    limits: Vector
-    """The corrections beyond which a step may be in doubt."""
-    may_be_long: bool = eqx.field(static=True)
-    """Whether there may be so many substeps that their rounding adds up."""
+    paths: int
+    chunk: int | None
+
+
+class Method(eqx.Module):
+    """A scheme, and how it is applied."""
+
+    scheme: Scheme
+    substeps: int | Array = 1
+    """How many of its steps make one of the grid's."""
+    limits: Vector | None = None
+    """For a scheme that the pilot chose: errors well beyond those that the pilot met."""
+    expands: Any = None
+    """Whether a `CorrectedScheme` takes `TaylorStep`s. If it is traced, one program does both."""
+    is_refused: Array | None = None
+    """Under a trace, whether no scheme is accurate enough, so that every path must fail."""
+    is_stiff: bool = eqx.field(static=True, default=False)
+    """Whether cheaper schemes have failed, so that a step without squarings would too."""
 
 
 class Job(eqx.Module):
+    """Which paths to simulate, and where."""
+
     sde: SDE
     x0: PyTree
     grid: Grid
-    key: Array
-    scheme: Scheme | None
-    """None until one is chosen."""
+    seed: Array
     noise: Noise
     track: PyTree
-    paths: int = eqx.field(static=True)
-    chunk: int | None = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-    division: Division | None = None
-    is_refused: Array | None = None
-    """Under a trace, whether no scheme will do, so that every path must fail."""
-    expands: Any = None
-    """Whether a `CorrectedScheme` takes `TaylorStep`s. It is traced, so one program does both."""
-    expects_stiffness: bool = eqx.field(static=True, default=False)
-    """Whether cheaper steps have failed, so that a hopeful one is not worth compiling."""
-    in_bursts: bool = eqx.field(static=True, default=False)
-    """Whether the program takes the form that suits an accelerator."""
+    progress: int | None = eqx.field(static=True)
+    """The paths that fill the progress bar, if there is one."""
 
-    @property
-    def substeps(self) -> int | Array:
-        return 1 if self.division is None else self.division.substeps
+    def bound(self, args: PyTree, scheme: Scheme) -> tuple[System, Scheme, Vector]:
+        """The model with its parameters, the scheme for a run of it, and a state to start from."""
+        system = bind(self.sde, state := example_state(self.x0), args)
+        check_memory(scheme, system, 1, self.device)
+        start = system.to_vector(state)
+        return system, scheme.about(system, self.grid.t0, start), start
 
-    def bound(self, args: PyTree) -> tuple[System, Scheme]:
-        """The model with its parameters, and the scheme for a run of it."""
-        start = example_state(self.x0)
-        system = bind(self.sde, start, args)
-        assert self.scheme is not None
-        self.scheme.check_memory(system, 1, self.device)
-        return system, self.scheme.about(system, self.grid.t0, system.to_vector(start))
-
-    def with_steps(self, steps: Any) -> "Job":
-        """For `estimate`, with this many steps in each block."""
+    def with_steps(self, steps: int) -> "Job":
+        """With this many steps in each block of the grid, as an input of the program."""
         blocks = 1 if self.grid.offsets is None else len(self.grid.offsets) - 1
-        return eqx.tree_at(lambda job: job.grid.steps, self, steps * blocks)
+        return replace(self, grid=replace(self.grid, steps=np.int32(steps * blocks)))
 
     @property
     def device_count(self) -> int:
@@ -138,7 +132,7 @@ def make_job(
     chunk: Any,
     devices: Any,
     progress: bool,
-) -> Job:
+) -> tuple[Job, Size]:
     check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
     if scheme is not None:
         check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
@@ -157,6 +151,7 @@ def make_job(
     grid = eagerly(make_grid, times, dtype)
     if sde.jumps and not is_traced(grid.span):
         check_jump_count(sde.jumps, float(grid.span))
-    return Job(
-        sde, x0, grid, key, scheme, noise, track, paths, chunk, as_mesh(devices), bool(progress)
+    job = Job(
+        sde, x0, grid, seed_of(key), noise, track, as_mesh(devices), paths if progress else None
     )
+    return job, Size(paths, chunk)

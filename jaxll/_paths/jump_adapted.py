@@ -1,6 +1,11 @@
-"""The jump-adapted grid: each path steps to its own next jump or grid time, whichever is first."""
+"""The jump-adapted grid: each path steps to its own next jump or grid time, whichever is first.
+
+Platen and Bruti-Liberati (2010), "Numerical Solution of Stochastic Differential Equations with
+Jumps in Finance", chapter 13.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +16,14 @@ from jaxtyping import Array
 
 from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._paths.arrivals import Arrivals
-from jaxll._paths.bursts import STEPS_IN_A_BURST
-from jaxll._paths.ensemble import Ensemble, Jumping, in_substeps
+from jaxll._paths.ensemble import Ensemble, Jumping
+from jaxll._paths.fused_steps import STEPS_IN_A_BATCH
 from jaxll._paths.grid import Grid
-from jaxll._paths.march import Leg, Observe, march
-from jaxll._paths.marks import draw_mark, draw_stratified_marks
-from jaxll._paths.stepper import Move, Stepper
-from jaxll._paths.witness import Witness
-from jaxll._random.bits import BRIDGES, COMPENSATION, MARKS, Streams
-from jaxll._random.noise import Source
+from jaxll._paths.integrator import Integrator, Observe
+from jaxll._paths.intervals import Interval
+from jaxll._paths.marks import draw_stratified_marks
+from jaxll._paths.stepper import Move
+from jaxll._random.bits import COMPENSATION, Streams
 from jaxll._speed.kernel import in_one_kernel
 
 # Reverse mode takes linear time for up to this many jumps between two saved times.
@@ -31,70 +35,70 @@ class _Progress(NamedTuple):
     jumping: Jumping
     now: Array
     done: Array
-    """How many of the leg's own steps each path has finished."""
+    """How many of the interval's own steps each path has finished."""
 
 
-class JumpAdapted:
-    """Takes a chunk of paths along a leg, whose steps each path's jumps cut short."""
+@dataclass(frozen=True)
+class JumpAdapted(Integrator):
+    arrivals: Arrivals
+    streams: Streams
+    fuses_steps: bool
 
-    def __init__(
-        self,
-        stepper: Stepper,
-        arrivals: Arrivals,
-        streams: Streams,
-        source: Source,
-        substeps: int | Array,
-        witness: Witness | None,
-    ) -> None:
-        self._stepper, self._arrivals, self._witness = stepper, arrivals, witness
-        self._streams, self._source, self._substeps = streams, source, substeps
-
-    def march(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        candidate = self._arrivals.first(self._streams)
-        ensemble = ensemble._replace(
-            faults=ensemble.faults | self._arrivals.faults,
+    def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
+        candidate = self.arrivals.first(self.streams)
+        ensemble = ensemble.reporting(
+            faults=ensemble.report.faults | self.arrivals.faults
+        )._replace(
             taken=jnp.zeros_like(candidate.number),
             jumping=Jumping(candidate, jnp.zeros_like(candidate.clock)),
         )
-        return march(grid, self._cross, observe, ensemble)
+        return super().integrate(grid, observe, ensemble)
 
-    def _cross(self, leg: Leg, ensemble: Ensemble) -> Ensemble:
+    def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         jumping = ensemble.jumping
         assert jumping is not None
-        last = self._arrivals.first_after(self._streams, jumping.candidate, leg.end.offset)
-        now = jnp.broadcast_to(leg.start.offset, last.shape)
-        advance: Callable[[_Progress], _Progress] = partial(self._advance, leg, last)
+        last = self.arrivals.first_after(self.streams, jumping.candidate, interval.end.offset)
+        now = jnp.broadcast_to(interval.start.offset, last.shape)
+        advance: Callable[[_Progress], _Progress] = partial(self._advance, interval, last)
         length = 1
-        if self._stepper.in_bursts:
+        if self.fuses_steps:
             # A path that has finished stands still, so the loop may test its end less often.
-            advance = in_one_kernel(advance, len(now)) if self._stepper.is_unrolled else advance
-            length = 1 if leg.grid.saves_every_time else STEPS_IN_A_BURST
+            advance = (
+                in_one_kernel(advance, len(now))
+                if self.stepper.arrangement.is_unrolled
+                else advance
+            )
+            length = 1 if interval.grid.saves_every_time else STEPS_IN_A_BATCH
 
-        def burst(_: Array, progress: _Progress) -> _Progress:
+        def batch(_: Array, progress: _Progress) -> _Progress:
             return repeat(lambda _, each: advance(each), length, progress, (length,))
 
-        with jax.named_scope("bursts"):
+        with jax.named_scope("batches"):
             ensemble, jumping, _, _ = repeat(
-                burst,
-                -(-(leg.steps + (last - jumping.candidate.number).max()) // length),
+                batch,
+                -(-(interval.steps + (last - jumping.candidate.number).max()) // length),
                 _Progress(ensemble._replace(jumping=None), jumping, now, jnp.zeros_like(last)),
-                checkpoints_for(-(-(leg.most_steps + _PLANNED_JUMPS) // length)),
+                checkpoints_for(-(-(interval.most_steps + _PLANNED_JUMPS) // length)),
             )
-        expected = self._arrivals.expected_count(leg.start.offset, leg.end.offset)
+        expected = self.arrivals.expected_count(interval.start.offset, interval.end.offset)
         return ensemble._replace(jumping=Jumping(jumping.candidate, jumping.log_density - expected))
 
-    def _advance(self, leg: Leg, last: Array, progress: _Progress) -> _Progress:
+    def _advance(self, interval: Interval, last: Array, progress: _Progress) -> _Progress:
         ensemble, jumping, now, done = progress
-        grid, start, length = leg.grid, leg.start.offset, leg.end.offset - leg.start.offset
-        step = leg.step(done)
+        grid, start, length = (
+            interval.grid,
+            interval.start.offset,
+            interval.end.offset - interval.start.offset,
+        )
+        step = interval.step(done)
 
-        # A jump keeps its relative place in the leg when the saved times are differentiated.
-        arrival = self._arrivals.offset(jumping.candidate)
+        # A jump keeps its relative place in the interval when the saved times are differentiated.
+        arrival = self.arrivals.offset(jumping.candidate)
         place = lax.stop_gradient(jnp.where(length > 0, (arrival - start) / length, 0))
         arrival = start + jnp.minimum(place, 1) * length
-        is_due = (arrival <= step.end) | (done >= leg.steps - 1)
+        is_due = (arrival <= step.end) | (done >= interval.steps - 1)
         is_candidate = (jumping.candidate.number < last) & is_due
-        is_moving = is_candidate | (done < leg.steps)
+        is_moving = is_candidate | (done < interval.steps)
         target = jnp.where(is_candidate, arrival, step.end)
 
         # A path that waits for the others is evaluated at a time where the model is defined.
@@ -106,17 +110,17 @@ class JumpAdapted:
         marks = self._compensating_marks(ensemble.taken)
 
         def substep(j: Array, t: Array, h: Array, current: Ensemble) -> Ensemble:
-            xi = self._stepper.drawn(self._source.draws_at(number * self._substeps + j))
+            xi = self.stepper.drawn(self.source.draws_at(number * self._substeps + j))
 
             def apply(move: Move) -> Ensemble:
-                return current.moved(self._stepper.only(is_moving, move))
+                return current.moved(self.stepper.arrangement.only(is_moving, move))
 
-            return self._stepper.step(apply, t, current.parts, h, xi, marks)
+            return self.stepper.step(apply, t, current.parts, h, xi, marks)
 
-        stepped = in_substeps(substep, self._substeps, t, h, ensemble.about_to_step(self._witness))
-        ensemble = stepped.noted(self._witness, step.cell, t, h)
+        ensemble = self._in_substeps(substep, t, h, self._noting_start(ensemble))
+        ensemble = self._noting_end(ensemble, step.cell, t, h)
         ensemble = ensemble._replace(taken=ensemble.taken + is_moving.astype(jnp.int32))
-        ensemble = self._tracked(ensemble, t + h, h, is_moving)
+        ensemble = self._tracked_where(is_moving, ensemble, t + h, h)
         ensemble, jumping = self._jump(
             ensemble, jumping, jnp.where(is_candidate, t + h, t), is_candidate, length
         )
@@ -126,30 +130,29 @@ class JumpAdapted:
     def _jump(
         self, ensemble: Ensemble, jumping: Jumping, t: Array, is_candidate: Array, length: Array
     ) -> tuple[Ensemble, Jumping]:
-        system, candidate = self._stepper.system, jumping.candidate
-        fires, rate, faults = self._arrivals.thin(self._streams, candidate, t)
-        fires &= is_candidate[:, None]
-        mark_streams = self._streams.child(candidate.number, MARKS)
+        stepper, candidate = self.stepper, jumping.candidate
+        fired = self.arrivals.thinned(self.streams, candidate, t, is_candidate)
         changes = tuple(map(jnp.zeros_like, ensemble.parts))
-        for source in range(fires.shape[1]):
-            marks = jax.vmap(partial(draw_mark, system, source))(mark_streams)
-            effects = self._stepper.effects(source, t, ensemble.parts, marks)
-            changes = jax.tree.map(jnp.add, changes, self._stepper.only(fires[:, source], effects))
-        density = jnp.where(fires.any(axis=1), rate * length, 1)
-        ensemble = ensemble.moved(Move(changes, jnp.where(is_candidate, faults, 0)))
-        return self._tracked(ensemble, t, jnp.zeros_like(t), fires.any(axis=1)), Jumping(
-            self._arrivals.following(self._streams, candidate, is_candidate),
-            jumping.log_density + jnp.log(density),
+        for source, marks in enumerate(fired.marks):
+            effects = stepper.effects(source, t, ensemble.parts, marks)
+            effects = stepper.arrangement.only(fired.sources[:, source], effects)
+            changes = jax.tree.map(jnp.add, changes, effects)
+        has_jumped, ensemble = (
+            fired.sources.any(axis=1),
+            ensemble.moved(Move(changes, fired.faults)),
+        )
+        return self._tracked_where(has_jumped, ensemble, t, jnp.zeros_like(t)), Jumping(
+            self.arrivals.following(self.streams, candidate, is_candidate),
+            jumping.log_density + jnp.log(jnp.where(has_jumped, fired.rate * length, 1)),
         )
 
-    def _tracked(self, ensemble: Ensemble, t: Array, h: Array, where: Array) -> Ensemble:
-        bridges = self._streams.child(ensemble.taken, BRIDGES)
-        advanced = self._stepper.advance_tracked(ensemble.tracked, t, h, ensemble.parts, bridges)
-        chosen = jax.tree.map(partial(jax.vmap(jnp.where), where), advanced, ensemble.tracked)
-        return ensemble._replace(tracked=chosen)
+    def _tracked_where(self, where: Array, ensemble: Ensemble, t: Array, h: Array) -> Ensemble:
+        choose = partial(jax.vmap(jnp.where), where)
+        tracked = jax.tree.map(choose, self._tracked(ensemble, t, h), ensemble.tracked)
+        return ensemble._replace(tracked=tracked)
 
     def _compensating_marks(self, taken: Array) -> dict[int, Any]:
-        system, streams = self._stepper.system, self._streams.child(taken, COMPENSATION)
+        system, streams = self.stepper.system, self.streams.child(taken, COMPENSATION)
         return {
             i: jax.vmap(partial(draw_stratified_marks, system, i))(streams.child(i, 0))
             for i in system.sampled_sources

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.grid import Grid
-from jaxll._paths.march import Leg, over_legs
+from jaxll._paths.intervals import Interval, over_intervals
 
 Entry = TypeVar("Entry")
 
@@ -83,13 +83,13 @@ class StepTable(Generic[Entry]):
         return jnp.where(is_same.any(), jnp.argmax(is_same).astype(jnp.int32), rows.filled)
 
     def _survey(self) -> _Rows:
-        """March with no paths, and note each step that needs a row."""
+        """Go through the grid with no paths, and note each step that needs a row."""
         stride = 1 if self._moves else self._substeps
         per_step = self._substeps if self._moves else 1
 
-        def visit(leg: Leg, rows: _Rows) -> tuple[_Rows, None]:
+        def visit(interval: Interval, rows: _Rows) -> tuple[_Rows, None]:
             def note(i: Array, rows: _Rows) -> _Rows:
-                step = leg.step(i // per_step)
+                step = interval.step(i // per_step)
                 h = step.width / self._substeps
                 t = self._grid.t0 + step.begin + (i % per_step) * h
                 is_new = (self._find(rows, rows.taken, h) >= rows.filled) & (
@@ -103,10 +103,12 @@ class StepTable(Generic[Entry]):
                     rows.taken + stride,
                 )
 
-            return repeat(note, leg.steps * per_step, rows, checkpoints_for(_MOST_ROWS)), None
+            return repeat(note, interval.steps * per_step, rows, checkpoints_for(_MOST_ROWS)), None
 
         unused = jnp.full(self._room, -1, self._grid.span.dtype)
-        return over_legs(self._grid, visit, _Rows(unused, unused, jnp.int32(0), jnp.int32(0)))[0]
+        return over_intervals(self._grid, visit, _Rows(unused, unused, jnp.int32(0), jnp.int32(0)))[
+            0
+        ]
 
     def at(self, taken: Array, t: Scalar, h: Scalar) -> Entry:
         """The entry of substep number `taken`, which goes from t to t + h."""

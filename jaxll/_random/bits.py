@@ -1,5 +1,6 @@
 """Random bits addressed by path and counter, so that no path depends on its batch."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,15 @@ _PARITY = np.uint32(0x1BD11BDA)
 BRIDGES, SCRAMBLING, INITIAL_STATE, SIGNS, ARRIVALS, MARKS, COMPENSATION = range(2**32 - 7, 2**32)
 
 
+class Stages(NamedTuple):
+    """How a driver wants the stages of a draw evaluated. Neither function changes a value."""
+
+    together: Callable[[Any], Any] = lambda arrays: arrays
+    """Takes the arrays that one stage gives."""
+    stored: Callable[[Callable[[], Any], Array], Any] = lambda stage, _: stage()
+    """Takes a stage to run, and a condition that is true but that the compiler cannot foresee."""
+
+
 class Streams(NamedTuple):
     """Threefry keys, one for each path."""
 
@@ -24,28 +34,9 @@ class Streams(NamedTuple):
     low: Words
 
     def child(self, first: ArrayLike, second: ArrayLike) -> "Streams":
-        """Threefry-2x32 with 20 rounds, of the two counters.
-
-        The numbers are those of JAX's default generator. Written out like this, XLA fuses
-        them into one vector loop, which on a CPU is several times as fast.
-        """
-        schedule = (self.high, self.low, self.high ^ self.low ^ _PARITY)
-        a = jnp.asarray(first, jnp.uint32) + schedule[0]
-        b = jnp.asarray(second, jnp.uint32) + schedule[1]
-        a, b = jnp.broadcast_arrays(a, b)
-        for group in range(1, 6):
-            # Operators would take several times as long to trace.
-            for shift in _ROTATIONS[(group - 1) % 2]:
-                a = lax.add(a, b)
-                b = lax.bitwise_xor(
-                    lax.bitwise_or(
-                        lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift)
-                    ),
-                    a,
-                )
-            a = a + schedule[group % 3]
-            b = b + (schedule[(group + 1) % 3] + group)
-        return Streams(a, b)
+        """The keys that these two counters give."""
+        counters = (jnp.asarray(each, jnp.uint32) for each in (first, second))
+        return Streams(*_threefry(*self, *counters))
 
     def rows(self, first: ArrayLike, count: int) -> "Streams":
         """Children with the path axis last, and a row for each second counter up to `count`."""
@@ -56,6 +47,25 @@ class Streams(NamedTuple):
         """JAX keys, for users' own samplers."""
         data = jnp.stack(self.child(first, second), axis=-1)
         return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+@jax.jit
+def _threefry(high: Words, low: Words, first: Words, second: Words) -> tuple[Words, Words]:
+    """Threefry-2x32 (Salmon and others, 2011, "Parallel random numbers: as easy as 1, 2, 3").
+
+    The numbers are those of JAX's default generator, which a CPU runs as a loop of small kernels.
+    """
+    schedule = (high, low, high ^ low ^ _PARITY)
+    a, b = jnp.broadcast_arrays(first + high, second + low)
+    for group in range(1, 6):
+        # Operators would take several times as long to trace.
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = lax.add(a, b)
+            b = lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
+            b = lax.bitwise_xor(a, b)
+        a = a + schedule[group % 3]
+        b = b + (schedule[(group + 1) % 3] + group)
+    return a, b
 
 
 def uniform(words: Words, dtype: Any) -> Array:
@@ -75,5 +85,13 @@ def as_key(key: Any) -> Array:
     return key
 
 
+@jax.jit
+def seed_of(key: Array) -> Words:
+    """The two words from which every path's stream derives. A key has two words or four."""
+    high, low, *others = jax.random.key_data(key)
+    stream = Streams(high, low).child(*others[:2]) if others else Streams(high, low)
+    return jnp.bitwise_xor(*stream.child(0, np.arange(2)))
+
+
 def root_stream(key: Array) -> Streams:
-    return Streams(*jax.random.bits(key, (2,), jnp.uint32))
+    return Streams(*seed_of(key))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxll._random.bits import Streams, Words
-from jaxll._speed.together import together
+from jaxll._random.bits import Stages, Streams, Words
 
 
 class Chunk(NamedTuple):
@@ -19,6 +18,7 @@ class Chunk(NamedTuple):
     number: Array
     size: int
     real: Array
+    stages: Stages = Stages()
     shared_bits: int = 0
     """Paths whose numbers differ only in this many last bits are given the same number."""
 
@@ -37,7 +37,7 @@ class Chunk(NamedTuple):
         return (high >> bits, (low >> bits) | (high << (32 - bits))) if bits else (high, low)
 
     def streams(self) -> Streams:
-        return together(self.root.child(*self.numbers(self.places())))
+        return self.root.child(*self.numbers(self.places()))
 
 
 def _high_word(a: Words, b: int) -> Words:

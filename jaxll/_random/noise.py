@@ -13,11 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._model.inputs import check_instance
-from jaxll._random.bits import SIGNS, Streams
+from jaxll._jax.arguments import check_instance
+from jaxll._random.bits import SIGNS, Stages, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.normal import normal_pair
-from jaxll._speed.together import together
 
 Draws = Callable[[Any], Array]
 """One step's noise. Given rows, as an index or a slice, it returns them with the path axis last.
@@ -99,9 +98,13 @@ class Independent(Noise):
         """One draw from each word."""
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
-        return self.from_streams(chunk.streams(), width, dtype)
+        return self.from_streams(chunk.streams(), width, dtype, chunk.stages)
 
-    def from_streams(self, streams: Streams, width: int, dtype: np.dtype) -> Source:
+    def from_streams(
+        self, streams: Streams, width: int, dtype: np.dtype, stages: Stages = Stages()
+    ) -> Source:
+        together = stages.together
+
         def words(k: Array) -> Streams:
             return streams.rows(k // (2 * self.steps_per_word), width)
 
@@ -245,11 +248,11 @@ class Antithetic(Noise):
         return self.noise.source(chunk._replace(shared_bits=1), width, dtype, steps).map(mirrored)
 
 
-def with_signs(source: Source, streams: Streams, count: int, dtype: np.dtype) -> Source:
+def with_signs(source: Source, chunk: Chunk, count: int, dtype: np.dtype) -> Source:
     """The source, with `count` rows of random signs after its own."""
     if not count:
         return source
-    signs = TwoPoint().from_streams(streams.child(0, SIGNS), count, dtype)
+    signs = TwoPoint().from_streams(chunk.streams().child(0, SIGNS), count, dtype, chunk.stages)
 
     def extended(draws: Draws, k: Array) -> Draws:
         everything = slice(None)

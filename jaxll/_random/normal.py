@@ -1,4 +1,7 @@
-"""Standard normal draws from random words, in float32 and with no library call."""
+"""Standard normal draws from random words, in float32 and with no library call.
+
+Box and Muller (1958), "A note on the generation of random normal deviates".
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,9 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float32
 from scipy.special import erfinv, exprel
 
-from jaxll._random.bits import Streams, Words
-from jaxll._speed.polynomials import polynomial
-from jaxll._speed.together import together
+from jaxll._linalg.basics import polynomial
+from jaxll._random.bits import Stages, Streams, Words
 
 Normals = Float32[Array, "..."]
 
@@ -62,9 +64,11 @@ def normal_pair(first: Words, second: Words) -> tuple[Normals, Normals]:
     )
 
 
-def normals(streams: Streams, counter: ArrayLike, width: int) -> Float32[Array, "width paths"]:
-    pair = normal_pair(*together(streams.rows(counter, -(-width // 2))))
-    return jnp.concatenate(together(pair))[:width] if width > 1 else pair[0]
+def normals(
+    streams: Streams, counter: ArrayLike, width: int, stages: Stages
+) -> Float32[Array, "width paths"]:
+    pair = normal_pair(*stages.together(streams.rows(counter, -(-width // 2))))
+    return jnp.concatenate(stages.together(pair))[:width] if width > 1 else pair[0]
 
 
 @cache

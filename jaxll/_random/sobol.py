@@ -1,4 +1,8 @@
-"""Scrambled Sobol points, laid along a path by a Brownian bridge."""
+"""Scrambled Sobol points, laid along a path by a Brownian bridge.
+
+Joe and Kuo (2008), "Constructing Sobol sequences with better two-dimensional projections"; Burley
+(2020), "Practical hash-based Owen scrambling".
+"""
 
 from collections.abc import Callable
 from functools import cache, partial, reduce
@@ -15,7 +19,6 @@ from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Block, Draws, Noise, Source, all_at_once
 from jaxll._random.normal import Normals, normal, normals
-from jaxll._speed.together import stored
 
 _REPLICATE_BITS = 5
 SCRAMBLINGS = 2**_REPLICATE_BITS
@@ -82,7 +85,7 @@ class _Segments:
         self._room = min(self.most, steps) if isinstance(steps, int) else self.most
         self.length = -(-steps // self.most)
         self._motion = _bridge(chunk, width, -(-steps // self.length), self._room)
-        self._streams = chunk.streams()
+        self._streams, self._stages = chunk.streams(), chunk.stages
 
     def place_of(self, k: Array) -> tuple[Array, Array]:
         """Step k's segment, and its place in that."""
@@ -99,7 +102,7 @@ class _Segments:
 
     def node_draws(self, segment: Array, node: Array) -> Normals:
         """What bisects an interval. The segment is node 1, and n has halves 2n and 2n + 1."""
-        return normals(self._streams, node * self.most + segment, self._width)
+        return normals(self._streams, node * self.most + segment, self._width, self._stages)
 
     def draws_at(self, k: Array) -> Draws:
         segment, place = self.place_of(k)
@@ -108,7 +111,7 @@ class _Segments:
         )
 
         def with_extra() -> Normals:
-            extra = normals(self._streams.child(1, SCRAMBLING), k, self._width)
+            extra = normals(self._streams.child(1, SCRAMBLING), k, self._width, self._stages)
             return jnp.where(jnp.reshape(k < self._steps, (1, -1)), draws, extra)
 
         # Only jumps take draws beyond the grid's, and then each path has its own k.
@@ -163,8 +166,9 @@ def _bridge(
         )
 
     def add_node(node: Array, motion: Array) -> Array:
-        # Fused, XLA would not vectorise these stages.
-        stage = partial(stored, opaque_truth=node < 2 * segments)
+        def stage(fn: Callable[[], Any]) -> Any:
+            return chunk.stages.stored(fn, node < 2 * segments)
+
         inputs = stage(lambda: _inputs(chunk, node, width))
         words = stage(lambda: _words(chunk, *inputs))
         return placed(node, motion, stage(lambda: _normals(chunk, words)))

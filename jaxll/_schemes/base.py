@@ -9,21 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point, warn
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like
-from jaxll._linalg.factor import LARGEST_UNPIVOTED, psd_factor
+from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.solve import solve
 from jaxll._model.faults import Fault, Faults, explain, first_fault, nan_if
-from jaxll._model.inputs import PyTree, as_state, check_instance, compiled
+from jaxll._model.inputs import PyTree, as_state, compiled
 from jaxll._model.lamperti import bind
-from jaxll._model.memory import check_fits
+from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._speed.unroll import LONGEST_AXIS
-
-ARRAYS_IN_A_STEP = 24
 
 Response = Callable[[Vector, Vector], Vector]
 """`response(rise, v)`: how a step would move for what its A misses of the drift's rise along v."""
@@ -39,13 +37,17 @@ class Transition(NamedTuple):
     faults: Faults = 0
 
 
+class Increment(NamedTuple):
+    """One step's change in the state, for given draws."""
+
+    change: Vector
+    faults: Faults = 0
+    error: Vector | None = None
+    """Its difference from an embedded step of lower order, if the scheme has one."""
+
+
 class Scheme(eqx.Module):
     """A weak scheme. A subclass gives `transition`, and may give a cheaper `increment`."""
-
-    @property
-    def largest_unrolled(self) -> int:
-        """The largest state whose step runs faster as scalars."""
-        return LARGEST_UNPIVOTED
 
     @property
     def weak_order(self) -> int:
@@ -68,7 +70,7 @@ class Scheme(eqx.Module):
 
     def solves_linear(self, system: System) -> bool:
         """Whether the step's linear model misses nothing of the drift's dependence on the state."""
-        return system.has_constant_jacobian
+        return system.has_gaussian_transitions
 
     def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
         """The A of a step from x, or its diagonal."""
@@ -82,56 +84,18 @@ class Scheme(eqx.Module):
         inverse = solve(2 * identity_like(Z) - Z, identity_like(Z))
         return lambda rise, v: inverse @ (h * rise - Z @ v)
 
-    def has_own_matrices(self, system: System) -> bool:
-        """Whether a step works on matrices that differ from path to path."""
-        return True
-
-    def shared_numbers(self, system: System) -> int:
-        """About how many numbers are in each array that the paths of a step share."""
-        return 0
-
-    def has_loops(self, system: System) -> bool:
-        """Whether a step may double its exponential, in a loop whose length depends on the path."""
-        return self.has_own_matrices(system)
-
-    def is_unrolled(self, system: System) -> bool:
-        """Whether a CPU takes the step as scalars."""
-        return self.is_small(system)
-
-    def is_small(self, system: System) -> bool:
-        return system.d <= self.largest_unrolled and system.m <= LONGEST_AXIS
-
     def draws(self, system: System) -> int:
         """How many noise variables a step takes."""
         return system.d
 
-    def increment(
-        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
-    ) -> tuple[Vector, Faults]:
-        """The change over one step, φ + Σ^½ ξ, and any fault."""
+    def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
+        """φ + Σ^½ ξ."""
         law = self.transition(system, t, x, h)
-        return law.shift + psd_factor(law.covariance) @ xi, law.faults
+        return Increment(law.shift + psd_factor(law.covariance) @ xi, law.faults)
 
     def signs(self, system: System) -> int:
         """How many random signs a step takes, after its noise variables."""
         return 0
-
-    def footprint(self, system: System) -> int:
-        """About how many numbers a path keeps in use, which sets the size of a chunk."""
-        return system.d * max(system.d, system.m)
-
-    def check_memory(self, system: System, paths: int, device: Any = None) -> None:
-        needed = ARRAYS_IN_A_STEP * paths * self.footprint(system) * system.dtype.itemsize
-        what = f"A step of {type(self).__name__} on a state of {system.d:,} components"
-        remedy = "For a large system use MatrixFreeLL(), or a smaller `chunk`."
-        if system.d > 1 and system.is_separable:
-            remedy = (
-                "The drift acts on each component separately. If these are the starts of separate "
-                "paths, give one state with `paths=`, and draw the starts with `x0(key)` or map "
-                "over them with `jax.vmap`. Otherwise leave `scheme` out, or use "
-                "MatrixFreeLL()."
-            )
-        check_fits(what, needed, remedy, device)
 
     @entry_point
     def moments(
@@ -166,19 +130,13 @@ class Explicit(Scheme):
     """A scheme whose linear model is 0, so that it needs no matrix."""
 
     def solves_linear(self, system: System) -> bool:
-        return system.degree == 0
+        return system.degree == 0 and system.has_additive_noise
 
     def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
         return jnp.zeros_like(x)
 
-    def has_own_matrices(self, system: System) -> bool:
-        return False
-
     def draws(self, system: System) -> int:
         return system.m
-
-    def footprint(self, system: System) -> int:
-        return max(system.d, system.m)
 
 
 @compiled
@@ -186,7 +144,8 @@ def _moments(
     args: PyTree, scheme: Scheme, sde: SDE, t: Any, state: PyTree, h: Any
 ) -> tuple[PyTree, Array, Array]:
     system = bind(sde, state, args)
-    scheme.check_memory(system, 1)
+    needed = ARRAYS_IN_A_STEP * system.d * max(system.d, system.m) * system.dtype.itemsize
+    check_fits(f"The moments of {system.d:,} components", needed, "Use `expectation`.")
     x = system.to_vector(state)
     t, h = jnp.asarray(t, x.dtype), jnp.asarray(h, x.dtype)
     law = scheme.transition(system, t, x, h)

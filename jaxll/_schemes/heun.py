@@ -1,6 +1,6 @@
 """Heun's method."""
 
-from jaxll._linalg.basics import Scalar, safe_sqrt
+from jaxll._linalg.basics import Scalar, Vector, safe_sqrt
 from jaxll._model.system import System
 from jaxll._schemes.base import Explicit
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
@@ -12,7 +12,9 @@ class Heun(Explicit, CorrectedScheme):
         c = h f(t, x) + √h G(t + h/2) ξ,        x ← x + c + (h/2) (f(t + h, x + c) − f(t, x)).
 
     It has weak order 2, and is unstable once h times the fastest rate passes 2.
+
+    Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations", 15.1.
     """
 
-    def step_of(self, system: System, t: Scalar, h: Scalar) -> CorrectedStep:
-        return CorrectedStep(h, h / 2, safe_sqrt(h) * system.scale(t + h / 2))
+    def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
+        return CorrectedStep(h, h / 2, safe_sqrt(h) * system.scale(t + h / 2, x))

@@ -4,17 +4,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import factor_of_approximation
 from jaxll._linalg.flow import LinearSystem, integrate, is_one_solve, response_by_one_solve
 from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.krylov_flow import BlockFlow, block_flow
 from jaxll._linalg.pade import Pade
-from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
-from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
-from jaxll._model.inputs import check_instance
+from jaxll._model.faults import KRYLOV_TOLERANCE, Fault
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition, check_krylov, check_order
+from jaxll._schemes.base import Increment, Scheme, Transition, check_krylov, check_order
 
 
 class LL(Scheme):
@@ -35,6 +34,9 @@ class LL(Scheme):
     Order 2 assumes that variance grows in proportion to time through a step. Where a fast
     variable with noise of its own enters the drift nonlinearly, and the step does not
     resolve it, the result can be far off with no sign of trouble. `MomentLL` mends that.
+
+    Jimenez and Carbonell (2015), "Convergence rate of weak Local Linearization schemes for
+    stochastic differential equations with additive noise".
 
     Args:
         order: The weak order, 1 or 2.
@@ -58,26 +60,13 @@ class LL(Scheme):
         pade = self.exponential
         return pade if isinstance(pade, Pade) and is_one_solve(pade) else None
 
-    @property
-    def largest_unrolled(self) -> int:
-        if isinstance(self.exponential, Krylov):
-            return 0
-        return LARGEST_WRITTEN_OUT if self._one_solve else super().largest_unrolled
-
-    def has_loops(self, system: System) -> bool:
-        return not self._one_solve
-
-    def footprint(self, system: System) -> int:
-        copies = self.exponential.dim if isinstance(self.exponential, Krylov) else 1
-        return copies * super().footprint(system)
-
     def _linearise(self, system: System, t: Scalar, x: Vector, h: Scalar) -> LinearSystem:
         if self.order == 1:
-            G, slope = system.diffusion(t), None
+            G, slope = system.diffusion(t, x), None
         elif self._one_solve:
-            G, slope = system.diffusion(t + h / 2), None
+            G, slope = system.diffusion(t + h / 2, x), None
         else:
-            G, slope = system.diffusion(t), system.diffusion_slope(t)
+            G, slope = system.diffusion(t, x), system.diffusion_slope(t, x)
         b = system.forcing_slope(t, x, self.order)
         return LinearSystem(system.jacobian(t, x), system.drift(t, x), b, G, slope)
 
@@ -91,12 +80,11 @@ class LL(Scheme):
     def draws(self, system: System) -> int:
         return system.m if self._one_solve else system.d
 
-    def increment(
-        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
-    ) -> tuple[Vector, Faults]:
+    def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         if not self._one_solve:
             return super().increment(system, t, x, h, xi)
-        return response_by_one_solve(self._one_solve, self._linearise(system, t, x, h), h, xi), 0
+        linear = self._linearise(system, t, x, h)
+        return Increment(response_by_one_solve(self._one_solve, linear, h, xi))
 
 
 def _krylov_transition(flow: BlockFlow) -> Transition:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._linalg.basics import Matrix, Scalar, Vector, norm, safe_sqrt
 from jaxll._linalg.krylov import Krylov, Operator, exponential_action
 from jaxll._linalg.krylov_flow import (
@@ -19,10 +20,10 @@ from jaxll._linalg.krylov_flow import (
     krylov_noise,
 )
 from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
-from jaxll._model.inputs import check_instance
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import (
+    Increment,
     Response,
     Scheme,
     Transition,
@@ -47,6 +48,9 @@ class MatrixFreeLL(Scheme):
 
     A path is marked if the estimated Krylov error passes 0.5% of a step.
 
+    Hochbruck and Lubich (1997), "On Krylov subspace approximations to the matrix exponential
+    operator".
+
     Args:
         order: The weak order, 1 or 2.
         exponential: The number of iterations.
@@ -69,22 +73,11 @@ class MatrixFreeLL(Scheme):
     def signs(self, system: System) -> int:
         return self._coordinates(system) if _is_sampled(system) else 0
 
-    @property
-    def largest_unrolled(self) -> int:
-        return 0
-
-    def footprint(self, system: System) -> int:
-        # A long basis cannot stay in cache, so there a chunk is better shared among threads.
-        k = min(self.exponential.dim, system.d)
-        return max(k**2, system.d * k // 4)
-
-    def increment(
-        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
-    ) -> tuple[Vector, Faults]:
+    def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         Z, noise_time = _linearised(system, t, x, h), self._noise_time(t, h)
         curvatures = None
         if _is_sampled(system):
-            v = times_draws(safe_sqrt(h) * system.scale(noise_time), xi[: system.m])
+            v = times_draws(safe_sqrt(h) * system.scale(noise_time, x), xi[: system.m])
             half, noise, error = krylov_noise(Z, v, self.exponential, xi[system.m :])
             curvatures = [
                 system.curvature(t, x, eta[:, None], eta[:, None]) for eta in (half, noise)
@@ -95,10 +88,10 @@ class MatrixFreeLL(Scheme):
                 _, noise, error = krylov_noise(Z, inputs[0], self.exponential, inputs[1])
                 return total + noise, error
 
-            columns = safe_sqrt(h) * system.diffusion(noise_time).T
+            columns = safe_sqrt(h) * system.diffusion(noise_time, x).T
             noise, error = lax.scan(add_column, 0 * x, (columns, xi.reshape(-1, system.m).T))
         shift, faults = self._shift(system, t, x, h, curvatures, norm(noise), error)
-        return shift + noise, faults
+        return Increment(shift + noise, faults)
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         """The moments of `increment`. These are d×d, and take a run for every noise column."""
@@ -109,7 +102,7 @@ class MatrixFreeLL(Scheme):
             roots = [gramian.space.expand(factor_in_basis(S)) for S in gramian[1:]]
             return [a + L @ L.T for a, L in zip(totals, roots, strict=True)], gramian.relative_error
 
-        columns = safe_sqrt(h) * system.diffusion(self._noise_time(t, h)).T
+        columns = safe_sqrt(h) * system.diffusion(self._noise_time(t, h), x).T
         covariances, error = lax.scan(add_column, [0 * identity] * 2, columns)
         curvatures = None
         if _is_sampled(system):

@@ -4,10 +4,9 @@ from jaxtyping import Array
 
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential_minus_identity
-from jaxll._model.faults import Faults
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition
+from jaxll._schemes.base import Increment, Scheme, Transition
 
 
 class MidpointLL(Scheme):
@@ -17,6 +16,9 @@ class MidpointLL(Scheme):
 
     It has weak order 2 and takes any Jacobian. It is stable on stiff problems but not accurate:
     a mode that decays within a step loses its forcing and its variance, and goes to 0.
+
+    Mora (2005), "Weak exponential schemes for stochastic differential equations with additive
+    noise".
     """
 
     def _shift_and_half(
@@ -30,14 +32,12 @@ class MidpointLL(Scheme):
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         shift, M = self._shift_and_half(system, t, x, h)
-        columns = M @ system.diffusion(t + h / 2)
+        columns = M @ system.diffusion(t + h / 2, x)
         return Transition(shift, h * columns @ columns.T, M @ M)
 
     def draws(self, system: System) -> int:
         return system.m
 
-    def increment(
-        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
-    ) -> tuple[Vector, Faults]:
+    def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         shift, M = self._shift_and_half(system, t, x, h)
-        return shift + M @ times_draws(safe_sqrt(h) * system.scale(t + h / 2), xi), 0
+        return Increment(shift + M @ times_draws(safe_sqrt(h) * system.scale(t + h / 2, x), xi))

@@ -4,18 +4,17 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import Flow, LinearSystem, doubled, integrate, integrate_with_half
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.solve import solve
-from jaxll._model.faults import Faults
-from jaxll._model.inputs import check_instance
 from jaxll._model.system import System
-from jaxll._schemes.base import Scheme, Transition, line_through
-from jaxll._speed.reciprocals import reciprocal, reciprocal_root
+from jaxll._schemes.base import Increment, Scheme, Transition, line_through
 
 # A smaller share is no kink. A step that resolves the drift never passes it, so the order stays 2.
 _CHANGE_OF_RATE = 0.3
@@ -41,6 +40,8 @@ class MomentLL(Scheme):
 
     A fast variable whose own drift is nonlinear in it still needs steps that resolve it.
 
+    This is jaxll's own variant of `LL`. The manual's page on the mathematics derives it.
+
     Args:
         exponential: The Padé approximant.
     """
@@ -65,13 +66,11 @@ class MomentLL(Scheme):
             spread
         )
 
-    def increment(
-        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
-    ) -> tuple[Vector, Faults]:
+    def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         # The curvature gives the mean of a cubic exactly.
         if system.degree <= 3 or system.d == 1:
             return super().increment(system, t, x, h, xi)
-        return _Expansion(self.exponential, system, t, x, h).sampled(xi), 0
+        return Increment(_Expansion(self.exponential, system, t, x, h).sampled(xi))
 
 
 def _of_a_linear_drift(pade: Pade, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
@@ -116,19 +115,21 @@ class _Expansion:
     def _forcing(self, spread: Matrix | None) -> tuple[Vector, Vector]:
         """f and b, with the line through c(h/2) and c(h)."""
         f, b, h = self._linear.f, self._linear.b, self._h
-        start, rise = line_through(
-            self._curvature(self._response_at_half(f, b), self._half, spread),
-            self._curvature(self._response_at_end(f, b), self._whole, spread),
+        moments = (
+            self._second_moment(self._response_at_half(f, b), self._half, spread),
+            self._second_moment(self._response_at_end(f, b), self._whole, spread),
         )
-        return f + start, b + rise * reciprocal(jnp.where(h > jnp.finfo(h.dtype).tiny, h, 1))
+        curvature = partial(self._system.curvature, *self._at, identity_like(f))
+        start, rise = line_through(*jax.vmap(curvature)(jnp.stack(moments)))
+        return f + start, b + rise * jnp.reciprocal(jnp.where(h > jnp.finfo(h.dtype).tiny, h, 1))
 
-    def _curvature(self, response: Vector, flow: Flow, spread: Matrix | None) -> Vector:
+    def _second_moment(self, response: Vector, flow: Flow, spread: Matrix | None) -> Matrix:
         # A quadratic is no guide over a distance that has just defeated the tangent.
         offset = jnp.where(self._is_astray, 0, response - self._lead)
         moment = flow.gramians[0] + jnp.outer(offset, offset)
         if spread is not None:
             moment += flow.propagator @ spread @ flow.propagator.T - spread
-        return self._system.curvature(*self._at, identity_like(moment), moment)
+        return moment
 
     def _response_at_half(self, f: Vector, b: Vector) -> Vector:
         return self._half.slope_response @ f + self._half.response @ b
@@ -170,7 +171,7 @@ def _linearise(
 ) -> LinearSystem:
     """The tangent equation at the centre, from time t. `f` is its drift at the first state."""
     b = system.time_derivative(middle, centre)
-    G, G_slope = system.diffusion(middle), system.diffusion_slope(middle)
+    G, G_slope = system.diffusion(middle, centre), system.diffusion_slope(middle, centre)
     return LinearSystem(A, f - h / 2 * b, b, G if G_slope is None else G - h / 2 * G_slope, G_slope)
 
 
@@ -181,7 +182,7 @@ def _squared_rates(Z: Matrix) -> Vector:
 
 def _rescaled(noise: Vector, variances: Vector, wanted: Vector) -> Vector:
     def inverse_root(x: Vector) -> Vector:
-        return reciprocal_root(jnp.where(x > jnp.finfo(x.dtype).tiny, x, 1))
+        return lax.rsqrt(jnp.where(x > jnp.finfo(x.dtype).tiny, x, 1))
 
     return noise * inverse_root(variances) * (wanted * inverse_root(wanted))
 
@@ -192,13 +193,14 @@ def _slow_and_fast(Z: Matrix) -> tuple[Vector, Vector]:
     No component has both, so none samples its own drift, which may have a pole nearby.
     """
     squared_rates = _squared_rates(Z)
-    relative = squared_rates * reciprocal(squared_rates.max() + jnp.finfo(Z.dtype).tiny ** 0.25)
-    position = relative**2 * reciprocal(relative.min() + 1e-6)
+    relative = squared_rates * jnp.reciprocal(squared_rates.max() + jnp.finfo(Z.dtype).tiny ** 0.25)
+    position = relative**2 * jnp.reciprocal(relative.min() + 1e-6)
     return jnp.clip(2 - 4 * position, 0, 1), jnp.clip(position / 2 - 1, 0, 1)
 
 
 def _beyond_curvature(system: System, t: Scalar, centre: Vector, offset: Vector) -> Vector:
     """The mean drift at centre ± offset, less its quadratic expansion about the centre."""
-    mean = (system.drift(t, centre + offset) + system.drift(t, centre - offset)) / 2
+    points = jnp.stack([centre + offset, centre - offset, centre])
+    above, below, middle = jax.vmap(partial(system.drift, t))(points)
     bend = system.curvature(t, centre, offset[:, None], offset[:, None])
-    return mean - system.drift(t, centre) - bend
+    return (above + below) / 2 - middle - bend

@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Scalar, Vector
-from jaxll._linalg.factor import LARGEST_UNPIVOTED
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.shared_flow import MODES, dense_operators, diagonal_operators, modal_operators
-from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._model.faults import Fault
-from jaxll._model.inputs import PyTree, check_instance, lists_as_arrays
+from jaxll._model.inputs import PyTree, lists_as_arrays
 from jaxll._model.layout import as_columns
-from jaxll._model.memory import check_fits
+from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.system import System
-from jaxll._schemes.base import ARRAYS_IN_A_STEP
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, ExactStep
 
 _REMEDY = "Give `linear` as a diagonal, or use MatrixFreeLL(), or Heun() if it is not stiff."
@@ -36,6 +34,9 @@ class SharedLL(CorrectedScheme):
     length, so a step is four matrix products, or O(d) work for a diagonal A.
 
     With jumps, each path has step lengths of its own, and finds those matrices at every step.
+
+    Without noise it is the exponential Runge–Kutta method of Cox and Matthews (2002), "Exponential
+    time differencing for stiff systems".
 
     Args:
         linear: A, as a d×d array over the flattened state, or as a diagonal shaped like the state,
@@ -61,7 +62,7 @@ class SharedLL(CorrectedScheme):
         squares = [(system.d,) * 2, *[layout.shapes[0] * 2] * layout.is_array]
         return shape in squares
 
-    def _has_modes(self, system: System) -> bool:
+    def has_modes(self, system: System) -> bool:
         """Whether A is diagonal, and G has too few columns for a dense covariance to pay."""
         has_columns = not system.has_diagonal_noise
         return has_columns and not self._is_matrix(system) and MODES * system.m < system.d
@@ -69,11 +70,11 @@ class SharedLL(CorrectedScheme):
     def is_dense(self, system: System) -> bool:
         if self._is_matrix(system):
             return True
-        return not (system.has_diagonal_noise or self._has_modes(system))
+        return not (system.has_diagonal_noise or self.has_modes(system))
 
     def is_exact(self, system: System) -> bool:
         """Whether the step is right at any length wherever that of `MomentLL` is."""
-        freezes_noise = system.diffusion_moves and self._has_modes(system)
+        freezes_noise = system.diffusion_moves and self.has_modes(system)
         return (
             self._is_own_jacobian(system)
             and system.between_stops.time_degree <= 1
@@ -81,7 +82,7 @@ class SharedLL(CorrectedScheme):
         )
 
     def solves_linear(self, system: System) -> bool:
-        return self.linear is None and system.has_constant_jacobian
+        return self.linear is None and system.has_gaussian_transitions
 
     def linear_model(self, system: System, t: Scalar, x: Vector) -> Array:
         return self._matrix(system, t, x) if self._fixed is None else self._fixed
@@ -118,15 +119,15 @@ class SharedLL(CorrectedScheme):
                 f"shape {(system.d, system.d)}, or a diagonal shaped like the state, or None."
             ) from error
 
-    def step_of(self, system: System, t: Scalar, h: Scalar) -> CorrectedStep:
+    def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
         A, pade, faults = self._fixed, self.exponential, None
         assert A is not None
-        middle, slope = system.scale(t + h / 2), system.scale_slope(t + h / 2)
+        middle, slope = system.scale(t + h / 2, x), system.scale_slope(t + h / 2, x)
         G = middle if slope is None else middle - h / 2 * slope
         if self.is_dense(system):
             matrix, G, slope = jax.tree.map(as_columns, (A, G, slope))
             operators = dense_operators(pade, matrix, G, slope, h)
-        elif self._has_modes(system):
+        elif self.has_modes(system):
             operators, is_short = modal_operators(pade, A, middle, h)
             faults = Fault.MODES.where(is_short)
         else:
@@ -136,31 +137,7 @@ class SharedLL(CorrectedScheme):
         return kind(first, second / jnp.where(h > 0, h, 1), root, A, faults)
 
     def draws(self, system: System) -> int:
-        return MODES * system.m if self._has_modes(system) else system.d
-
-    def has_own_matrices(self, system: System) -> bool:
-        return bool(system.sde.jumps) and (self.is_dense(system) or self._has_modes(system))
-
-    def is_small(self, system: System) -> bool:
-        if system.sde.jumps:
-            return system.d <= LARGEST_UNPIVOTED and system.m <= LARGEST_WRITTEN_OUT
-        return system.d <= LARGEST_WRITTEN_OUT and super().is_small(system)
-
-    def is_unrolled(self, system: System) -> bool:
-        return self.is_small(system) if system.sde.jumps else super().is_unrolled(system)
-
-    def shared_numbers(self, system: System) -> int:
-        if self.is_dense(system):
-            return system.d * max(system.d, system.m)
-        return system.d * (self.draws(system) if self._has_modes(system) else 1)
-
-    def footprint(self, system: System) -> int:
-        return self.shared_numbers(system) if self.has_own_matrices(system) else system.d
-
-    def check_memory(self, system: System, paths: int, device: Any = None) -> None:
-        numbers = self.shared_numbers(system) + paths * self.footprint(system)
-        what = f"A step of SharedLL on a state of {system.d:,} components"
-        check_fits(what, ARRAYS_IN_A_STEP * numbers * system.dtype.itemsize, _REMEDY, device)
+        return MODES * system.m if self.has_modes(system) else system.d
 
 
 def _checked_entries(entries: Any) -> Any:

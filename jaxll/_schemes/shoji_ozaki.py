@@ -25,6 +25,9 @@ class ShojiOzaki(Scheme):
     its rounding error, and marks the path if that passes 5e-7 of the step (2e-3 in float32).
     `LL` solves the same equation with no such limit. Order 2 takes G at the midpoint.
 
+    Shoji and Ozaki (1998), "Estimation for nonlinear stochastic differential equations by a local
+    linearization method".
+
     Args:
         order: The weak order, 1 or 2.
     """
@@ -34,13 +37,6 @@ class ShojiOzaki(Scheme):
     def __init__(self, order: int = 2) -> None:
         self.order = check_order(order)
 
-    @property
-    def largest_unrolled(self) -> int:
-        return 2
-
-    def footprint(self, system: System) -> int:
-        return max(system.d**4 // 4, super().footprint(system))
-
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         if system.d > _LARGEST_STATE:
             raise ValueError(
@@ -48,7 +44,7 @@ class ShojiOzaki(Scheme):
                 f"{_LARGEST_STATE}; the state has {system.d} components. Use LL()."
             )
         A, f, b = system.jacobian(t, x), system.drift(t, x), system.forcing_slope(t, x, self.order)
-        G = system.diffusion(t + h / 2 if self.order == 2 else t)
+        G = system.diffusion(t + h / 2 if self.order == 2 else t, x)
         F = exponential_minus_identity(h * A, EXACT_TO_ROUNDING)
         shift, shift_error = _shift(A, F, f, b, h)
         covariance, covariance_error = _covariance(A, F, G @ G.T)

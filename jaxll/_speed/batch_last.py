@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._jax.interpreter import alone, interpret
-from jaxll._jax.plain import is_plain
+from jaxll._jax.plain import is_on
 from jaxll._speed.trigonometry import as_polynomial, is_trigonometric
 
 
@@ -25,7 +25,7 @@ class _Value(NamedTuple):
 
 def batch_last(fn: Callable[..., Any]) -> Callable[..., Any]:
     """As `jax.vmap(fn, -1, -1)`, with sine and cosine as polynomials."""
-    if is_plain():
+    if not is_on("batch last"):
         return jax.vmap(fn, -1, -1)
 
     def batched_fn(*args: Any) -> Any:

@@ -32,8 +32,6 @@ _NUMPY_EQUIVALENTS: dict[str, Callable[..., Any]] = {
     "sub": np.subtract,
 }
 _COMMUTATIVE = {"add", "add_any", "and", "mul", "or"}
-# XLA fuses no operation that feeds more outputs than this.
-_MOST_FED = 15
 
 
 class Operation(NamedTuple):
@@ -152,33 +150,20 @@ class Graph:
             later = [node for node in order if node >= barrier and node not in values]
             needed = {*nodes, *(each for node in later for each in self._recipes[node][1])}
             self._store([each for each in sorted(needed) if each < barrier], values)
-            self._compute([barrier], values)
-        self._compute(nodes, values)
+            self.evaluate([barrier], values)
+        self.evaluate(nodes, values)
         return [values[node] for node in nodes]
 
     def _store(self, nodes: list[int], values: dict[int, Any]) -> None:
         """Compute the nodes in one pass, so that what follows reads them from memory."""
         fresh = [node for node in nodes if node not in values and self._is_work(node)]
-        self._compute(nodes, values)
+        self.evaluate(nodes, values)
         fresh = [n for n in fresh if all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(values[n]))]
         values.update(zip(fresh, together([values[node] for node in fresh]), strict=True))
 
     def _is_work(self, node: int) -> bool:
         operands = self._recipes[node][1]
         return node in self._varying and bool(operands) and self.barriers.isdisjoint(operands)
-
-    def _compute(self, nodes: Sequence[int], values: dict[int, Any]) -> None:
-        region = [node for node in self.ancestors(nodes, values.__contains__) if node not in values]
-        outputs = {node: 1 << i for i, node in enumerate(nodes) if self._is_work(node)}
-        fed = dict(outputs)
-        for node in reversed(region):
-            for operand in self._recipes[node][1]:
-                fed[operand] = fed.get(operand, 0) | fed.get(node, 0)
-        crowded = {n for n in region if self._is_work(n) and fed.get(n, 0).bit_count() > _MOST_FED}
-        if crowded:
-            read = {each for n in region if n not in crowded for each in self._recipes[n][1]}
-            self._store(sorted(crowded & {*read, *outputs}), values)
-        self.evaluate(nodes, values)
 
     def evaluate(self, nodes: Sequence[int], values: dict[int, Any]) -> list[Any]:
         """Add to `values` all that the nodes need."""

@@ -20,9 +20,10 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxll._jax.dependence import dependent_outputs
-from jaxll._jax.interpreter import ELEMENTWISE, bound, filled, interpret, selected
+from jaxll._jax.interpreter import bound, filled, interpret, selected
 from jaxll._speed.graph import Graph
 from jaxll._speed.packing import in_packs, packed, unpacked
+from jaxll._speed.unroll import ON_ENTRIES
 
 _BITWISE = frozenset(
     {"bitcast_convert_type", "shift_left", "shift_right_arithmetic", "shift_right_logical"}
@@ -77,7 +78,7 @@ class _Mapper:
         if result is not None and self._paths in result.shape:
             if name == "broadcast_in_dim" and shapes == {()}:
                 return [self._deferred(lambda entry: entry, operands, result)]
-            if (name in ELEMENTWISE or name in _BITWISE) and shapes <= {(), result.shape}:
+            if (name in ON_ENTRIES or name in _BITWISE) and shapes <= {(), result.shape}:
                 return [
                     self._deferred(partial(equation.primitive.bind, **params), operands, result)
                 ]

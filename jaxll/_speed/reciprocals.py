@@ -9,10 +9,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._jax.plain import is_plain
+from jaxll._jax.interpreter import has_real_result
+from jaxll._jax.plain import is_on
+from jaxll._jax.tracing import is_of_a_users_function
 
 
 def _guess(x: Array, power: int, shortfall: float) -> Array:
@@ -47,7 +49,7 @@ def _define(
     plain: Callable[..., Array],
     on_cpu: Callable[..., Array],
     slope: Callable[..., Array],
-) -> Callable[[Array], Array]:
+) -> Primitive:
     primitive = Primitive(name)
     primitive.def_impl(plain)
     primitive.def_abstract_eval(lambda aval: aval)
@@ -57,15 +59,26 @@ def _define(
     )
     ad.primitive_jvps[primitive] = lambda xs, dxs: (r := primitive.bind(*xs), slope(r, *dxs))
     batching.defvectorized(primitive)
-
-    def call(x: Array) -> Array:
-        is_iterated = x.dtype in (np.float32, np.float64) and not is_plain()
-        return primitive.bind(x) if is_iterated else plain(x)
-
-    return call
+    return primitive
 
 
-reciprocal = _define("reciprocal", jnp.reciprocal, _newton_reciprocal, lambda r, dx: -(dx * r) * r)
-reciprocal_root = _define(
+reciprocal_p = _define(
+    "reciprocal", jnp.reciprocal, _newton_reciprocal, lambda r, dx: -(dx * r) * r
+)
+reciprocal_root_p = _define(
     "reciprocal_root", lax.rsqrt, _newton_reciprocal_root, lambda r, dx: (dx * r) * r * (-r / 2)
 )
+
+
+def iteration_for(equation: JaxprEqn) -> Primitive | None:
+    """What replaces a `jnp.reciprocal` or `lax.rsqrt` in the library's own formulas."""
+    name, params = equation.primitive.name, equation.params
+    if is_of_a_users_function(equation) or not is_on("Newton's reciprocals"):
+        return None
+    if name == "custom_jvp_call" and len(inner := params["call_jaxpr"].eqns) == 1:
+        return iteration_for(inner[0])
+    if not has_real_result(equation):
+        return None
+    if name == "integer_pow" and params["y"] == -1:
+        return reciprocal_p
+    return reciprocal_root_p if name == "rsqrt" else None

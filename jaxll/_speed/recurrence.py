@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxll._jax.plain import is_plain
+from jaxll._jax.plain import is_on
 
 Step = Callable[[Array, Any], Array]
 OverRows = Callable[..., Any]
@@ -22,7 +22,7 @@ OverRows = Callable[..., Any]
 
 def states_before(step: Step, first: Array, rows: Any, over_rows: OverRows) -> Array:
     """The vector before each row, where `step(vector, row)` gives the next."""
-    if is_plain():
+    if not is_on("parallel derivatives"):
         return _scan(step, first, rows)
     traced = jax.make_jaxpr(step)(first, jax.tree.map(lambda leaf: leaf[0], rows))
 

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._jax.plain import is_plain
+from jaxll._jax.plain import is_on
+from jaxll._random.bits import Stages
 
 Tree = TypeVar("Tree")
 
@@ -27,14 +28,14 @@ together_p.multiple_results = True
 def together(tree: Tree) -> Tree:
     """`tree`, unchanged, with its leaves of equal shape computed in one pass."""
     leaves, structure = jax.tree.flatten(tree)
-    if len(leaves) < 2 or is_plain():
+    if len(leaves) < 2 or not is_on("joined outputs"):
         return tree
     return jax.tree.unflatten(structure, together_p.bind(*leaves))
 
 
 def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
     """`fn()`, in loops of its own on a CPU. XLA cannot fuse through an unforeseen branch."""
-    if is_plain():
+    if not is_on("stored stages"):
         return fn()
     fn = jax.jit(fn)
 
@@ -42,6 +43,9 @@ def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
         return lax.cond(opaque_truth, fn, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(fn)))
 
     return lax.platform_dependent(cpu=in_a_branch, default=fn)
+
+
+STAGES = Stages(together, stored)
 
 
 def _as_reductions(*arrays: Array) -> list[Array]:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxll._jax.interpreter import bound, rewritten
-from jaxll._jax.plain import is_plain
-from jaxll._speed.polynomials import polynomial
+from jaxll._jax.interpreter import bound, has_real_result, rewritten
+from jaxll._jax.plain import is_on
+from jaxll._linalg.basics import polynomial
 
 Pair = tuple[Array, Array]
 
@@ -66,12 +66,12 @@ def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pa
 
 def with_polynomials(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, with `sine_and_cosine` for its own."""
-    return fn if is_plain() else rewritten(fn, as_polynomial)
+    return rewritten(fn, as_polynomial) if is_on("polynomial sines") else fn
 
 
 def is_trigonometric(equation: JaxprEqn) -> bool:
-    dtype = getattr(equation.outvars[0].aval, "dtype", None) if equation.outvars else None
-    return equation.primitive.name in ("sin", "cos") and dtype in (jnp.float32, jnp.float64)
+    is_sine = equation.primitive.name in ("sin", "cos") and has_real_result(equation)
+    return is_sine and is_on("polynomial sines")
 
 
 def as_polynomial(equation: JaxprEqn, operands: list[Any]) -> list[Any]:

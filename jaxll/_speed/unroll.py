@@ -5,31 +5,36 @@ vectorises along it. Known zeros are dropped on the way, so a sparse Jacobian co
 its entries. An operation with no rule here, or with a long axis, runs on whole arrays.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from operator import itemgetter
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 from jaxll._jax.dependence import is_traced
-from jaxll._jax.interpreter import ELEMENTWISE, alone
+from jaxll._jax.interpreter import ELEMENTWISE, alone, walk
 from jaxll._jax.loop import repeat, repeat_p
-from jaxll._jax.plain import is_plain
+from jaxll._jax.plain import is_on
 from jaxll._jax.tracing import is_of_a_users_function
 from jaxll._speed.graph import Graph, Operation
 from jaxll._speed.rearrange import REARRANGEMENTS
-from jaxll._speed.trigonometry import sine_and_cosine
+from jaxll._speed.reciprocals import iteration_for
+from jaxll._speed.together import together
+from jaxll._speed.trigonometry import is_trigonometric, sine_and_cosine
 
 # An array is one node (whole), or a NumPy array with a node for each entry (split).
 Value = int | np.ndarray
 
 # Room for a padded copy of the state, but not for the hidden layers of a neural drift.
 LONGEST_AXIS = 12
+
+ON_ENTRIES = ELEMENTWISE | {"reciprocal", "reciprocal_root"}
 
 _ADD, _MULTIPLY = Operation("add", lax.add), Operation("mul", lax.mul)
 _BELOW, _SELECT = Operation("lt", lax.lt), Operation("select_n", lax.select_n)
@@ -57,7 +62,7 @@ def unrolled(
     With `most_iterations`, each `repeat` is written out that many times. The result is then a pair,
     whose second part says whether any needed more.
     """
-    if is_plain():
+    if not is_on("unrolling"):
         return fn
 
     def scalar_fn(*args: Any) -> Any:
@@ -128,26 +133,20 @@ class _Unroller:
         return self.graph.node(partial(_stack, value.shape), value.flat, ("stack", value.shape))
 
     def call(self, jaxpr: Jaxpr, operands: Sequence[Value | _Constant]) -> list[Value]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), operands, strict=True))
-        graph, was_exact = self.graph, self.graph.is_exact
+        return list(map(self._read, walk(jaxpr, operands, self._equation, self.outer, self._scope)))
 
-        def read(atom: Any) -> Value:
-            if isinstance(atom, Literal):
-                return self.admit(np.asarray(atom.val, cast(Any, atom.aval).dtype))
-            value = values[atom]
-            return self.admit(value.array) if isinstance(value, _Constant) else value
+    def _read(self, value: Value | _Constant) -> Value:
+        return self.admit(value.array) if isinstance(value, _Constant) else value
 
-        for equation in jaxpr.eqns:
-            graph.is_exact = was_exact or is_of_a_users_function(equation)
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        graph.is_exact = was_exact
-        return [read(atom) for atom in jaxpr.outvars]
+    @contextmanager
+    def _scope(self, equation: JaxprEqn) -> Iterator[None]:
+        was_exact = self.graph.is_exact
+        self.graph.is_exact |= is_of_a_users_function(equation)
+        yield
+        self.graph.is_exact = was_exact
 
-    def _equation(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-        if equation.primitive.name == "jit":
-            called = equation.params["jaxpr"]
-            return self.call(called.jaxpr, [*map(self.outer, called.consts), *operands])
+    def _equation(self, equation: JaxprEqn, given: list[Value | _Constant]) -> Sequence[Value]:
+        operands = list(map(self._read, given))
         atoms: list[Any] = [*equation.invars, *equation.outvars]
         if not equation.effects and all(self._is_small(atom.aval) for atom in atoms):
             split = [self._split(v, a.aval.shape) for v, a in zip(operands, atoms, strict=False)]
@@ -178,9 +177,12 @@ class _Unroller:
         if name in REARRANGEMENTS:
             return REARRANGEMENTS[name](*operands, **params)
         result: Any = equation.outvars[0].aval if equation.outvars else None
-        if name in ("sin", "cos") and result.dtype in (np.float32, np.float64):
+        if is_trigonometric(equation):
             return _entrywise(lambda i: self._trigonometric(name, operands[0][i]), result.shape)
-        if name in ELEMENTWISE:
+        if not self.graph.is_exact and (newton := iteration_for(equation)):
+            mapped = self._map(Operation(newton.name, newton.bind), operands, result.dtype)
+            return [mapped] if primitive.multiple_results else mapped
+        if name in ON_ENTRIES:
             operation = Operation(name, primitive.bind, tuple(params.items()))
             return self._map(operation, operands, result.dtype)
         if name in _REDUCTIONS:
@@ -324,9 +326,9 @@ class _Unroller:
 
             def body(index: Any, scalars: list[Any]) -> list[Any]:
                 current = dict(zip(carried, scalars, strict=True))
-                return graph.emit(updated, {**given, k: index, **current})
+                return together(graph.emit(updated, {**given, k: index, **current}))
 
-            return repeat(body, iterations, list(values[len(outside) :]), checkpoints, fuse=True)
+            return repeat(body, iterations, list(values[len(outside) :]), checkpoints)
 
         loop = graph.node(run, [int(count), *outside, *(history[0] for history in slots)])
         graph.barriers.add(loop)

@@ -13,7 +13,7 @@ from jaxll.__main__ import NOISES, SCHEMES, main
 from jaxll._check import report
 from jaxll._check.comparisons import against_plain, difference
 from jaxll._jax import programs
-from jaxll._jax.rewriting import equations_in
+from jaxll._jax.interpreter import equations_in
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
 KEY = jax.random.key(0)

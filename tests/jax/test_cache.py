@@ -1,6 +1,8 @@
 """A program is used again exactly when the user's functions compute the same thing."""
 
 import gc
+import subprocess
+import sys
 import types
 import weakref
 from dataclasses import dataclass
@@ -208,3 +210,21 @@ def test_old_programs_and_all_functions_are_let_go(entries, monkeypatch):
     gc.collect()
     assert [each() is None for each in compiled] == [True, True, False, False]
     assert not any(each() for each in drifts)
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_the_cache_on_disk(tmp_path):
+    script = f"""
+import jax, jaxll
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+sine = jaxll.problems.sine()
+print(jaxll.expectation(sine.fn, sine.sde, 0.5, t1=1, steps=8, paths=99, key=jax.random.key(0)))
+"""
+
+    def run():
+        done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+        return done.stdout, sorted(path.name for path in tmp_path.glob("*-cache"))
+
+    first = run()
+    assert any("_expectation" in name for name in first[1]) and run() == first

@@ -13,9 +13,9 @@ def body(k, state, theta):
     return jnp.sin(theta * x + y), 0.9 * y + 0.01 * k * x, visits + 1
 
 
-def looped(theta, count, checkpoints=(), fuse=False):
+def looped(theta, count, checkpoints=()):
     start = (theta * jnp.array([1.0, 2.0]), jnp.ones(2), jnp.int32(0))
-    x, y, _ = repeat(lambda k, s: body(k, s, theta), count, start, checkpoints, fuse=fuse)
+    x, y, _ = repeat(lambda k, s: body(k, s, theta), count, start, checkpoints)
     return x @ y
 
 
@@ -37,7 +37,7 @@ def test_gradient_at_every_count_and_checkpointing(checkpoints):
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_in_any_mix_of_modes(outer, inner):
-    actual = jax.jit(outer(inner(lambda theta, n: looped(theta, n, (2,), fuse=True))))(0.7, 5)
+    actual = jax.jit(outer(inner(lambda theta, n: looped(theta, n, (2,)))))(0.7, 5)
     expected = jax.jit(jax.hessian(lambda theta: written_out(theta, 5)))(0.7)
     np.testing.assert_allclose(actual, expected, rtol=1e-12)
 

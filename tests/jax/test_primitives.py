@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxll._jax.loop import repeat
 from jaxll._jax.surroundings import entry_point
 from jaxll._speed.kernel import in_one_kernel
-from jaxll._speed.reciprocals import reciprocal, reciprocal_root
+from jaxll._speed.reciprocals import reciprocal_p, reciprocal_root_p
 from jaxll._speed.together import together
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.portable]
@@ -26,7 +26,7 @@ def both(x):
 
 PRIMITIVES = {
     "repeat": (
-        lambda x: repeat(lambda k, y: jnp.sin(y * x), 2 + (x[0] > 1), jnp.ones(2), (2,), fuse=True),
+        lambda x: repeat(lambda k, y: jnp.sin(y * x), 2 + (x[0] > 1), jnp.ones(2), (2,)),
         lambda x: jnp.where(
             x[0] > 1, jnp.sin(jnp.sin(jnp.sin(x) * x) * x), jnp.sin(jnp.sin(x) * x)
         ),
@@ -36,8 +36,8 @@ PRIMITIVES = {
         lambda x: jnp.multiply(*in_one_kernel(both, 2)(x)),
         lambda x: jnp.multiply(*both(x)),
     ),
-    "reciprocal": (lambda x: reciprocal(jnp.asarray(x)), lambda x: 1 / x),
-    "reciprocal_root": (lambda x: reciprocal_root(jnp.asarray(x)), lambda x: x**-0.5),
+    "reciprocal": (lambda x: reciprocal_p.bind(jnp.asarray(x)), lambda x: 1 / x),
+    "reciprocal_root": (lambda x: reciprocal_root_p.bind(jnp.asarray(x)), lambda x: x**-0.5),
 }
 
 

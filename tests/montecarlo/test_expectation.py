@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -8,7 +9,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxll import LL, SDE, Euler, Pade, ThreePoint, expectation, problems, simulate
+from jaxll import (
+    LL,
+    SDE,
+    Antithetic,
+    Euler,
+    Gaussian,
+    Pade,
+    Sobol,
+    ThreePoint,
+    expectation,
+    problems,
+    simulate,
+)
 from tests.oracles import assert_within_error
 
 KEY = jax.random.key(0)
@@ -179,3 +192,19 @@ def test_the_demo_runs_and_importing_changes_no_setting():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     _, _, _, _, estimate, stderr, truth, *_ = output.splitlines()[2].split()
     assert float(truth) == 2.712117 and abs(float(estimate) - float(truth)) < 4 * float(stderr)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [Gaussian(), pytest.param(Antithetic(Sobol()), marks=pytest.mark.slow)],
+    ids=["plain", "pairs"],
+)
+def test_new_steps_and_paths_compile_nothing_and_give_the_static_result(noise, compilations):
+    def run(steps, paths, key=KEY):
+        sde, fn = SDE(lambda t, x, args: -jnp.sin(x), 1.0), lambda x, args: x**2
+        found = expectation(fn, sde, 0.5, t1=1.0, steps=steps, paths=paths, key=key, noise=noise)
+        return found.value, found.stderr
+
+    results = [run(*size) for size in ((16, 8192), (700, 10**4), (3, 30_001))]
+    assert compilations("_expectation") == compilations("_judge") == 1
+    np.testing.assert_allclose(results[2], jax.jit(partial(run, 3, 30_001))(KEY), rtol=1e-6)

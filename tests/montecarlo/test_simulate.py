@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from jaxll import LL, SDE, Euler, MomentLL, Pade, problems, simulate
+from jaxll._jax.plain import without
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -36,7 +37,7 @@ def test_a_saved_time_inside_a_step_splits_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", [MomentLL(), LL(2, Pade(1, 1, squarings=0)), Euler()], ids="012")
 @pytest.mark.usefixtures("quick_compile")
-def test_the_unrolled_path_matches_the_general_one(scheme, monkeypatch):
+def test_the_unrolled_path_matches_the_general_one(scheme):
     def run(**chunk):
         sde = SDE(lambda *a: problems.lorenz().sde.drift(*a), lambda t, args: 1 + t * jnp.arange(3))
         return simulate(
@@ -44,8 +45,8 @@ def test_the_unrolled_path_matches_the_general_one(scheme, monkeypatch):
         ).xs
 
     fast = run()
-    monkeypatch.setattr(type(scheme), "largest_unrolled", 0)
-    np.testing.assert_allclose(run(chunk=2), fast, rtol=1e-10)
+    with without("unrolling"):
+        np.testing.assert_allclose(run(chunk=2), fast, rtol=1e-10)
 
 
 @pytest.mark.parametrize("d", [3, 10])

@@ -11,8 +11,8 @@ from jaxll import SDE, Euler, Gaussian, Sobol, ThreePoint, TwoPoint, simulate
 from jaxll._random.bits import Streams, root_stream
 from jaxll._random.chunk import Chunk
 from jaxll._random.normal import normal, normal_pair
-from jaxll._random.offbeat import Offbeat
 from jaxll._random.sobol import DyadicSobol
+from jaxll._random.staggered import Staggered
 
 
 def test_the_generator_is_threefry():
@@ -74,7 +74,7 @@ def test_the_levels_of_estimate_share_their_brownian_paths(width):
 
         return jax.lax.scan(step, source.block, jnp.arange(steps, dtype=jnp.int32))[1]
 
-    (even, _), (odd, by_number) = (draws(Offbeat(DyadicSobol(), 1), n) for n in (256, 257))
+    (even, _), (odd, by_number) = (draws(Staggered(DyadicSobol(), 1), n) for n in (256, 257))
     np.testing.assert_allclose(even, draws(Sobol(), 256)[0], atol=1e-4)
     np.testing.assert_allclose(odd, by_number, atol=1e-4)
     np.testing.assert_allclose(odd.sum(axis=0) / 257**0.5, even.sum(axis=0) / 16, atol=1e-4)

@@ -2,7 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxll._speed.reciprocals import reciprocal, reciprocal_root
+from jaxll._speed.reciprocals import reciprocal_p, reciprocal_root_p
+
+reciprocal, reciprocal_root = reciprocal_p.bind, reciprocal_root_p.bind
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -1,9 +1,12 @@
-"""What steers each substep towards the next observation.
+"""The guide of a proposal: what steers each substep towards the next observation.
 
-The drift is linearised along a *route*, the likeliest path to that observation. The linear model
-then gives the observation's law from any state on the way, which is an *aim*. A particle takes its
-scheme's own Gaussian step, conditioned on the aim, and its weight undoes the conditioning. So a
-poor route costs variance, and adds no bias.
+The drift is linearised along a reference path, the likeliest one to that observation. The linear
+model then gives the observation's law from any state on the way, which is the lookahead. A particle
+takes its scheme's own Gaussian step, conditioned on that, and its importance weight undoes the
+conditioning. So a poor reference path costs variance, and adds no bias.
+
+Schauer, van der Meulen and van Zanten (2017), "Guided proposals for simulating multi-dimensional
+diffusion bridges".
 """
 
 from collections.abc import Callable
@@ -16,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxll._inference.kalman import Belief, Surprise, condition
+from jaxll._inference.kalman import GaussianState, Innovations, condition
 from jaxll._inference.simulated.sites import Datum, Site, Sites, among, decorrelation
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
 from jaxll._linalg.factor import psd_factor
@@ -31,13 +34,13 @@ _PASSES, _NEWTON_STEPS = 3, 6
 _SHARES_OF_A_STEP = np.append(0, 0.25 ** np.arange(7))
 
 
-class Route(NamedTuple):
+class ReferencePath(NamedTuple):
     states: Float[Array, "substeps+1 d"]
     centre: Vector
     """Where the observation's density is taken to be Gaussian."""
 
 
-class Aim(NamedTuple):
+class Lookahead(NamedTuple):
     """gap = H (x − origin) + independent errors, in the rows that are present."""
 
     H: Float[Array, "p d"]
@@ -51,12 +54,12 @@ class Aim(NamedTuple):
     def missed(self, x: Vector) -> Vector:
         return self.gap - self.H @ (x - self.origin)
 
-    def given(self, belief: Belief) -> tuple[Belief, Surprise]:
-        return condition(belief, self.H, self.noise, self.missed(belief.mean), self.present)
+    def given(self, estimate: GaussianState) -> tuple[GaussianState, Innovations]:
+        return condition(estimate, self.H, self.noise, self.missed(estimate.mean), self.present)
 
 
 class Onward(NamedTuple):
-    """From x near the route, the last state has mean `end + slope (x − route's)`."""
+    """From x near the reference path, the last state has mean `end + slope (x − its state)`."""
 
     end: Vector
     slope: Matrix
@@ -79,14 +82,16 @@ def _onward(states: Array, laws: Transition) -> Onward:
     return jax.tree.map(lambda each, end: jnp.concatenate([each, end[None]]), rest, last)
 
 
-def _aim(site: Site, centre: Vector, origin: Vector, onward: Onward) -> Aim:
+def _lookahead(site: Site, centre: Vector, origin: Vector, onward: Onward) -> Lookahead:
     H = jnp.where(site.present[:, None], site.H, 0)
     gap = jnp.where(site.present, site.gap, 0) - H @ (onward.end - centre)
     W, variances = decorrelation(among(site.present, site.covariance + H @ onward.spread @ H.T))
-    aim = Aim(W @ H @ onward.slope, W @ gap, safe_sqrt(variances), site.present, origin, W @ H)
+    lookahead = Lookahead(
+        W @ H @ onward.slope, W @ gap, safe_sqrt(variances), site.present, origin, W @ H
+    )
     # Where the linear model overflows, the particles go unguided.
-    is_sound = jnp.isfinite(aim.H.sum() + aim.gap.sum() + aim.noise.sum())
-    return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.zeros_like(leaf)), aim)
+    is_sound = jnp.isfinite(lookahead.H.sum() + lookahead.gap.sum() + lookahead.noise.sum())
+    return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.zeros_like(leaf)), lookahead)
 
 
 class Guide:
@@ -98,68 +103,74 @@ class Guide:
         self._system, self._law, self._sites = system, law, sites
         self._datum, self._ts, self._hs = datum, ts, hs
 
-    def aims(self, route: Route) -> tuple[Aim, Onward]:
-        """With a row for each state of the route."""
-        onward = _onward(route.states, jax.vmap(self._law)(self._ts, route.states[:-1], self._hs))
-        return self._aims(route, onward), onward
+    def lookaheads(self, reference: ReferencePath) -> tuple[Lookahead, Onward]:
+        """With a row for each state of the reference path."""
+        onward = _onward(
+            reference.states, jax.vmap(self._law)(self._ts, reference.states[:-1], self._hs)
+        )
+        return self._lookaheads(reference, onward), onward
 
-    def _aims(self, route: Route, onward: Onward) -> Aim:
-        site = self._sites.about(self._system, self._datum, route.centre)
-        return jax.vmap(partial(_aim, site, route.centre))(route.states, onward)
+    def _lookaheads(self, reference: ReferencePath, onward: Onward) -> Lookahead:
+        site = self._sites.about(self._system, self._datum, reference.centre)
+        return jax.vmap(partial(_lookahead, site, reference.centre))(reference.states, onward)
 
-    def route(self, start: Belief, of_jumps: Matrix) -> Route:
+    def reference(self, start: GaussianState, of_jumps: Matrix) -> ReferencePath:
         """By Gauss and Newton's method. Jumps may add the given covariance on the way."""
-        still = Route(jnp.tile(start.mean, (len(self._ts) + 1, 1)), start.mean)
-        if self._system.has_constant_jacobian and self._sites.is_linear:
+        still = ReferencePath(jnp.tile(start.mean, (len(self._ts) + 1, 1)), start.mean)
+        if self._system.has_gaussian_transitions and self._sites.is_linear:
             return still
 
-        def improve(carry: tuple[Route, Aim], _: None) -> tuple[tuple[Route, Aim], None]:
+        def improve(
+            carry: tuple[ReferencePath, Lookahead], _: None
+        ) -> tuple[tuple[ReferencePath, Lookahead], None]:
             states, laws = self._steered(start, carry[1])
             onward, centre = _onward(states, laws), states[-1]
             if not self._sites.is_linear:
                 end, slope, spread = jax.tree.map(lambda leaf: leaf[0], onward)
                 spread += slope @ start.covariance @ slope.T + of_jumps
-                centre = self._mode(Belief(end + slope @ (start.mean - states[0]), spread))
-            route = jax.tree.map(
+                centre = self._mode(GaussianState(end + slope @ (start.mean - states[0]), spread))
+            reference = jax.tree.map(
                 lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old),
-                Route(states, centre),
+                ReferencePath(states, centre),
                 carry[0],
             )
-            return (route, self._aims(route, onward)), None
+            return (reference, self._lookaheads(reference, onward)), None
 
-        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.aims, still)[0])
-        passes = 1 if self._system.has_constant_jacobian else _PASSES
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.lookaheads, still)[0])
+        passes = 1 if self._system.has_gaussian_transitions else _PASSES
         return lax.scan(improve, (still, none), length=passes)[0][0]
 
-    def _steered(self, start: Belief, aims: Aim) -> tuple[Array, Transition]:
+    def _steered(self, start: GaussianState, lookaheads: Lookahead) -> tuple[Array, Transition]:
         """The path of the conditional means, and the law of each of its steps."""
 
-        def advance(x: Vector, row: tuple[Scalar, Scalar, Aim]) -> tuple[Vector, tuple]:
-            t, h, aim = row
+        def advance(x: Vector, row: tuple[Scalar, Scalar, Lookahead]) -> tuple[Vector, tuple]:
+            t, h, lookahead = row
             law = self._law(t, x, h)
-            change = aim.given(Belief(x + law.shift, law.covariance))[0].mean - x
-            return x + self._system.folded(x, change), (x, law)
+            change = lookahead.given(GaussianState(x + law.shift, law.covariance))[0].mean - x
+            return x + self._system.constrained(t + h, x, change)[0], (x, law)
 
-        first, rest = (jax.tree.map(lambda leaf, i=i: leaf[i], aims) for i in (0, slice(1, None)))
+        first, rest = (
+            jax.tree.map(lambda leaf, i=i: leaf[i], lookaheads) for i in (0, slice(1, None))
+        )
         end, (states, laws) = lax.scan(
             advance, first.given(start)[0].mean, (self._ts, self._hs, rest)
         )
         return jnp.concatenate([states, end[None]]), laws
 
-    def _mode(self, belief: Belief) -> Vector:
-        """Of the belief times the datum's density, by Newton's steps that never go downhill."""
-        root, identity = psd_factor(belief.covariance), identity_like(belief.covariance)
+    def _mode(self, estimate: GaussianState) -> Vector:
+        """Of the state's density times the datum's, by Newton's steps that never go downhill."""
+        root, identity = psd_factor(estimate.covariance), identity_like(estimate.covariance)
 
         def height(u: Vector) -> Scalar:
-            x = belief.mean + root @ u
+            x = estimate.mean + root @ u
             return self._sites.log_density(self._system, self._datum, x) - u @ u / 2
 
         def climb(u: Vector, _: None) -> tuple[Vector, None]:
-            x = belief.mean + root @ u
+            x = estimate.mean + root @ u
             site = self._sites.about(self._system, self._datum, x)
-            aim = _aim(site, x, u, Onward(x, root, 0 * identity))
-            target = aim.given(Belief(0 * u, identity))[0].mean
+            lookahead = _lookahead(site, x, u, Onward(x, root, 0 * identity))
+            target = lookahead.given(GaussianState(0 * u, identity))[0].mean
             tries = u[None] + _SHARES_OF_A_STEP[:, None].astype(u.dtype) * (target - u)[None]
             return tries[jnp.argmax(jnp.nan_to_num(jax.vmap(height)(tries), nan=-jnp.inf))], None
 
-        return belief.mean + root @ lax.scan(climb, 0 * belief.mean, length=_NEWTON_STEPS)[0]
+        return estimate.mean + root @ lax.scan(climb, 0 * estimate.mean, length=_NEWTON_STEPS)[0]

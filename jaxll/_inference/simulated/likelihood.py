@@ -11,21 +11,28 @@ from jaxtyping import Array
 from jaxll._data.data import Data
 from jaxll._data.table import Table
 from jaxll._inference.model import DEFAULT_SCHEME, SIMULATED_SUBSTEPS, Model
-from jaxll._inference.simulated.crossing import Sampling
-from jaxll._inference.simulated.particles import Anchor, Run, blocks_of, is_bridged, run_particles
+from jaxll._inference.problem import FittingProblem
+from jaxll._inference.simulated.particles import (
+    FrozenDraws,
+    Run,
+    blocks_of,
+    is_bridged,
+    run_particles,
+)
+from jaxll._inference.simulated.proposal import Sampling
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._inference.study import Study
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point
 from jaxll._linalg.basics import Scalar
 from jaxll._model.emission import Emission
 from jaxll._model.inputs import PyTree, as_count, compiled
-from jaxll._model.memory import check_fits
+from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
 from jaxll._random.bits import as_key
-from jaxll._schemes.base import ARRAYS_IN_A_STEP, Scheme
+from jaxll._schemes.base import Scheme
+from jaxll._speed.profiles import profile_of
 
 # With fewer effective particles than this, a row's error is beyond what its replicas can show.
 _COLLAPSED = 5.0
@@ -100,32 +107,34 @@ def simulated_log_likelihood(
         time_unit=time_unit,
         time_origin=time_origin,
     )
-    study = Study(sde, data, observation, scheme, substeps, is_simulated=True)
-    with study.precision():
-        found = simulated_total(
-            study.args, study.model, study.table, sampling_for(study, key, particles)
+    problem = FittingProblem(sde, data, observation, scheme, substeps, is_simulated=True)
+    with problem.precision():
+        found = _simulated(
+            problem.args, problem.model, problem.table, sampling_for(problem, key, particles)
         )
-        study.check(found.total, note_on_collapse(study, found))
+        problem.check(found.total, note_on_collapse(problem, found))
     value, stderr, effective = map(
-        study.as_result, (found.total.value, found.stderr, found.effective)
+        problem.as_result, (found.total.value, found.stderr, found.effective)
     )
     rounding = jnp.finfo(value.dtype).eps * abs(jax.lax.stop_gradient(value))
     return SimulatedLikelihood(value, jnp.maximum(stderr, rounding), effective, found.particles)
 
 
-def sampling_for(study: Study, key: Any, particles: Any, keeps_clouds: bool = False) -> Sampling:
+def sampling_for(
+    problem: FittingProblem, key: Any, particles: Any, keeps_clouds: bool = False
+) -> Sampling:
     if key is None or particles is None:
         raise TypeError(
             "Give both `particles` and `key`, as in particles=1000, key=jax.random.key(0)."
         )
-    table = study.table
-    if study.model.sde.jumps:
+    table = problem.table
+    if problem.model.sde.jumps:
         # The guide cannot foresee the jumps of later rows.
         horizon = 1
     elif is_traced(table.ys):
-        horizon = _LONGEST_HORIZON if inputs_in((study.args, table.covariates)) else 1
+        horizon = _LONGEST_HORIZON if inputs_in((problem.args, table.covariates)) else 1
     else:
-        observed = np.flatnonzero(~np.isnan(table.ys[: study.tabulation.count]).all(axis=1))
+        observed = np.flatnonzero(~np.isnan(table.ys[: problem.tabulation.count]).all(axis=1))
         horizon = min(int(np.diff(observed, prepend=-1).max(initial=1)), _LONGEST_HORIZON)
     return Sampling(as_key(key), as_count("particles", particles), horizon, keeps_clouds)
 
@@ -137,14 +146,15 @@ class Simulated(NamedTuple):
     thinnest: Array
     """The row with that fewest."""
     particles: int
-    anchor: Anchor | None
+    frozen: FrozenDraws | None
 
 
 def check_particles_fit(space: StateSpace, sampling: Sampling, keeps_rows: bool) -> None:
-    """A gradient, an anchor and a summary each keep the particles of every row of a filter."""
+    """A gradient, frozen draws and a summary each keep the particles of every row of a filter."""
     system, substeps = space.system, space.model.substeps
     numbers = 2 * (
-        ARRAYS_IN_A_STEP * space.model.scheme.footprint(system) + 4 * substeps * system.d
+        ARRAYS_IN_A_STEP * profile_of(space.model.scheme, system).footprint
+        + 4 * substeps * system.d
     )
     if keeps_rows and not is_bridged(space, sampling):
         numbers += len(space.table.ts) * (2 * system.d + 4)
@@ -165,25 +175,27 @@ def summed(space: StateSpace, sampling: Sampling, run: Run) -> Simulated:
     stderr = jnp.sqrt(variance + variance**2 / 4) + jax.lax.stop_gradient(rounding)
     count, thinnest = blocks[0] * blocks[1], jnp.argmin(run.effective)
     return Simulated(
-        total, stderr, jnp.minimum(run.effective[thinnest], count), thinnest, count, run.anchor
+        total, stderr, jnp.minimum(run.effective[thinnest], count), thinnest, count, run.frozen
     )
 
 
-@compiled
-def simulated_total(
-    args: PyTree, model: Model, table: Table, sampling: Sampling, keeps_anchor: bool = False
+def simulated(
+    args: PyTree, model: Model, table: Table, sampling: Sampling, keeps_draws: bool = False
 ) -> Simulated:
     space = StateSpace(model, table, args)
-    check_particles_fit(space, sampling, keeps_anchor)
+    check_particles_fit(space, sampling, keeps_draws)
     found = summed(space, sampling, run_particles(space, sampling))
-    return found if keeps_anchor else found._replace(anchor=None)
+    return found if keeps_draws else found._replace(frozen=None)
 
 
-def note_on_collapse(study: Study, found: Simulated) -> str | None:
+_simulated = compiled(simulated)
+
+
+def note_on_collapse(problem: FittingProblem, found: Simulated) -> str | None:
     if is_traced(found.effective) or found.total.faults or not found.effective < _COLLAPSED:
         return None
     return (
-        f"The weights collapsed at {study.place(found.thinnest)}, to {found.effective:.1f} "
+        f"The weights collapsed at {problem.place(found.thinnest)}, to {found.effective:.1f} "
         f"effective particles of {found.particles:,}, so the error may be larger than `stderr`. "
         "Raise `particles`, and `substeps` if the gap before it is long. If that does not help, "
         "the model can hardly produce this value: check it, and `args`."

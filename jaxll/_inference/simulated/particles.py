@@ -1,4 +1,8 @@
-"""Each row's simulated density: by bridges in parallel, or else by a particle filter."""
+"""Each row's simulated density: by bridges in parallel, or else by a particle filter.
+
+Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state
+estimation".
+"""
 
 from functools import partial
 from math import log
@@ -11,8 +15,8 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-from jaxll._inference.kalman import Belief
-from jaxll._inference.simulated.crossing import Cloud, Crosser, Plan, Row, Sampling
+from jaxll._inference.kalman import GaussianState
+from jaxll._inference.simulated.proposal import Cloud, Plan, Proposal, Row, Sampling
 from jaxll._inference.statespace import Scores, StateSpace
 from jaxll._inference.transitions import in_chunks
 from jaxll._linalg.basics import Scalar
@@ -25,7 +29,7 @@ _BLOCKS_IN_A_FILTER, _SMALLEST_REPLICA = 16, 32
 _PARTICLES_IN_A_CHUNK, _ROWS_IN_A_CHUNK = 2**13, 2**10
 
 
-class Anchor(NamedTuple):
+class FrozenDraws(NamedTuple):
     """A run's choices that do not vary smoothly with the parameters, for each row.
 
     A run at other parameters can keep them, and correct for that in its weights.
@@ -41,10 +45,10 @@ class Anchor(NamedTuple):
 class Run(NamedTuple):
     scores: Scores
     variance: Scalar
-    """Of the sum of the densities, over keys. It is not found in an anchored run."""
+    """Of the sum of the densities, over keys. It is not found in a run with frozen draws."""
     effective: Float[Array, " n"]
     """The effective number of particles."""
-    anchor: Anchor | None
+    frozen: FrozenDraws | None
     clouds: tuple[Array, Array] | None
     """If asked for, each row's particles and their weights."""
 
@@ -61,26 +65,26 @@ def blocks_of(particles: int, are_bridges: bool) -> tuple[int, int]:
     return -(-particles // size), size
 
 
-def run_particles(space: StateSpace, sampling: Sampling, anchor: Anchor | None = None) -> Run:
-    crosser, are_bridges = Crosser(space, sampling), is_bridged(space, sampling)
-    rows, (blocks, size) = crosser.rows(), blocks_of(sampling.particles, are_bridges)
+def run_particles(space: StateSpace, sampling: Sampling, frozen: FrozenDraws | None = None) -> Run:
+    proposal, are_bridges = Proposal(space, sampling), is_bridged(space, sampling)
+    rows, (blocks, size) = proposal.rows(), blocks_of(sampling.particles, are_bridges)
     if are_bridges:
-        found, anchor = _bridges(crosser, rows, size, anchor)
+        found, frozen = _bridges(proposal, rows, size, frozen)
         # The gaps are independent, and the replicas are the blocks themselves.
         variance = found.replicas.var(axis=1, ddof=1).sum() / REPLICAS
         states = space.ys
     else:
-        found, anchor = _Filter(crosser, blocks, size, anchor is None, sampling).run(rows, anchor)
+        found, frozen = _Filter(proposal, blocks, size, frozen is None, sampling).run(rows, frozen)
         # The table may end in spare rows, whose number depends on earlier calls.
         length = jnp.where(rows.is_observed, rows.number, 0).max() + 1
         variance = _variance_of_sum(found.replicas, length) / blocks
-        states = anchor.plan.route.centre
+        states = frozen.plan.reference.centre
     is_counted = rows.is_observed | sampling.keeps_clouds
     return Run(
         space.scored(found.density, found.faults, states),
         lax.stop_gradient(variance),
         jnp.where(is_counted, lax.stop_gradient(found.effective), jnp.inf),
-        anchor,
+        frozen,
         found.cloud,
     )
 
@@ -105,17 +109,17 @@ def _effective(shares: Array, total: Array) -> Array:
 
 
 def _bridges(
-    crosser: Crosser, rows: Row, size: int, anchor: Anchor | None
-) -> tuple[_Found, Anchor | None]:
-    ys, count = crosser.space.ys, REPLICAS * size
+    proposal: Proposal, rows: Row, size: int, frozen: FrozenDraws | None
+) -> tuple[_Found, FrozenDraws | None]:
+    ys, count = proposal.space.ys, REPLICAS * size
     starts = jnp.where(rows.is_start[:, None], ys, jnp.roll(ys, 1, axis=0))
 
     def prepare(row: Row, start: Array, plan: Plan | None) -> tuple[Plan, Any]:
-        plan = plan or crosser.plan(row, Belief(start, 0 * row.prior.covariance))
-        return plan, crosser.aims(row, plan)
+        plan = plan or proposal.plan(row, GaussianState(start, 0 * row.prior.covariance))
+        return plan, proposal.lookaheads(row, plan)
 
     def bridge(row: Row, start: Array, plan: Plan, guidance: Any) -> _Found:
-        _, weights, faults = crosser.cross(
+        _, weights, faults = proposal.propagate(
             row, plan, guidance, jnp.tile(start[:, None], count), size
         )
         shares, total = _normalised(weights)
@@ -124,54 +128,56 @@ def _bridges(
         replicas, faults = (jnp.where(row.is_observed, each, 0) for each in (by_block, faults))
         return _Found(density, replicas, _effective(shares, total), faults)
 
-    plans, guidance = in_chunks(prepare, _ROWS_IN_A_CHUNK, rows, starts, anchor and anchor.plan)
-    most = _PARTICLES_IN_A_CHUNK // (count * crosser.space.system.d)
+    plans, guidance = in_chunks(prepare, _ROWS_IN_A_CHUNK, rows, starts, frozen and frozen.plan)
+    most = _PARTICLES_IN_A_CHUNK // (count * proposal.space.system.d)
     found = in_chunks(bridge, most, rows, starts, plans, guidance)
     # Without jumps, everything here is smooth in the parameters.
-    return found, Anchor(plans) if crosser.has_jumps else None
+    return found, FrozenDraws(plans) if proposal.has_jumps else None
 
 
 class _Filter:
     """`blocks` blocks of particles that are resampled together. Each replica is one more block."""
 
     def __init__(
-        self, crosser: Crosser, blocks: int, size: int, has_replicas: bool, sampling: Sampling
+        self, proposal: Proposal, blocks: int, size: int, has_replicas: bool, sampling: Sampling
     ) -> None:
-        self._crosser, self._size, self._count = crosser, size, blocks * size
+        self._proposal, self._size, self._count = proposal, size, blocks * size
         self._replicas, self._keeps_clouds = REPLICAS * has_replicas, sampling.keeps_clouds
         sizes = np.append(np.full(self._count, self._count), np.full(self._replicas * size, size))
-        self._even = -np.log(sizes).astype(crosser.space.system.dtype)
+        self._even = -np.log(sizes).astype(proposal.space.system.dtype)
 
-    def run(self, rows: Row, anchor: Anchor | None) -> tuple[_Found, Anchor]:
+    def run(self, rows: Row, frozen: FrozenDraws | None) -> tuple[_Found, FrozenDraws]:
         x = jnp.tile(rows.prior.mean[0][:, None], len(self._even))
         advance = jax.checkpoint(self._advance, prevent_cse=False)
-        return lax.scan(advance, (x, jnp.asarray(self._even)), (rows, anchor))[1]
+        return lax.scan(advance, (x, jnp.asarray(self._even)), (rows, frozen))[1]
 
     def _advance(
-        self, carry: tuple[Cloud, Array], inputs: tuple[Row, Anchor | None]
-    ) -> tuple[tuple[Cloud, Array], tuple[_Found, Anchor]]:
-        (x, weights), (row, anchor), crosser, count = carry, inputs, self._crosser, self._count
+        self, carry: tuple[Cloud, Array], inputs: tuple[Row, FrozenDraws | None]
+    ) -> tuple[tuple[Cloud, Array], tuple[_Found, FrozenDraws]]:
+        (x, weights), (row, frozen), proposal, count = carry, inputs, self._proposal, self._count
         x = jnp.where(row.is_start, row.prior.mean[:, None], x)
         weights = jnp.where(row.is_start, self._even, weights)
-        plan = anchor.plan if anchor else self._plan(row, x[:, :count])
-        x, earned, faults = crosser.cross(row, plan, crosser.aims(row, plan), x, self._size)
+        plan = frozen.plan if frozen else self._plan(row, x[:, :count])
+        x, earned, faults = proposal.propagate(
+            row, plan, proposal.lookaheads(row, plan), x, self._size
+        )
         weights += earned
 
         shares, total = _normalised(weights[:count])
         others, replicas = _normalised(weights[count:].reshape(self._replicas, self._size))
-        words = crosser.root.child(row.number, SCRAMBLING).child(np.arange(1 + self._replicas), 0)
+        words = proposal.root.child(row.number, SCRAMBLING).child(np.arange(1 + self._replicas), 0)
         turns = uniform(words.high, x.dtype)
-        if anchor is None:
+        if frozen is None:
             parents = systematic(lax.stop_gradient(shares), turns[0], count)
-            anchor = Anchor(plan, parents, lax.stop_gradient(shares[parents]))
+            frozen = FrozenDraws(plan, parents, lax.stop_gradient(shares[parents]))
         draw = partial(systematic, count=self._size)
         firsts = count + self._size * np.arange(self._replicas, dtype=np.int32)[:, None]
         parents = jnp.append(
-            anchor.parents, firsts + jax.vmap(draw)(lax.stop_gradient(others), turns[1:])
+            frozen.parents, firsts + jax.vmap(draw)(lax.stop_gradient(others), turns[1:])
         )
-        # This is 0 at the anchor, and carries the derivative of the choice of parents.
-        corrections = shares[anchor.parents] - anchor.chances
-        is_known = crosser.space.is_exact & row.datum.present.all()
+        # This is 0 where the draws were frozen, and carries the derivative of resampling.
+        corrections = shares[frozen.parents] - frozen.chances
+        is_known = proposal.space.is_exact & row.datum.present.all()
         renewed = self._even + jnp.where(is_known, 0, jnp.pad(corrections, (0, others.size)))
 
         def if_observed(value: Array, otherwise: Any = 0) -> Array:
@@ -181,10 +187,10 @@ class _Filter:
         found = _Found(
             if_observed(total), if_observed(replicas), _effective(shares, total), faults, cloud
         )
-        end, typical = row.starts[0] + row.gaps[0], lax.stop_gradient(x[:, anchor.parents[0]])
-        arrived = crosser.system_of(row).faults_on_arrival(end, typical)
+        end, typical = row.starts[0] + row.gaps[0], lax.stop_gradient(x[:, frozen.parents[0]])
+        arrived = proposal.system_of(row.series).faults_on_arrival(end, typical)
         found = found._replace(faults=first_fault(faults, arrived))
-        return (if_observed(x[:, parents], x), if_observed(renewed, weights)), (found, anchor)
+        return (if_observed(x[:, parents], x), if_observed(renewed, weights)), (found, frozen)
 
     def _plan(self, row: Row, x: Cloud) -> Plan:
         # Between observations the weights undo the guide, and the cloud itself is the better start.
@@ -192,7 +198,7 @@ class _Filter:
         mean = x.mean(axis=1)
         deviations = x - mean[:, None]
         covariance = (deviations[:, None] * deviations[None]).mean(axis=2) + row.prior.covariance
-        return lax.stop_gradient(self._crosser.plan(row, Belief(mean, covariance)))
+        return lax.stop_gradient(self._proposal.plan(row, GaussianState(mean, covariance)))
 
 
 def systematic(shares: Array, turn: Scalar | float, count: int) -> Array:

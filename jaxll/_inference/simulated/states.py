@@ -8,9 +8,9 @@ from jaxtyping import Array
 from jaxll._data.table import Table
 from jaxll._inference.forecast import Law, Particles, weighted_law
 from jaxll._inference.model import Model
-from jaxll._inference.simulated.crossing import Sampling
 from jaxll._inference.simulated.likelihood import Simulated, check_particles_fit, summed
 from jaxll._inference.simulated.particles import run_particles
+from jaxll._inference.simulated.proposal import Sampling
 from jaxll._inference.states import States, prediction
 from jaxll._inference.statespace import StateSpace
 from jaxll._model.faults import nan_if
@@ -25,7 +25,7 @@ def filtered_by_particles(
     space = StateSpace(model, table, args)
     check_particles_fit(space, sampling, keeps_rows=True)
     run = run_particles(space, sampling)
-    found = summed(space, sampling, run)._replace(anchor=None)
+    found = summed(space, sampling, run)._replace(frozen=None)
     has_failed = found.total.faults != 0
 
     def law(row: tuple[Array, tuple[Array, Array]]) -> Law:

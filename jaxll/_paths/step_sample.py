@@ -1,4 +1,4 @@
-"""A sample of the steps that a run really took, kept for `strain` to examine."""
+"""A sample of the steps that a run took, from which their local error is judged afterwards."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,10 +10,29 @@ from jaxtyping import Array, Float
 
 from jaxll._model.inputs import PyTree
 from jaxll._paths.grid import Grid
-from jaxll._paths.stepper import Parts, Stepper
+from jaxll._speed.arrangement import Arrangement, Parts
+from jaxll._speed.profiles import Profile
 
-_MOST_WINDOWS = 64
 _MOST_NUMBERS = 2**17
+# Examining a step costs as much as taking about ten.
+_PATH_STEPS_FOR_ONE_EXAMINED = 256
+
+
+class SampleSize(NamedTuple):
+    steps: int
+    windows: int
+    """The equal spans of time among which those are shared."""
+    ends: int
+    """The paths whose last state is kept."""
+    times: int
+    """At how many to examine how the model varies in time."""
+
+
+def affordable_sample(path_steps: int, profile: Profile) -> SampleSize:
+    """One that adds little to a run of this size."""
+    count = path_steps // _PATH_STEPS_FOR_ONE_EXAMINED
+    fewest = 64 if profile.prefers_scalars or not profile.has_own_matrices else 1
+    return SampleSize(min(max(count, fewest), 256), 16, 16, min(max(count, 64), 4096))
 
 
 class Transitions(NamedTuple):
@@ -32,21 +51,23 @@ class Notes(NamedTuple):
     """The next step's start. Reading it once that step is under way would copy every state."""
 
 
-class Sightings(NamedTuple):
-    """What a chunk of paths shows of itself: some of its steps, and where some paths ended."""
+class PathSample(NamedTuple):
+    """Some of a chunk's steps; and the last states and tracked values of some of its paths."""
 
     transitions: Transitions | None
     ends: Float[Array, "paths d"]
     tracked: PyTree
 
 
-class Witness:
-    """Notes about `count` steps of a chunk of `size` paths, spread over the time and the paths."""
+class StepSampler:
+    """Notes steps of a chunk of `size` paths, spread over the time and over the paths."""
 
-    def __init__(self, stepper: Stepper, grid: Grid, size: int, count: int) -> None:
-        self._stepper, self._steps, self._size = stepper, grid.steps, size
-        count = min(count, _MOST_NUMBERS // stepper.system.d)
-        most = min(grid.steps, _MOST_WINDOWS) if isinstance(grid.steps, int) else _MOST_WINDOWS
+    def __init__(
+        self, arrangement: Arrangement, grid: Grid, size: int, d: int, wanted: SampleSize
+    ) -> None:
+        self._arrangement, self._steps, self._size = arrangement, grid.steps, size
+        count = min(wanted.steps, _MOST_NUMBERS // d)
+        most = min(grid.steps, wanted.windows) if isinstance(grid.steps, int) else wanted.windows
         self._windows = min(most, max(count, 4))
         self._paths = min(size, max(count // self._windows, 1))
         self.groups = size // self._paths
@@ -62,8 +83,8 @@ class Witness:
         )
 
     def _states(self, number: Array, parts: Parts) -> Array:
-        axis = self._stepper.path_axis
-        return self._stepper.join(tuple(self._few(number, part, axis) for part in parts))
+        axis = self._arrangement.path_axis
+        return self._arrangement.join(tuple(self._few(number, part, axis) for part in parts))
 
     def begin(self, parts: Parts) -> Notes:
         before = self._states(jnp.int32(0), parts)
@@ -116,11 +137,11 @@ class Witness:
         return jnp.minimum((place + 1e-3).astype(jnp.int32), self._windows - 1)
 
 
-def sightings(notes: Notes | None, ends: Array, tracked: PyTree, count: int) -> Sightings:
+def path_sample(notes: Notes | None, ends: Array, tracked: PyTree, count: int) -> PathSample:
     """With the ends of the first `count` paths."""
     transitions = None
     if notes is not None:
         table = notes.table
         transitions = Transitions(table[..., 0], table[..., 1], *jnp.split(table[..., 2:], 2, -1))
     few = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[:count]), (ends, tracked))
-    return Sightings(transitions, *few)
+    return PathSample(transitions, *few)

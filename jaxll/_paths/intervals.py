@@ -1,4 +1,4 @@
-"""The one loop over time: a scan over the stops, and the steps of the leg before each."""
+"""The outer loop over time: a scan over the intervals between the saved times."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._paths.ensemble import Ensemble
 from jaxll._paths.grid import Grid, Stop
 
 
 class Step(NamedTuple):
-    """A step of a leg: its ends as offsets, its length, and the cell of the grid that holds it."""
+    """Its ends as offsets, its length, and the cell of the grid that holds it."""
 
     begin: Array
     end: Array
@@ -21,7 +20,7 @@ class Step(NamedTuple):
     cell: Array
 
 
-class Leg(NamedTuple):
+class Interval(NamedTuple):
     """The way from one stop to the next, in `steps` steps, which are at most `most_steps`."""
 
     grid: Grid
@@ -46,32 +45,25 @@ class Leg(NamedTuple):
         return Step(begin, end, jnp.where(is_cut, width, whole), cell)
 
 
-Cross = Callable[[Leg, Ensemble], Ensemble]
-Observe = Callable[[Ensemble], tuple[Ensemble, Any]]
-
-
-def whole_leg(grid: Grid) -> Leg:
+def whole_interval(grid: Grid) -> Interval:
     """From the start to the last stop, as if there were none between."""
     end = jax.tree.map(lambda leaf: leaf[-1], grid.stops())
-    return Leg(grid, jax.tree.map(jnp.zeros_like, end), end, grid.steps, grid.steps)
+    return Interval(grid, jax.tree.map(jnp.zeros_like, end), end, grid.steps, grid.steps)
 
 
-def over_legs(grid: Grid, visit: Callable[[Leg, Any], tuple[Any, Any]], carry: Any) -> Any:
-    """Scan `visit(leg, carry)` over the legs. If only the end is saved, no axis is added."""
+def over_intervals(
+    grid: Grid, visit: Callable[[Interval, Any], tuple[Any, Any]], carry: Any
+) -> Any:
+    """Scan `visit(interval, carry)` over them. If only the end is saved, no axis is added."""
     if not grid.has_own_stops and not grid.saves_every_time:
-        return visit(whole_leg(grid), carry)
+        return visit(whole_interval(grid), carry)
 
     def to_stop(progress: tuple[Any, Stop], end: Stop) -> tuple[Any, Any]:
         current, start = progress
         steps = end.index - start.index + end.is_between.astype(jnp.int32)
-        leg = Leg(grid, start, end, steps, grid.steps if grid.has_own_stops else 1)
-        current, record = visit(leg, current)
+        interval = Interval(grid, start, end, steps, grid.steps if grid.has_own_stops else 1)
+        current, record = visit(interval, current)
         return (current, end), record
 
-    (carry, _), records = lax.scan(to_stop, (carry, whole_leg(grid).start), grid.stops())
+    (carry, _), records = lax.scan(to_stop, (carry, whole_interval(grid).start), grid.stops())
     return carry, records
-
-
-def march(grid: Grid, cross: Cross, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-    """Take the paths through every stop, and observe them at each."""
-    return over_legs(grid, lambda leg, current: observe(cross(leg, current)), ensemble)

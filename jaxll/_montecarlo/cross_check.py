@@ -1,4 +1,4 @@
-"""A second opinion on an estimate: another kind of step, on a grid that shares no inner time."""
+"""A check of an estimate by a second scheme, on a grid that shares no inner time."""
 
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -14,7 +14,7 @@ _PATIENCE = 8
 
 
 class Claim(NamedTuple):
-    """An estimate that has met its tolerance by its own lights."""
+    """An estimate whose own error bound is within the tolerance."""
 
     levels: Levels
     steps: int
@@ -25,41 +25,41 @@ class Claim(NamedTuple):
 
 class _Verdict(Enum):
     AGREES = auto()
-    DISSENTS = auto()
+    DIFFERS = auto()
     BLOWS_UP = auto()
 
 
-class Opinion:
+class CrossCheck:
     """`levels` takes one step more than a power of two, along the first scheme's Brownian paths.
 
     The two are compared on the same paths, so that a few are enough.
     """
 
     def __init__(self, levels: Levels) -> None:
-        self.levels, self._has_dissented = levels, False
+        self.levels, self._has_differed = levels, False
         self.steps, self.confirms = 0, False
         self.gap: np.ndarray | None = None
         """Its latest value less the claim's, or None if it has blown up."""
 
     def attempts(self, claim: Claim) -> Iterator[float]:
-        """Refine until it confirms, or has dissented for long enough. Yield forecasts of the work.
+        """Refine until it confirms, or has differed for long enough. Yield forecasts of the work.
 
         While it converges to another value it may pass through the claim's. So once it has
-        dissented, it must agree twice running.
+        differed, it must agree twice running.
         """
         self.steps, has_agreed = max(claim.steps, self.steps // 2), False
         while self.steps <= MOST_STEPS:
             verdict = self._verdict(claim)
-            if verdict is _Verdict.AGREES and (has_agreed or not self._has_dissented):
+            if verdict is _Verdict.AGREES and (has_agreed or not self._has_differed):
                 self.confirms = True
                 return
             has_agreed = verdict is _Verdict.AGREES
-            self._has_dissented |= verdict is _Verdict.DISSENTS
+            self._has_differed |= verdict is _Verdict.DIFFERS
             yield claim.levels.spent + 2 * self.levels.spent
             is_costly = (
                 2 * self.steps * self.levels.cost > _PATIENCE * claim.steps * claim.levels.cost
             )
-            if verdict is _Verdict.DISSENTS and is_costly:
+            if verdict is _Verdict.DIFFERS and is_costly:
                 return
             self.steps *= 2
 
@@ -77,7 +77,7 @@ class Opinion:
             gaps = fine + (fine - coarse) / (ratio - 1) - first.means
             self.gap, noise = gaps.mean(axis=-1) - claim.extrapolation, stderr_of(gaps)
             if (abs(self.gap) > np.maximum(tolerance, tolerance / 2 + 3 * noise)).any():
-                return _Verdict.DISSENTS
+                return _Verdict.DIFFERS
             if (np.maximum(abs(self.gap), 2 * noise) <= tolerance).all():
                 return _Verdict.AGREES
             chunks *= 2

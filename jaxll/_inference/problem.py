@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey
 from jaxll._data.data import Data, repeated_time
 from jaxll._data.matching import match_columns
 from jaxll._data.table import Table, Tabulation
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
+from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.programs import is_outside_any_trace
 from jaxll._jax.surroundings import report_nan, warn
@@ -25,11 +27,10 @@ from jaxll._jax.versions import enable_x64, is_x64_on
 from jaxll._linalg.basics import working_dtype
 from jaxll._model.emission import Emission
 from jaxll._model.faults import Fault, explain
-from jaxll._model.inputs import PyTree, as_count, check_instance
+from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.signals import over_inputs
-from jaxll._paths.time_survey import FAINT_IN_A_FIT, scattered, survey
 from jaxll._schemes.base import Scheme
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
@@ -39,7 +40,7 @@ _LARGEST_ROUNDING = 0.01
 _SURVEYED_TIMES, _SURVEYED_NUMBERS = 4096, 2**16
 
 
-class Study:
+class FittingProblem:
     """`args`, `model` and `table` are what a program takes, inside `precision()`."""
 
     def __init__(

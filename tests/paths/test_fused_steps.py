@@ -11,11 +11,13 @@ from support.settings import ONE_SOLVE, estimator, runner
 
 import jaxll
 from jaxll import Antithetic, Heun, MomentLL, SharedLL, Sobol, TwoPoint, problems
+from jaxll._montecarlo import levels
 from jaxll._montecarlo.expectation import _expectation
-from jaxll._paths import platforms
+from jaxll._paths import plan
 from jaxll._paths.grid import Times
-from jaxll._paths.job import make_job
+from jaxll._paths.job import Method, make_job
 from jaxll._speed import kernel
+from jaxll._speed.chunks import chunk_that_fits
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -24,7 +26,7 @@ FORCED = replace(
     problems.sine(),
     sde=jaxll.SDE(lambda t, x, args: jnp.sin(x + 2 * t) - x**3, lambda t, args: 1 + t),
 )
-# It turns stiff only part of the way, so that some bursts need their loop and others do not.
+# It turns stiff only part of the way, so that some batches need their loop and others do not.
 STIFFENING = replace(FORCED, sde=jaxll.SDE(lambda t, x, args: -400 * t**8 * x - x**3, 1.0))
 TRACK = {
     "area": jaxll.Integral(lambda t, x, args: jnp.sum(x)),
@@ -39,7 +41,8 @@ def in_both_forms(monkeypatch):
 
     def run(call):
         plain = call()
-        monkeypatch.setattr(platforms, "takes_bursts", lambda job: True)
+        for module in (plan, levels):
+            monkeypatch.setattr(module, "is_on_an_accelerator", lambda job: True)
         lowered(kernel.as_maps)
         return plain, call()
 
@@ -107,7 +110,7 @@ def test_a_chunk_is_cut_until_its_compiled_program_fits():
     sine, tried = problems.sine(), []
     weights = np.linspace(0, 1, 500)
     wide = jaxll.SDE(lambda t, x, args: -jnp.sort(jnp.tanh(weights * x)) @ weights / 500, 1.0)
-    job = make_job(
+    job, size = make_job(
         wide,
         sine.x0,
         Times(0.0, 1.0, 2),
@@ -119,9 +122,11 @@ def test_a_chunk_is_cut_until_its_compiled_program_fits():
     )
 
     def needed(chunk):
-        tried.append(_expectation.working_bytes(None, replace(job, chunk=chunk), sine.fn))
+        planner = plan.Planner(_expectation, None, job, size._replace(chunk=chunk))
+        inputs = planner.inputs(Method(jaxll.Euler()), accelerator=False)
+        tried.append(_expectation.working_bytes(None, *inputs, sine.fn))
         return tried[-1]
 
     # Each path keeps 500 hidden values, which no rule from the size of the state would foresee.
-    chunk = platforms.chunk_that_fits(needed, job.paths, room=2**24)
+    chunk = chunk_that_fits(needed, size.paths, room=2**24)
     assert tried[0] > 2**16 * 500 * 8 and 2**22 < tried[-1] <= 2**24 and chunk < 2**24 / 4000

@@ -1,15 +1,18 @@
 """The simulated log-likelihood as a function that an optimiser can climb.
 
-Resampling and the number of jumps make it rough. So a search holds those choices as they fell at
-its start, its *anchor*, and climbs the smooth function that the weights then give. That is right
-near the anchor, so the search is anchored again until it stays near.
+Resampling and the number of jumps make it rough. So each round of the search freezes those draws as
+they fell at its start, and climbs the smooth function that importance weights then give. That is
+accurate near the start, so rounds are repeated until one stays near.
+
+Hürzeler and Künsch (2001), "Approximating and maximising the likelihood for a general state-space
+model".
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -17,18 +20,25 @@ from jaxtyping import Array
 from jaxll._data.table import Table
 from jaxll._inference.diagnostics import listed
 from jaxll._inference.model import Model
+from jaxll._inference.objective import Filter, Objective
 from jaxll._inference.optimise import Search
-from jaxll._inference.parameters import Parameters, Template
-from jaxll._inference.simulated.crossing import Sampling
-from jaxll._inference.simulated.likelihood import Simulated, note_on_collapse, simulated_total
-from jaxll._inference.simulated.particles import Anchor, run_particles
+from jaxll._inference.parameters import Parameters
+from jaxll._inference.problem import FittingProblem
+from jaxll._inference.simulated.likelihood import (
+    Simulated,
+    check_particles_fit,
+    note_on_collapse,
+    simulated,
+    summed,
+)
+from jaxll._inference.simulated.particles import FrozenDraws, run_particles
+from jaxll._inference.simulated.proposal import Sampling
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._inference.study import Study
-from jaxll._inference.surface import Surface
+from jaxll._jax.dependence import is_traced
 from jaxll._jax.programs import Effort
 from jaxll._model.inputs import compiled
 
-_MOST_ANCHORS, _STEPS_FROM_AN_ANCHOR = 40, 10
+_MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 10
 # A rise that goes with a move of half a standard error.
 _NEAR = 0.125
 _OTHER_KEYS = 6
@@ -38,58 +48,56 @@ _SMALL = 0.3
 _LARGEST_ERROR = 2.0
 # With no more particles over all rows, a better program would not repay its compilation.
 _BRIEF = 2**16
+# For so few parameters, forward mode compiles in a third of the time, and runs about as fast.
+_MOST_IN_FORWARD_MODE = 6
 
 
-def _with_gradient(
-    _: None,
-    model: Model,
-    table: Table,
-    template: Template,
-    values: Array,
-    sampling: Sampling,
-    anchor: Anchor | None,
-) -> tuple[Array, Total]:
-    def total(values: Array) -> tuple[Array, Total]:
-        space = StateSpace(model, table, template.filled(values))
-        found = run_particles(space, sampling, anchor).scores.total()
-        return found.value, found
+class _ParticleFilter(Filter):
+    sampling: Sampling
+    frozen: FrozenDraws | None
+    is_run_once: bool = eqx.field(static=True, default=False)
 
-    return jax.grad(total, has_aux=True)(values)
+    def total(self, space: StateSpace) -> tuple[Total, Simulated]:
+        check_particles_fit(space, self.sampling, keeps_rows=True)
+        found = summed(space, self.sampling, run_particles(space, self.sampling, self.frozen))
+        return found.total, found._replace(frozen=None)
 
+    def effort(self, table: Table) -> Effort:
+        is_brief = self.is_run_once or self.sampling.particles * len(table.ts) <= _BRIEF
+        return Effort.LESS if is_brief else Effort.FULL
 
-_at_length, _briefly = (compiled(_with_gradient, each) for each in (Effort.FULL, Effort.LESS))
+    def takes_forward_mode(self, parameters: int) -> bool:
+        return parameters <= _MOST_IN_FORWARD_MODE
 
 
-class SimulatedSurface(Surface):
-    def __init__(self, study: Study, parameters: Parameters, sampling: Sampling) -> None:
+_values_only = compiled(simulated, Effort.LESS)
+
+
+class SimulatedObjective(Objective):
+    def __init__(self, problem: FittingProblem, parameters: Parameters, sampling: Sampling) -> None:
         self._sampling = sampling
-        self.has_smooth_values = bool(study.table.is_complete) and not study.model.sde.jumps
-        super().__init__(study, parameters)
+        self.has_smooth_values = bool(problem.table.is_complete) and not problem.model.sde.jumps
+        super().__init__(problem, parameters)
 
-    def _simulated(self, values: Any, sampling: Sampling, model: Model | None = None) -> Simulated:
-        model = model or self.study.model
-        return simulated_total(
-            self.args(values), model, self._table, sampling, not self.has_smooth_values
-        )
+    def _fresh(self, values: Any, sampling: Sampling, model: Model | None = None) -> Simulated:
+        """A run that makes its own choices."""
+        if self.has_smooth_values and model is None and not is_traced(values):
+            # The gradient's program gives the same, and is compiled already.
+            return self._evaluated(_ParticleFilter(sampling, None), values)[2]
+        inputs = self.args(values), model or self.problem.model, self._table, sampling
+        return _values_only(*inputs, not self.has_smooth_values)
 
-    def _anchor(self, values: np.ndarray, sampling: Sampling) -> Anchor | None:
-        return None if self.has_smooth_values else self._simulated(values, sampling).anchor
-
-    def _anchored(
-        self, sampling: Sampling, anchor: Anchor | None, values: np.ndarray, model: Model
-    ) -> tuple[Array, Total, bool]:
-        inputs = self._table, self._template, values[self._entries], sampling, anchor
-        is_long = sampling.particles * len(self._table.ts) > _BRIEF and model is self.study.model
-        slopes, total = (_at_length if is_long else _briefly)(None, model, *inputs)
-        return slopes, total, False
-
-    def _program_near(self, values: np.ndarray, model: Model) -> Callable[..., Any]:
-        # With other substeps the gradient is wanted once, and needs no anchor.
-        anchor = self._anchor(values, self._sampling) if model is self.study.model else None
-        return partial(self._anchored, self._sampling, anchor, model=model)
+    def _filter_near(
+        self, values: np.ndarray, model: Model | None = None, sampling: Sampling | None = None
+    ) -> Filter:
+        # With other substeps the gradient is wanted once, and needs no frozen draws.
+        sampling, is_own = sampling or self._sampling, model is None
+        freezes = is_own and not self.has_smooth_values
+        frozen = self._fresh(values, sampling).frozen if freezes else None
+        return _ParticleFilter(sampling, frozen, is_run_once=not is_own)
 
     def value(self, values: Any, model: Model | None = None) -> Array:
-        return self._simulated(values, self._sampling, model).total.value
+        return self._fresh(values, self._sampling, model).total.value
 
     def climb(
         self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
@@ -97,10 +105,10 @@ class SimulatedSurface(Surface):
         if self.has_smooth_values:
             return run(values, most)
         values, steps, best, setbacks = values.copy(), 0, -np.inf, 0
-        for _ in range(_MOST_ANCHORS):
+        for _ in range(_MOST_ROUNDS):
             height, search = (
                 float(self.value(values)),
-                run(values, min(_STEPS_FROM_AN_ANCHOR, most - steps)),
+                run(values, min(_STEPS_IN_A_ROUND, most - steps)),
             )
             steps, setbacks, best = (
                 steps + search.steps,
@@ -118,21 +126,21 @@ class SimulatedSurface(Surface):
         return search
 
     def error_of(self, values: np.ndarray) -> float:
-        return float(self._simulated(values, self._sampling).stderr)
+        return float(self._fresh(values, self._sampling).stderr)
 
     def errors_in_estimates(self, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """By one step of Newton's method with each of several other keys."""
         moves, is_known = [], np.diag(covariance) > 0
         for i in range(_OTHER_KEYS):
             other = replace(self._sampling, key=jax.random.fold_in(self._sampling.key, i))
-            slopes = self._anchored(other, self._anchor(values, other), values, self.study.model)[0]
-            gradient = self._spread_out(slopes)[self.parameters.free]
+            method = self._filter_near(values, sampling=other)
+            gradient = self._evaluated(method, values)[0][self.parameters.free]
             moves.append(np.nan_to_num(covariance) @ (is_known * gradient))
         # This key's own error is in every move too.
         return np.sqrt(np.mean(np.square(moves), axis=0) / 2)
 
     def note_on_collapse(self, values: np.ndarray) -> str | None:
-        return note_on_collapse(self.study, self._simulated(values, self._sampling))
+        return note_on_collapse(self.problem, self._fresh(values, self._sampling))
 
     def note_on_errors(
         self, values: np.ndarray, stderr: np.ndarray, errors: np.ndarray

@@ -1,4 +1,7 @@
-"""How much of a model's dependence on time falls between the ends of its steps."""
+"""The local error in time: how far the drift and noise stray from a line through each step.
+
+It is sampled at scattered times, since a cycle or a pulse can hide from every grid point.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -80,7 +83,7 @@ def survey(
 
     def values(t: Scalar, series: Array, x: Vector) -> Array:
         system = system_of(series)
-        G = abs(system.scale(t))
+        G = abs(system.scale(t, x))
         noise = (G if G.ndim == 1 else G.sum(axis=1)) / jnp.sqrt(span)
         return jnp.concatenate([system.drift(t, x), noise])
 

@@ -1,4 +1,4 @@
-"""How far the laws of two sets of paths lie from that of a third, with which they share noise.
+"""The weak error of the pilot's coarse and linearised sets of paths, against its fine set.
 
 No function of the user's is known, so the measure is one that bounds them all: the change in the
 first three Hermite moments of each component, in units of its standard deviation. The drift's
@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float
 from jaxll._linalg.basics import Scalar, Vector
 
 Sets = Float[Array, "d 3 paths"]
-"""The trial, the reference and the stand-in."""
+"""The coarse, the fine and the linearised."""
 
 # An error that grows with time ends at √3 times its mean, which leaves this under 0.3%.
 _NEGLIGIBLE = 0.0015
-# The stand-in is no guide to errors beyond this, where its own sampling adds variance.
+# The linearised set is no guide to errors beyond this, where its own sampling adds variance.
 _LARGEST_EXCUSED = 0.03
 # A mean is also judged against this share of how far it has moved, in case the noise is faint.
 _SHARE_OF_MOTION = 0.1
@@ -39,26 +39,26 @@ def drifted_apart(states: Sets) -> Bool[Array, ""]:
     return ((gaps / _variance(states[:, 1])[1][:, None]).mean(axis=0) > _PARTED**2).any()
 
 
-class Discrepancy(NamedTuple):
+class MomentErrors(NamedTuple):
     """Sums over time, each weighted by the variance then, so that a narrow start counts little."""
 
     squares: Float[Array, "3 2d 2"]
-    """Of each moment's bias, for each component, in the trial and the stand-in."""
+    """Of each moment's bias, for each component, in the coarse and the linearised set."""
     noise: Float[Array, "3 2d"]
-    """The part of the trial's that is sampling error."""
+    """The part of the coarse set's that is sampling error."""
     variance: Float[Array, " 2d"]
     motion: Float[Array, " 2d"]
     origin: Float[Array, " 2d"]
     times: Scalar
 
     @staticmethod
-    def empty(x: Float[Array, "d paths"]) -> "Discrepancy":
+    def empty(x: Float[Array, "d paths"]) -> "MomentErrors":
         zeros, origin = jnp.zeros((3, 2 * len(x), 2), x.dtype), jnp.pad(x.mean(axis=1), (0, len(x)))
-        return Discrepancy(
+        return MomentErrors(
             zeros, zeros[..., 0], zeros[0, :, 0], zeros[0, :, 0], origin, zeros[0, 0, 0]
         )
 
-    def including(self, states: Sets, drifts: Sets) -> "Discrepancy":
+    def including(self, states: Sets, drifts: Sets) -> "MomentErrors":
         values = jnp.concatenate([states, drifts])
         mean, variance = _variance(values[:, 1])
         z = (values - mean[:, None, None]) * (variance**-0.5)[:, None, None]
@@ -78,17 +78,17 @@ class Discrepancy(NamedTuple):
         )
 
     def is_small(
-        self, growth: float, standing: Vector, is_sampled: Array, share: Scalar
+        self, growth: Scalar, standing: Vector, is_sampled: Array, share: Scalar
     ) -> Bool[Array, ""]:
-        """Whether the trial is about as good as the stand-in, once its error falls to this share.
+        """Whether this share of the coarse set's error is about as small as the linearised set's.
 
         Both errors are taken to grow by `growth`. `standing` is an error in each component's
         spread that no share reduces. A component `is_sampled` if fast noise drives it. `MomentLL`
-        averages that noise and the stand-in only samples it, so there it excuses nothing.
+        averages that noise and the linearised set samples it, so there it excuses nothing.
         """
         d, dtype = len(standing), standing.dtype
         errors = jnp.sqrt(self.squares / self.variance[None, :, None])
-        # A stand-in that has failed excuses nothing.
+        # A linearised set that has failed excuses nothing.
         ours, theirs = (
             share * _RICHARDSON * errors[..., 0],
             jnp.nan_to_num(errors[..., 1], posinf=0),
@@ -106,5 +106,5 @@ class Discrepancy(NamedTuple):
         )
         excused *= ~jnp.tile(is_sampled, 2)[None]
         excess = (growth * jnp.maximum(ours - jnp.minimum(theirs, excused), 0)) ** 2
-        # The state's errors can add up in one function. The drift's components only stand witness.
+        # The state's errors can add up in one function. The drift's count as a mean.
         return excess[:, :d].sum() + excess[:, d:].sum() / (4 * d) <= _NEGLIGIBLE**2

@@ -13,7 +13,7 @@ from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Block, Draws, Gaussian, Noise, Source, all_at_once
 
 
-class Offbeat(Noise):
+class Staggered(Noise):
     """A Gaussian `noise` itself for an even number n of steps, and its paths again for n + 1.
 
     The two grids share no inner time, yet their runs stay coupled. Each of the n cells holds one
@@ -32,7 +32,9 @@ class Offbeat(Noise):
         each = steps // self.blocks
         is_odd, odd = each % 2 == 1, each % 2
         cells = self.noise.source(chunk, width, dtype, steps - odd * self.blocks)
-        bridges = Gaussian().from_streams(chunk.streams().child(2, SCRAMBLING), width, dtype)
+        bridges = Gaussian().from_streams(
+            chunk.streams().child(2, SCRAMBLING), width, dtype, chunk.stages
+        )
         everything, count = slice(None), jnp.asarray(each, dtype)
 
         def cell_of(k: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Particles taken across one row's gap, and the weights that they earn."""
+"""The proposal that takes particles across one row's gap, and their importance weights."""
 
 from functools import partial
 from math import log
@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxll._inference.kalman import Belief
-from jaxll._inference.simulated.guide import Aim, Guide, Route
-from jaxll._inference.simulated.leaps import (
+from jaxll._inference.kalman import GaussianState
+from jaxll._inference.simulated.guide import Guide, Lookahead, ReferencePath
+from jaxll._inference.simulated.jumps import (
     COMPENSATING_MARKS,
     Expected,
-    Leaps,
+    JumpProposal,
     expected_jumps,
     jump_faults,
     jump_spread,
@@ -38,7 +38,8 @@ from jaxll._paths.marks import compensated
 from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
 from jaxll._random.normal import normals
 from jaxll._schemes.base import Transition
-from jaxll._speed.together import together
+from jaxll._speed.profiles import profile_of
+from jaxll._speed.together import STAGES, together
 from jaxll._speed.unroll import unrolled
 
 Cloud = Float[Array, "d particles"]
@@ -68,18 +69,18 @@ class Row(NamedTuple):
     is_observed: Array
     """Whether it is this row's own."""
     is_start: Array
-    prior: Belief
+    prior: GaussianState
     """Where the series starts here, its state; with no covariance elsewhere."""
 
 
 class Plan(NamedTuple):
     """What shapes a row's proposals, and has no effect on the mean of its weights."""
 
-    route: Route
+    reference: ReferencePath
     proposed: Expected | None
 
 
-class Crosser:
+class Proposal:
     def __init__(self, space: StateSpace, sampling: Sampling) -> None:
         self.space, self._horizon, self.root = space, sampling.horizon, root_stream(sampling.key)
         system, sensor, scheme = space.system, space.sensor, space.model.scheme
@@ -89,9 +90,11 @@ class Crosser:
             EmissionSites(sensor) if isinstance(sensor, Emitter) else GaussianSites(sensor, system)
         )
         self._period = _FOR_ONE_UNGUIDED
+        # The guide takes it in three places, and it is long to trace.
+        self._law_in_series = jax.jit(self._law_for_the_guide)
         if sampling.keeps_clouds:
             self._period = _FOR_ONE_UNGUIDED_IN_A_SUMMARY
-        elif self._sites.is_linear and system.has_constant_jacobian and not self.has_jumps:
+        elif self._sites.is_linear and system.has_gaussian_transitions and not self.has_jumps:
             self._period = 0
 
     def rows(self) -> Row:
@@ -111,7 +114,7 @@ class Crosser:
         ahead = numbers[:, None] + np.arange(self._horizon, dtype=np.int32)[None]
         within = jnp.minimum(ahead, last[:, None])
         gaps = jnp.where((ahead == within) & ~space.is_start[within], table.gaps[within], 0)
-        mean, covariance = space.first_beliefs()
+        mean, covariance = space.first_estimates()
         return Row(
             numbers,
             table.series,
@@ -120,11 +123,11 @@ class Crosser:
             Datum(table.ts[last], space.ys[last], present[last] & is_near[:, None]),
             observed == numbers,
             space.is_start,
-            Belief(mean, jnp.where(space.is_start[:, None, None], covariance, 0)),
+            GaussianState(mean, jnp.where(space.is_start[:, None, None], covariance, 0)),
         )
 
-    def system_of(self, row: Row) -> System:
-        return compensated(self.space.system_of(row.series), self.root, COMPENSATING_MARKS)
+    def system_of(self, series: Array) -> System:
+        return compensated(self.space.system_of(series), self.root, COMPENSATING_MARKS)
 
     def _law(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         law = self._scheme.transition(system.during(t, h), t, x, h)
@@ -136,77 +139,86 @@ class Crosser:
         return ts.ravel(), hs.ravel()
 
     def _guide(self, row: Row) -> Guide:
-        system = self.system_of(row)
-        law = self._written_out(partial(self._law, system))
-        return Guide(system, law, self._sites, row.datum, *self._times(row))
+        law = partial(self._law_in_series, row.series)
+        return Guide(self.system_of(row.series), law, self._sites, row.datum, *self._times(row))
+
+    def _law_for_the_guide(self, series: Array, t: Scalar, x: Vector, h: Scalar) -> Transition:
+        return self._written_out(partial(self._law, self.system_of(series)))(t, x, h)
 
     def _written_out(self, fn: Any) -> Any:
-        return unrolled(fn) if self._scheme.is_unrolled(self.space.system) else fn
+        return unrolled(fn) if profile_of(self._scheme, self.space.system).prefers_scalars else fn
 
     def _expected(self, row: Row) -> Expected:
-        return expected_jumps(self.system_of(row), row.starts[0], row.gaps[0], self._substeps)
+        return expected_jumps(
+            self.system_of(row.series), row.starts[0], row.gaps[0], self._substeps
+        )
 
-    def plan(self, row: Row, start: Belief) -> Plan:
+    def plan(self, row: Row, start: GaussianState) -> Plan:
         spread = jump_spread(
-            self.system_of(row), row.datum.t, start.mean, self.root.child(0, MARKS)
+            self.system_of(row.series), row.datum.t, start.mean, self.root.child(0, MARKS)
         )
         proposed = lax.stop_gradient(self._expected(row)) if self.has_jumps else None
-        return Plan(self._guide(row).route(start, spread), proposed)
+        return Plan(self._guide(row).reference(start, spread), proposed)
 
-    def aims(self, row: Row, plan: Plan) -> tuple[Aim, Array]:
+    def lookaheads(self, row: Row, plan: Plan) -> tuple[Lookahead, Array]:
         """For the end of each of the row's substeps; and the slope of the last state in each."""
-        aims, onward = self._guide(row).aims(plan.route)
-        return jax.tree.map(lambda leaf: leaf[1 : self._substeps + 1], (aims, onward.slope))
+        lookaheads, onward = self._guide(row).lookaheads(plan.reference)
+        return jax.tree.map(lambda leaf: leaf[1 : self._substeps + 1], (lookaheads, onward.slope))
 
-    def cross(
-        self, row: Row, plan: Plan, guidance: tuple[Aim, Array], x: Cloud, size: int
+    def propagate(
+        self, row: Row, plan: Plan, guidance: tuple[Lookahead, Array], x: Cloud, size: int
     ) -> tuple[Cloud, Array, Array]:
         """The states, their log weights, and any faults. The particles come in blocks of `size`."""
-        (d, count), (aims, slopes), substeps = x.shape, guidance, self._substeps
-        system, (ts, hs) = self.system_of(row), (each[:substeps] for each in self._times(row))
+        (d, count), (lookaheads, slopes), substeps = x.shape, guidance, self._substeps
+        system, (ts, hs) = (
+            self.system_of(row.series),
+            (each[:substeps] for each in self._times(row)),
+        )
         stream, places = self.root.child(row.number, BRIDGES), np.arange(count, dtype=np.uint32)
         blocks = stream.child(places[: count // size], ARRIVALS)
-        draws = normals(stream.child(places, 0), 0, substeps * d).reshape(substeps, d, count)
+        draws = normals(stream.child(places, 0), 0, substeps * d, STAGES).reshape(
+            substeps, d, count
+        )
         weights, faults, period = jnp.zeros(count, x.dtype), jnp.int32(0), self._period
 
-        leaps, effects, to_come = None, None, None
+        jumps, effects, to_come = None, None, None
         if plan.proposed is not None:
-            leaps, expected = (
-                Leaps(system, plan.proposed, blocks, size, is_weighted=True),
+            jumps, expected = (
+                JumpProposal(system, plan.proposed, blocks, size, is_weighted=True),
                 self._expected(row),
             )
-            effects, weights = leaps.along(expected, ts[1:], plan.route.states[1:substeps])
+            effects, weights = jumps.along(expected, ts[1:], plan.reference.states[1:substeps])
             effects, faults = jnp.concatenate([effects, 0 * x[None]]), jump_faults(expected)
             at_end = (slopes[..., None] * effects[:, None]).sum(axis=2)
             to_come = jnp.triu(jnp.ones((substeps, substeps), x.dtype)) @ at_end.reshape(
                 substeps, -1
             )
             to_come = to_come.reshape(effects.shape)
-            if not leaps.depend_on_state:
-                leaps, period = (
+            if not jumps.depend_on_state:
+                jumps, period = (
                     None,
-                    period * (not (self._sites.is_linear and system.has_constant_jacobian)),
+                    period * (not (self._sites.is_linear and system.has_gaussian_transitions)),
                 )
         turns = jnp.repeat(blocks.low % max(period, 1), size)
         is_guided = (places + turns) % period > 0 if period else jnp.ones(count, bool)
 
         def substep(carry: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
-            (x, ratios, weights, marks), (k, t, h, aim, xi, effect, later) = carry, inputs
+            (x, ratios, weights, marks), (k, t, h, lookahead, xi, effect, later) = carry, inputs
             is_last = k == substeps - 1
             lands = is_last & row.is_observed & self._sites.is_linear
             added = jnp.where(is_last, row.prior.covariance, 0)
-            step = partial(self._particle, system, t, h, aim, added, lands)
+            step = partial(self._particle, system, t, h, lookahead, added, lands)
             rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later))
             parts, ratio, weight, found = together(
                 jax.vmap(self._written_out(step))(*rows, is_guided)
             )
             x = jnp.stack(parts)
             if effect is not None:
-                x = x + effect if leaps is None else leaps.taken(k, ts[1:], x)
+                x = x + effect if jumps is None else jumps.taken(k, ts[1:], x)
             return (x, ratios + ratio, weights + weight, first_fault(marks, found)), None
 
         start = x, jnp.zeros_like(weights), weights, jnp.full(count, faults)
-        inputs = np.arange(substeps), ts, hs, aims, draws, effects, to_come
+        inputs = np.arange(substeps), ts, hs, lookaheads, draws, effects, to_come
         x, ratios, weights, marks = lax.scan(substep, start, inputs)[0]
         # The proposal is a mixture of the guided law and the plain one.
         weights -= jnp.logaddexp(-log(period), log(1 - 1 / period) - ratios) if period else -ratios
@@ -223,7 +235,7 @@ class Crosser:
         system: System,
         t: Scalar,
         h: Scalar,
-        aim: Aim,
+        lookahead: Lookahead,
         added: Array,
         lands: Array,
         parts: tuple[Array, ...],
@@ -233,24 +245,29 @@ class Crosser:
     ) -> tuple[tuple[Array, ...], Scalar, Scalar, Array]:
         """One substep. Then the log of its density over the guided one, and of the datum's density.
 
-        The step `lands` if its aim is the datum itself, which then needs no error to have a
+        The step `lands` if its lookahead is the datum itself, which then needs no error to have a
         density.
         """
         x = jnp.stack(parts)
         law = self._law(system, t, x, h)
         if to_come is not None:
-            aim = aim._replace(gap=aim.gap - aim.from_end @ jnp.stack(to_come))
-        aim = aim._replace(present=aim.present & (lands | (aim.noise > 0)))
-        plain = Belief(x + law.shift, law.covariance + added)
-        guided, surprise = aim.given(plain)
+            lookahead = lookahead._replace(
+                gap=lookahead.gap - lookahead.from_end @ jnp.stack(to_come)
+            )
+        lookahead = lookahead._replace(present=lookahead.present & (lands | (lookahead.noise > 0)))
+        plain = GaussianState(x + law.shift, law.covariance + added)
+        guided, innovations = lookahead.given(plain)
         mean, covariance = jax.tree.map(partial(jnp.where, is_guided | lands), guided, plain)
         change = (mean - x) + psd_factor(covariance) @ jnp.stack(xi)
-        foreseen = surprise.log_density.sum()
-        met = normal_density(aim.missed(x + change), aim.noise**2, aim.present & ~lands)
-        faults = law.faults | Fault.NO_DENSITY.where(surprise.is_singular.any())
+        foreseen = innovations.log_density.sum()
+        met = normal_density(
+            lookahead.missed(x + change), lookahead.noise**2, lookahead.present & ~lands
+        )
+        faults = law.faults | Fault.NO_DENSITY.where(innovations.is_singular.any())
+        change, at_the_edge = system.constrained(t + h, x, change)
         return (
-            tuple(x + system.folded(x, change)),
+            tuple(x + change),
             jnp.where(lands, 0, foreseen - met),
             jnp.where(lands, foreseen, 0),
-            faults | system.faults_of_step(t + h, x, change),
+            faults | at_the_edge,
         )

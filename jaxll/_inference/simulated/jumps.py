@@ -1,4 +1,4 @@
-"""The jumps of each particle within one gap, drawn before its substeps so that those can aim.
+"""The jumps of each particle within one gap, drawn before its substeps so that a guide sees them.
 
 Each jump is moved to the nearest time between two substeps, which keeps weak order 2. Their number
 is drawn at a proposed rate, and the weight carries the true one, so it has a derivative.
@@ -58,7 +58,7 @@ def jump_spread(system: System, t: Scalar, x: Vector, stream: Streams) -> Matrix
     return total
 
 
-class Leaps:
+class JumpProposal:
     """For blocks of `size` particles, each with a stream. A block spreads its draws evenly.
 
     If they are weighted, rare jumps and extreme marks are drawn more often, since those are what

@@ -1,0 +1,1 @@
+"""Whether a step is short enough, and which scheme to take."""

@@ -1,0 +1,68 @@
+"""The schemes among which jaxll chooses, and what the form of a model says about them."""
+
+from math import inf
+from typing import Any, NamedTuple
+
+from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.lamperti import bind
+from jaxll._model.sde import SDE
+from jaxll._model.system import System
+from jaxll._paths.job import Job, example_state
+from jaxll._schemes.base import Scheme
+from jaxll._schemes.corrected import CorrectedScheme
+from jaxll._schemes.euler import Euler
+from jaxll._schemes.heun import Heun
+from jaxll._schemes.moment import MomentLL
+from jaxll._schemes.shared import SharedLL
+from jaxll._speed.profiles import check_memory, profile_of
+
+HEUN, SHARED, MOMENT = range(3)
+# Stored results name a scheme by its place here.
+SCHEMES: tuple[Scheme, ...] = (Heun(), SharedLL(), MomentLL())
+
+
+class Candidates(NamedTuple):
+    costs: tuple[float, ...]
+    """For each of `SCHEMES`, the time of a step over Heun's; infinite if it would not fit."""
+    exact: int | None
+    """The one that solves the model at any step, if one does."""
+    is_unbiased: bool
+    """Whether `exact` has no bias at all. It takes a G that moves to be a line within a step."""
+    d: int
+    axes: tuple[Any, ...]
+    """The named axes over which the model communicates, whose members must step alike."""
+
+    @property
+    def possible(self) -> list[int]:
+        if self.exact is not None:
+            return [self.exact]
+        return [i for i, cost in enumerate(self.costs) if cost < inf]
+
+    def second_to(self, scheme: Scheme) -> Scheme | None:
+        """Another kind of step to check this one by. None stands for its own `TaylorStep`."""
+        if isinstance(scheme, CorrectedScheme):
+            return None
+        is_explicit = isinstance(scheme, Euler) or self.costs[SHARED] == inf
+        return SCHEMES[HEUN if is_explicit else SHARED]
+
+
+def candidates_for(args: PyTree, job: Job) -> Candidates:
+    return _candidates.static_result(args, job.sde, job.x0, job.device)
+
+
+@compiled
+def _candidates(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Candidates:
+    system = bind(sde, example_state(x0), args)
+    costs, exact = tuple(_cost(scheme, system, device) for scheme in SCHEMES), None
+    if SharedLL().is_exact(system) and costs[SHARED] < inf:
+        exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
+    is_unbiased = exact is not None and system.steps_follow_time
+    return Candidates(costs, exact, is_unbiased, system.d, system.axes)
+
+
+def _cost(scheme: Scheme, system: System, device: Any) -> float:
+    try:
+        check_memory(scheme, system, 1, device)
+    except ValueError:
+        return inf
+    return profile_of(scheme, system).cost

@@ -1,0 +1,30 @@
+"""With fixed steps: noticing that they were far too long."""
+
+import jax.numpy as jnp
+
+from jaxll._accuracy.local_error import is_far_too_long
+from jaxll._accuracy.time_error import survey_grid
+from jaxll._model.faults import Fault, Faults
+from jaxll._model.inputs import PyTree, without_derivatives
+from jaxll._paths.job import Job, Method
+from jaxll._paths.plan import Plan
+from jaxll._paths.step_sample import PathSample
+
+# A ripple below this share of the drift and the noise does not make a step far too long.
+_FAINT = 0.05
+_FEWEST_TIMES, _MOST_NUMBERS = 64, 2**16
+
+
+def doubts_about(args: PyTree, job: Job, method: Method, plan: Plan, sample: PathSample) -> Faults:
+    """Those that apply to every path of the run."""
+    args, job, method = without_derivatives((args, job, method))
+    system, scheme, _ = job.bound(args, method.scheme)
+    doubts: Faults = 0
+    if sample.transitions is not None and not scheme.solves_linear(system):
+        doubts |= Fault.UNRESOLVED.where(is_far_too_long(scheme, system, sample.transitions))
+    if not system.is_autonomous:
+        count = max(_FEWEST_TIMES, min(plan.sample.times, _MOST_NUMBERS // system.d))
+        length = 1 / jnp.full(1, method.substeps, system.dtype)
+        survey = survey_grid(system, job.grid, sample.ends, count, length)
+        doubts |= Fault.TIME_MISSED.where(survey.is_far_too_long(_FAINT))
+    return doubts

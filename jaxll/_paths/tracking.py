@@ -1,0 +1,75 @@
+"""The functionals in `track`, over a chunk of paths."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._model.inputs import PyTree
+from jaxll._model.system import System
+from jaxll._paths.functionals import Functional, Point, for_inputs_in, over_functionals
+from jaxll._random.bits import BRIDGES, Streams
+from jaxll._speed.arrangement import Arrangement, Parts
+
+
+class Tracker:
+    """Its `carries` hold what each functional keeps for each path, with the path axis first."""
+
+    def __init__(
+        self, system: System, track: PyTree, arrangement: Arrangement, streams: Streams
+    ) -> None:
+        self._system, self._track = system, for_inputs_in(system.args, track)
+        self._arrangement, self._streams = arrangement, streams
+
+    def _each(
+        self, fn: Callable[..., Any], t: Scalar, x: Vector, stream: Streams, *carries: PyTree
+    ) -> PyTree:
+        """`fn(functional, point, *carry)`, where each functional has a stream of its own."""
+        numbers = count()
+
+        def one(functional: Functional, *carry: PyTree) -> Any:
+            return fn(functional, Point(self._system, t, x, stream.child(next(numbers), 0)), *carry)
+
+        return over_functionals(one, self._track, *carries)
+
+    def begin(self, t: Scalar, parts: Parts) -> PyTree:
+        one_path = partial(self._each, lambda each, point: each.begin(point), t)
+        return jax.vmap(one_path)(self._arrangement.join(parts), self._streams)
+
+    def advance(self, carries: PyTree, number: Array, t: Array, h: Array, parts: Parts) -> PyTree:
+        """After step `number`, of length h, which ended at t."""
+        arrangement = self._arrangement
+
+        def one_path(
+            t: Scalar, h: Scalar, carries: PyTree, parts: Parts, stream: Streams
+        ) -> PyTree:
+            x = arrangement.join(parts)
+            return self._each(
+                lambda each, at, carry: each.advance(carry, at, h), t, x, stream, carries
+            )
+
+        if self._track is None:
+            return None
+        inputs = arrangement.inward(carries), parts, self._streams.child(number, BRIDGES)
+        return arrangement.outward(arrangement.over_paths(one_path, (t, h), *inputs))
+
+    def is_unresolved(self, carries: PyTree, t: Scalar, parts: Parts) -> Array:
+        """For each path, whether its last step was too long for any functional."""
+
+        def one_path(x: Vector, stream: Streams, carries: PyTree) -> Array:
+            flags = self._each(
+                lambda each, at, carry: each.is_unresolved(carry, at), t, x, stream, carries
+            )
+            return jnp.array(jax.tree.leaves(flags), bool).any()
+
+        return jax.vmap(one_path)(self._arrangement.join(parts), self._streams, carries)
+
+    def read(self, carries: PyTree) -> PyTree:
+        return over_functionals(
+            lambda each, carry: jax.vmap(each.read)(carry), self._track, carries
+        )

@@ -1,0 +1,44 @@
+"""How many paths a device steps at once."""
+
+from collections.abc import Callable
+from math import lcm
+
+from jaxll._speed.profiles import Profile
+
+# On a CPU a chunk should stay in cache, yet be large enough to hide the cost of launching a loop.
+_CPU_PATHS, _CPU_NUMBERS = 2**13, 2**17
+# Fewer paths than this would not pay for reading a matrix that they share.
+_PATHS_FOR_A_PRODUCT = 256
+# XLA does not vectorise a loop that its threads cannot share evenly. The usual counts of threads
+# divide 48, and from 480 paths on the padding is at most a tenth.
+_EVENLY_SHARED, _FEWEST_PADDED = 48, 480
+# `estimate` runs whole chunks, so a loose tolerance is met sooner with smaller ones.
+_ESTIMATE_NUMBERS, _ESTIMATE_PATHS = 2**14, (2**8, 2**12)
+
+
+def largest_on_a_cpu(profile: Profile) -> int:
+    if profile.prefers_scalars:
+        return _CPU_PATHS
+    fewest = min(_PATHS_FOR_A_PRODUCT, profile.shared // profile.footprint)
+    return max(1, fewest, min(_CPU_PATHS, _CPU_NUMBERS // profile.footprint))
+
+
+def for_estimate_on_a_cpu(profile: Profile, d: int) -> int:
+    fewest, most = _ESTIMATE_PATHS
+    return min(largest_on_a_cpu(profile), most, max(_ESTIMATE_NUMBERS // d, fewest))
+
+
+def padded(size: int, multiple: int, limit: int | None) -> int:
+    """Up to a multiple; and, as far as the user's `limit` allows, to one that threads can share."""
+    common = lcm(multiple, _EVENLY_SHARED)
+    shareable = -(-size // common) * common
+    if size >= _FEWEST_PADDED and shareable <= (limit or shareable):
+        return shareable
+    return -(-size // multiple) * multiple
+
+
+def chunk_that_fits(working_bytes: Callable[[int], float], wanted: int, room: float) -> int:
+    """The first that fits is the program that then runs, so a job with room compiles once."""
+    while wanted > 1 and (needed := working_bytes(wanted)) > room:
+        wanted = max(1, min(wanted // 2, int(wanted * room / needed)))
+    return wanted

@@ -174,6 +174,8 @@ class Program:
     def _looked_up(self, inputs: tuple[Any, ...]) -> tuple[_Entry, list[Any], Functions]:
         (frame, arrays), functions = split(inputs), Functions()
         frame = frame.mapped(functions.hidden)
+        # JAX may hold an old float32 copy of a NumPy array, but has none of a new view of it.
+        arrays = [each.view() if type(each) is np.ndarray else each for each in arrays]
         is_tuned = is_outside_any_trace() and jax.default_backend() == "cpu"
         is_tuned &= is_on("compiler options")
         shapes = tuple((each.shape, each.dtype) for each in arrays)

@@ -76,6 +76,20 @@ def test_an_array_that_changes_in_place(x64):
 
 
 @pytest.mark.portable
+def test_an_input_of_which_jax_holds_an_old_float32_copy():
+    speeds, sde = np.ones(2), jaxll.SDE(lambda t, x, speeds: speeds.mean(), 1.0)
+
+    def mean():
+        return jaxll.Euler().moments(sde, 0.0, 0.0, 1.0, speeds)[0]
+
+    with jax.enable_x64(False):
+        held = jax.make_jaxpr(lambda x: x * speeds)(1.0)
+        speeds[:] = 0.1
+        assert held.consts and jax.jit(mean)() == np.float32(0.1)
+    assert mean() == 0.1
+
+
+@pytest.mark.portable
 def test_an_array_that_changes_while_the_users_own_jit_holds_it():
     table = np.ones(40)
 

@@ -46,8 +46,6 @@ _PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
 _WINDOWS, _WINDOW = 8, 64
 # A step turns unstable at a gain of 1. The rest is for rarer states.
 _LARGEST_GAIN = 0.4
-# The gain is probed over this share of a path's longest move.
-_REACH = 0.01
 # Half the step leaves ¼ of the summed squares of a resolved correction, and ½ of fast noise.
 _RESOLVED = 0.35
 # Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
@@ -281,8 +279,13 @@ class _Pilot:
 
         sets, sizes = lax.fori_loop(jnp.int32(0), self._k, substep, (progress.sets, progress.sizes))
         candidate, sets = self._after_jumps(progress, sets)
-        gains = _over_paths(partial(gain, whole.response, partial(drift, end), seed=done))
-        found = jnp.nan_to_num(gains(sets.coarse, _REACH * sizes.move), nan=0).max()
+
+        def gain_at(x: Vector, move: Vector) -> Scalar:
+            # Of the tangent, since a secant would also count a wall in which no path stays.
+            tangent = jax.linearize(partial(drift, end), x)[1]
+            return gain(whole.response, tangent, jnp.zeros_like(x), move, done)
+
+        found = jnp.nan_to_num(_over_paths(gain_at)(sets.coarse, sizes.move), nan=0).max()
         found = jnp.where(
             jnp.isfinite(sets.coarse).all(), jnp.maximum(progress.gain, found), jnp.inf
         )

@@ -8,6 +8,7 @@ from jaxll._inference.report import Fit
 from jaxll._inference.simulated.likelihood import SimulatedLikelihood, simulated_log_likelihood
 from jaxll._inference.states import Forecast, Moments, Prediction, States
 from jaxll._jax.plain import plain
+from jaxll._linalg.chebyshev import Chebyshev
 from jaxll._linalg.expm import expm
 from jaxll._linalg.krylov import Krylov, expm_multiply
 from jaxll._linalg.pade import Pade
@@ -39,6 +40,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Antithetic",
     "Barrier",
+    "Chebyshev",
     "Emission",
     "Estimate",
     "Euler",

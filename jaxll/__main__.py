@@ -24,6 +24,7 @@ SCHEMES = {
     "midpoint": jaxll.MidpointLL(),
     "krylov": jaxll.LL(exponential=jaxll.Krylov()),
     "matrix-free": jaxll.MatrixFreeLL(),
+    "chebyshev": jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()),
     "euler": jaxll.Euler(),
 }
 NOISES = {

@@ -50,6 +50,8 @@ SCHEMES = {
     "MidpointLL": (MidpointLL(), 2),
     "MatrixFreeLL(1)": (MatrixFreeLL(1), 1),
     "MatrixFreeLL(2)": (MatrixFreeLL(2), 2),
+    "Chebyshev(1)": (MatrixFreeLL(1, jaxll.Chebyshev()), 1),
+    "Chebyshev(2)": (MatrixFreeLL(2, jaxll.Chebyshev()), 2),
 }
 FORCED = problems.Problem(
     jaxll.SDE(lambda t, x, args: jnp.sin(x + 2 * t) - 1.5 * x, lambda t, args: jnp.exp(t) / 2),

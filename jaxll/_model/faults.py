@@ -36,6 +36,7 @@ class Fault(enum.IntFlag):
     TIME_MISSED = enum.auto()
     WEIGHT = enum.auto()
     MANY_JUMPS = enum.auto()
+    SPECTRUM = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
@@ -59,6 +60,11 @@ EXPLANATIONS = {
     Fault.KRYLOV: (
         "the Krylov approximation did not converge. Raise `dim` in Krylov(dim), or raise `steps`. "
         "LL(exponential=Krylov()) cannot take stiff steps; LL() and MatrixFreeLL() can"
+    ),
+    Fault.SPECTRUM: (
+        "the Chebyshev series did not cover the Jacobian's spectrum: a mode oscillates or grows "
+        "too fast for the step, or is too stiff for the degree. Raise `steps`, raise or leave out "
+        "`degree`, or use MatrixFreeLL(exponential=Krylov()), which takes any spectrum"
     ),
     Fault.RATE: (
         "a jump rate was negative, not finite, or above its bound. Check the rate, and give "

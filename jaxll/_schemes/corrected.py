@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxll._jax.dependence import uses_argument
 from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower
+from jaxll._model.faults import Faults
 from jaxll._model.layout import as_columns, times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition
@@ -99,13 +100,19 @@ class TaylorStep(CorrectedStep):
     def _correction(
         self, drift: Drift, t: Scalar, x: Vector, h: Scalar, f: Vector, c: Vector
     ) -> Vector:
-        def slope(t: Scalar, x: Vector) -> Vector:
-            return jax.jvp(drift, (t, x), (h, c))[1]
+        return self.response(taylor_rise(drift, t, x, h, c), c)
 
-        first, second = jax.jvp(slope, (t, x), (h, c))
-        rise = first + second / 2
-        # A run may start where the drift has no derivative. One step of order 1 does no harm.
-        return self.response(jnp.where(jnp.isfinite(rise), rise, 0), c)
+
+def taylor_rise(drift: Drift, t: Scalar, x: Vector, h: Scalar, c: Vector) -> Vector:
+    """f(t + h, x + c) − f(t, x), to second order."""
+
+    def slope(t: Scalar, x: Vector) -> Vector:
+        return jax.jvp(drift, (t, x), (h, c))[1]
+
+    first, second = jax.jvp(slope, (t, x), (h, c))
+    rise = first + second / 2
+    # A run may start where the drift has no derivative. One step of order 1 does no harm.
+    return jnp.where(jnp.isfinite(rise), rise, 0)
 
 
 class CorrectedScheme(Scheme):
@@ -120,26 +127,36 @@ class CorrectedScheme(Scheme):
         return step.increment(system.drift, t, x, h, step.noise(xi))
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        """By quadrature along each axis of the noise in turn, which is exact for one axis."""
         step = self.about(system, t, x).step_of(system, t, x, h)
 
         def change(start: Vector, noise: Vector) -> Vector:
             return step.increment(system.drift, t, start, h, noise).change
 
-        nodes, weights = _NODES.astype(x.dtype), (_WEIGHTS / _WEIGHTS.sum()).astype(x.dtype)
-        quiet = jnp.zeros_like(x)
-        centre = change(x, quiet)
+        faults = 0 if step.faults is None else step.faults
+        return transition_by_quadrature(change, x, as_columns(step.root).T, faults)
 
-        def along(axis: Vector) -> Array:
-            return jax.vmap(lambda node: change(x, node * axis) - centre)(nodes)
 
-        offsets = jax.vmap(along, 1)(as_columns(step.root))
-        means = jnp.einsum("n,and->ad", weights, offsets)
-        spokes = (np.sqrt(weights)[None, :, None] * (offsets - means[:, None])).reshape(-1, len(x))
-        slope = jax.jacfwd(change)(x, quiet)
-        return Transition(
-            centre + means.sum(axis=0),
-            mirror_lower(spokes.T @ spokes),
-            identity_like(slope) + slope,
-            0 if step.faults is None else step.faults,
-        )
+def transition_by_quadrature(
+    change: Callable[[Vector, Vector], Vector],
+    x: Vector,
+    axes: Array,
+    faults: Faults,
+    shares: np.ndarray | float = 1.0,
+) -> Transition:
+    """The moments of `change(x, noise)`, along each axis of the noise in turn.
+
+    That is exact for one axis. `shares` is the chance that the noise has each.
+    """
+    nodes, weights = _NODES.astype(x.dtype), (_WEIGHTS / _WEIGHTS.sum()).astype(x.dtype)
+    quiet, shares = jnp.zeros_like(x), np.reshape(shares, (-1, 1)).astype(x.dtype)
+    centre = change(x, quiet)
+
+    def along(axis: Vector) -> Array:
+        return jax.vmap(lambda node: change(x, node * axis) - centre)(nodes)
+
+    offsets = jax.vmap(along)(axes)
+    means = jnp.einsum("n,and->ad", weights, offsets)
+    spokes = np.sqrt(shares * weights)[:, :, None] * (offsets - means[:, None])
+    spokes, slope = spokes.reshape(-1, len(x)), jax.jacfwd(change)(x, quiet)
+    shift = centre + (shares * means).sum(axis=0)
+    return Transition(shift, mirror_lower(spokes.T @ spokes), identity_like(slope) + slope, faults)

@@ -1,155 +1,74 @@
 """The LL scheme for large systems, from Jacobian-vector products alone."""
 
-from functools import partial
-from typing import Any
-
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.arguments import check_instance
-from jaxll._linalg.basics import Matrix, Scalar, Vector, norm, safe_sqrt
-from jaxll._linalg.krylov import Krylov, Operator, exponential_action
-from jaxll._linalg.krylov_flow import (
-    draws_for_noise,
-    factor_in_basis,
-    forced_response,
-    krylov_gramian,
-    krylov_noise,
-)
-from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
-from jaxll._model.layout import times_draws
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.chebyshev import Chebyshev
+from jaxll._linalg.krylov import Krylov
 from jaxll._model.system import System
-from jaxll._schemes.base import (
-    Increment,
-    Response,
-    Scheme,
-    Transition,
-    check_krylov,
-    check_order,
-    line_through,
-)
-
-_MOST_SEPARATE_COLUMNS = 8
+from jaxll._schemes.base import Increment, Response, Scheme, Transition, check_krylov, check_order
+from jaxll._schemes.by_arnoldi import ByArnoldi
+from jaxll._schemes.by_chebyshev import ByChebyshev
 
 
 class MatrixFreeLL(Scheme):
     """The LL scheme in memory proportional to d, for discretised SPDEs and large networks.
 
-    The mean takes one Arnoldi run. With up to 8 noise columns, each takes one more, and the
-    step is that of `LL`, with G at the midpoint for order 2.
+    Each path solves its own linearisation, by one of two methods:
 
-    With more columns, or noise on every component, one run from a random v = Gξ serves for all.
-    The covariance is still right at any stiffness, but stiff modes have heavier tails than a
-    Gaussian. Order 2 then takes its curvature term from that same sample of the noise, so it
-    allows for variance that saturates within a step.
+    - `Chebyshev()` is much the faster, and finds its own degree. It needs fast modes that decay
+      without oscillating much, and marks a path where they do not.
+    - `Krylov(dim)` takes any spectrum. It marks a path if the estimated error passes 0.5% of a
+      step.
 
-    A path is marked if the estimated Krylov error passes 0.5% of a step.
+    Both give the noise its covariance at any stiffness. They do so with random signs, so the
+    stiffest modes have heavier tails than a Gaussian. Order 2 takes its curvature term from the
+    same sample of the noise, and so allows for variance that saturates within a step.
+
+    `Krylov` with up to 8 noise columns is different. It makes an Arnoldi run for each, and its step
+    is that of `LL`, with G at the midpoint for order 2.
 
     Hochbruck and Lubich (1997), "On Krylov subspace approximations to the matrix exponential
     operator".
 
     Args:
         order: The weak order, 1 or 2.
-        exponential: The number of iterations.
+        exponential: `Chebyshev()` or `Krylov(dim)`.
     """
 
     order: int = eqx.field(static=True)
-    exponential: Krylov
+    exponential: Krylov | Chebyshev
 
-    def __init__(self, order: int = 2, exponential: Krylov = Krylov()) -> None:
-        check_instance("exponential", exponential, Krylov, "Krylov(30)")
+    def __init__(self, order: int = 2, exponential: Krylov | Chebyshev = Krylov()) -> None:
+        if not isinstance(exponential, Krylov | Chebyshev):
+            raise TypeError(
+                "`exponential` must be an instance such as Krylov(30) or Chebyshev(), got "
+                f"{exponential!r}."
+            )
         self.order = check_order(order)
-        self.exponential = check_krylov(exponential)
+        self.exponential = (
+            check_krylov(exponential) if isinstance(exponential, Krylov) else exponential
+        )
 
-    def _coordinates(self, system: System) -> int:
-        return draws_for_noise(self.exponential, system.d)
+    @property
+    def form(self) -> ByArnoldi | ByChebyshev:
+        """The scheme that this one stands for."""
+        if isinstance(self.exponential, Krylov):
+            return ByArnoldi(self.order, self.exponential)
+        return ByChebyshev(self.order, self.exponential)
 
     def draws(self, system: System) -> int:
-        return system.m if _is_sampled(system) else system.m * self._coordinates(system)
+        return self.form.draws(system)
 
     def signs(self, system: System) -> int:
-        return self._coordinates(system) if _is_sampled(system) else 0
+        return self.form.signs(system)
 
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
-        Z, noise_time = _linearised(system, t, x, h), self._noise_time(t, h)
-        curvatures = None
-        if _is_sampled(system):
-            v = times_draws(safe_sqrt(h) * system.scale(noise_time, x), xi[: system.m])
-            half, noise, error = krylov_noise(Z, v, self.exponential, xi[system.m :])
-            curvatures = [
-                system.curvature(t, x, eta[:, None], eta[:, None]) for eta in (half, noise)
-            ]
-        else:
-
-            def add_column(total: Vector, inputs: tuple[Vector, Array]) -> tuple[Vector, Scalar]:
-                _, noise, error = krylov_noise(Z, inputs[0], self.exponential, inputs[1])
-                return total + noise, error
-
-            columns = safe_sqrt(h) * system.diffusion(noise_time, x).T
-            noise, error = lax.scan(add_column, 0 * x, (columns, xi.reshape(-1, system.m).T))
-        shift, faults = self._shift(system, t, x, h, curvatures, norm(noise), error)
-        return Increment(shift + noise, faults)
+        return self.form.increment(system, t, x, h, xi)
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        """The moments of `increment`. These are d×d, and take a run for every noise column."""
-        Z, identity = _linearised(system, t, x, h), jnp.eye(system.d, dtype=x.dtype)
-
-        def add_column(totals: list[Matrix], column: Vector) -> tuple[list[Matrix], Scalar]:
-            gramian = krylov_gramian(Z, column, self.exponential)
-            roots = [gramian.space.expand(factor_in_basis(S)) for S in gramian[1:]]
-            return [a + L @ L.T for a, L in zip(totals, roots, strict=True)], gramian.relative_error
-
-        columns = safe_sqrt(h) * system.diffusion(self._noise_time(t, h), x).T
-        covariances, error = lax.scan(add_column, [0 * identity] * 2, columns)
-        curvatures = None
-        if _is_sampled(system):
-            curvatures = [system.curvature(t, x, identity, S) for S in covariances]
-        spread = safe_sqrt(jnp.trace(covariances[1]))
-        shift, faults = self._shift(system, t, x, h, curvatures, spread, error)
-        propagator = lax.map(lambda e: exponential_action(Z, e, self.exponential)[0], identity).T
-        return Transition(shift, covariances[1], propagator, faults)
+        return self.form.transition(system, t, x, h)
 
     def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
-        Z = _linearised(system, t, x, h)
-
-        def response(rise: Vector, v: Vector) -> Vector:
-            return forced_response(Z, 0 * v, h * rise - Z(v), self.exponential)[0]
-
-        return response
-
-    def _noise_time(self, t: Scalar, h: Scalar) -> Scalar:
-        return t + h / 2 if self.order == 2 else t
-
-    def _shift(
-        self,
-        system: System,
-        t: Scalar,
-        x: Vector,
-        h: Scalar,
-        curvatures: list[Vector] | None,
-        spread: Scalar,
-        noise_error: Array,
-    ) -> tuple[Vector, Faults]:
-        f = system.drift(t, x)
-        if curvatures is None or self.order == 1:
-            rise = h * system.forcing_slope(t, x, self.order)
-        else:
-            start, change = line_through(*curvatures)
-            f, rise = f + start, h * system.time_derivative(t, x) + change
-        Z = _linearised(system, t, x, h)
-        shift, error = forced_response(Z, h * f, h * rise, self.exponential)
-        is_short = error > KRYLOV_TOLERANCE * (norm(shift) + spread)
-        return shift, Fault.KRYLOV.where(is_short | (noise_error > KRYLOV_TOLERANCE).any())
-
-
-def _is_sampled(system: System) -> bool:
-    return system.m > _MOST_SEPARATE_COLUMNS
-
-
-def _linearised(system: System, t: Scalar, x: Vector, h: Scalar) -> Operator:
-    """v ↦ hAv."""
-    product: Any = jax.linearize(partial(system.drift, t), x)[1]
-    return lambda v: h * product(v)
+        return self.form.missed_response(system, t, x, h)

@@ -4,16 +4,18 @@ A stencil then shifts whole rows, and each loop runs along the batch. JAX's own 
 batch to the front for a join or a reshape, which on a CPU costs two transposes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxll._jax.interpreter import alone, interpret
+from jaxll._jax.interpreter import alone, interpret, walk
+from jaxll._jax.loop import repeat
 from jaxll._jax.plain import is_on
 from jaxll._speed.trigonometry import as_polynomial, is_trigonometric
 
@@ -59,9 +61,71 @@ def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Va
         results = [lax.concatenate([_spread(x, size) for x in operands], params["dimension"])]
     elif name == "reshape" and params["dimensions"] is None:
         results = [first[0].array.reshape(*params["new_sizes"], size)]
+    elif name == "split":
+        results = lax.split(first[0].array, params["sizes"], params["axis"])
+    elif name in _LOOPS:
+        return _LOOPS[name](equation, operands, size)
     elif is_trigonometric(equation):
         results = as_polynomial(equation, arrays)
     else:
         axes = [-1 if operands[i].is_batched else None for i in places]
         results = jax.vmap(run, axes, -1)(*arrays)
     return [_Value(result, True) for result in results]
+
+
+def _body(jaxpr: Jaxpr, operands: Sequence[_Value], size: int) -> list[_Value]:
+    return walk(jaxpr, operands, partial(_equation, size=size), _Value)
+
+
+def _closed(program: ClosedJaxpr, operands: Sequence[_Value], size: int) -> list[_Value]:
+    return _body(program.jaxpr, [*map(_Value, program.consts), *operands], size)
+
+
+def _arrays(values: Sequence[_Value], size: int) -> list[Any]:
+    return [_spread(value, size) for value in values]
+
+
+def _batched(arrays: Sequence[Any]) -> list[_Value]:
+    return [_Value(array, True) for array in arrays]
+
+
+def _only(is_active: _Value, new: list[Any], old: list[Any]) -> list[Any]:
+    """A member whose loop has ended stands still."""
+    if not is_active.is_batched:
+        return new
+    return [
+        lax.select(lax.broadcast(is_active.array, a.shape[:-1]), a, b)
+        for a, b in zip(new, old, strict=True)
+    ]
+
+
+def _repeat(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Value]:
+    count, boundary = operands[0], len(operands) - len(equation.outvars)
+
+    def advance(k: Any, state: list[Any]) -> list[Any]:
+        inputs = [*operands[1:boundary], _Value(k), *_batched(state)]
+        following = _arrays(_body(equation.params["jaxpr"], inputs, size), size)
+        return _only(count._replace(array=k < count.array), following, state)
+
+    start = _arrays(operands[boundary:], size)
+    return _batched(repeat(advance, jnp.max(count.array), start, equation.params["checkpoints"]))
+
+
+def _while(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Value]:
+    params = equation.params
+    first, boundary = params["cond_nconsts"], len(operands) - len(equation.outvars)
+
+    def is_active(state: list[Any]) -> _Value:
+        return _closed(params["cond_jaxpr"], [*operands[:first], *_batched(state)], size)[0]
+
+    def advance(state: list[Any]) -> list[Any]:
+        following = _closed(
+            params["body_jaxpr"], [*operands[first:boundary], *_batched(state)], size
+        )
+        return _only(is_active(state), _arrays(following, size), state)
+
+    start = _arrays(operands[boundary:], size)
+    return _batched(lax.while_loop(lambda state: jnp.any(is_active(state).array), advance, start))
+
+
+_LOOPS = {"repeat": _repeat, "while": _while}

@@ -3,6 +3,7 @@
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+from jaxll._linalg.chebyshev_tables import NOISE_TERMS
 from jaxll._linalg.factor import LARGEST_UNPIVOTED
 from jaxll._linalg.flow import is_one_solve
 from jaxll._linalg.krylov import Krylov
@@ -10,6 +11,8 @@ from jaxll._linalg.solve import LARGEST_WRITTEN_OUT
 from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.by_arnoldi import ByArnoldi
+from jaxll._schemes.by_chebyshev import ByChebyshev
 from jaxll._schemes.euler import Euler
 from jaxll._schemes.heun import Heun
 from jaxll._schemes.ll import LL
@@ -112,6 +115,21 @@ def _(scheme: ShojiOzaki, system: System) -> Profile:
 
 @profile_of.register
 def _(scheme: MatrixFreeLL, system: System) -> Profile:
+    return profile_of(scheme.form, system)
+
+
+@profile_of.register
+def _(scheme: ByChebyshev, system: System) -> Profile:
+    return Profile(16.0, NOISE_TERMS * max(system.d, system.m), False, False)
+
+
+def chebyshev_work(degree: Any) -> Any:
+    """The cost of a step of this degree, over that in its profile."""
+    return (degree + 5) / 10
+
+
+@profile_of.register
+def _(scheme: ByArnoldi, system: System) -> Profile:
     # A long basis cannot stay in cache, so there a chunk is better shared among threads.
     k = min(scheme.exponential.dim, system.d)
     return _dense(system, 0)._replace(footprint=max(k**2, system.d * k // 4))

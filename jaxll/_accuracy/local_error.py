@@ -19,7 +19,8 @@ from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.krylov import generic_direction
 from jaxll._model.system import System
 from jaxll._paths.step_sample import Transitions
-from jaxll._schemes.base import Response, Scheme
+from jaxll._schemes.base import Explicit, Response, Scheme
+from jaxll._schemes.corrected import CorrectedScheme
 from jaxll._speed.profiles import profile_of
 
 # A probe is this many roundings of the state at least, so that their own effect stays small.
@@ -82,8 +83,11 @@ def unresolved_gain(
             seed, t, h, before, after = step
             own = system.during(t, h)
             response = common or scheme.missed_response(own, t, before, share * h)
-            middle, reach = (before + after) / 2, abs(after - before)
-            return gain(response, partial(own.drift, t + h), middle, reach, seed)
+            move = after - before
+            if not isinstance(scheme, CorrectedScheme | Explicit):
+                # A shorter step stays nearer to where it linearises, except in the fast modes.
+                move = share * move + (1 - share) * response(jnp.zeros_like(move), move)
+            return gain(response, partial(own.drift, t + h), before + move / 2, abs(move), seed)
 
         steps = (each.reshape(-1, batch, *each.shape[1:]) for each in (seeds, t, h, before, after))
         return lax.map(jax.vmap(one), tuple(steps)).ravel()

@@ -188,6 +188,51 @@ def allen_cahn(d: int = 32, viscosity: float = 0.1, modes: int | None = 3) -> Pr
 
 
 @cache
+def nonlinear_diffusion(d: int = 32) -> Problem:
+    """du = (0.02 (u + 3u³)_xx + 2(1 − u)) dt + 0.1 dW at each of d points, with u = 0 at the ends.
+
+    As u rises from near 0, the field becomes eight times as stiff, so no one matrix suits it.
+    """
+
+    def drift(t: Array, u: Array, args: Any) -> Array:
+        return 0.02 * (d + 1) ** 2 * jnp.diff(jnp.pad(u + 3 * u**3, 1), 2) + 2 * (1 - u)
+
+    x0 = 0.2 * np.sin(np.pi * np.arange(1, d + 1) / (d + 1))
+    return Problem(SDE(drift, 0.1), x0, _mean_square, ("mean u^2",), None, steps=16)
+
+
+@cache
+def jansen_rit() -> Problem:
+    """A cortical column with its usual parameters, and noise on its input, in mV and seconds.
+
+    The state is three potentials and then their rates. The signal is x₁ − x₂.
+
+    Jansen and Rit (1995), "Electroencephalogram and visual evoked potential generation in a
+    mathematical model of coupled cortical columns".
+    """
+    gains, rates, contacts, stimulus = (
+        np.array([3.25, 3.25, 22]),
+        np.array([100, 100, 50]),
+        135,
+        220,
+    )
+
+    def firing(potential: Array) -> Array:
+        return 5 * jax.nn.sigmoid(0.56 * (potential - 6))
+
+    def drift(t: Array, state: Array, args: Any) -> Array:
+        x, v = state[:3], state[3:]
+        gain, rate = jnp.asarray(gains, x.dtype), jnp.asarray(rates, x.dtype)
+        excitation = stimulus + 0.8 * contacts * firing(contacts * x[0])
+        inhibition = 0.25 * contacts * firing(0.25 * contacts * x[0])
+        inputs = jnp.stack([firing(x[1] - x[2]), excitation, inhibition])
+        return jnp.concatenate([v, gain * rate * inputs - 2 * rate * v - rate**2 * x])
+
+    sde = SDE(drift, np.array([0, 0, 0, 10, 1000, 10.0]))
+    return Problem(sde, np.zeros(6), lambda x, args: x[1] - x[2], ("signal",), None, 0.25, 64)
+
+
+@cache
 def lorenz() -> Problem:
     """The Lorenz system (10, 28, 8/3) with G = I, for timing."""
 
@@ -251,6 +296,8 @@ _BUILDERS: tuple[Callable[..., Problem], ...] = (
     lorenz96,
     chain,
     network,
+    nonlinear_diffusion,
+    jansen_rit,
 )
 _BY_NAME = {builder.__name__.replace("_", "-"): builder for builder in _BUILDERS}
 

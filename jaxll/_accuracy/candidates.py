@@ -3,27 +3,31 @@
 from math import inf
 from typing import Any, NamedTuple
 
+from jaxll._linalg.chebyshev import Chebyshev
+from jaxll._linalg.factor import LARGEST_UNPIVOTED
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._paths.job import Job, example_state
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.by_chebyshev import ByChebyshev
 from jaxll._schemes.corrected import CorrectedScheme
 from jaxll._schemes.euler import Euler
 from jaxll._schemes.heun import Heun
+from jaxll._schemes.matrix_free import MatrixFreeLL
 from jaxll._schemes.moment import MomentLL
 from jaxll._schemes.shared import SharedLL
 from jaxll._speed.profiles import check_memory, profile_of
 
-HEUN, SHARED, MOMENT = range(3)
+HEUN, SHARED, MOMENT, MATRIX_FREE = range(4)
 # Stored results name a scheme by its place here.
-SCHEMES: tuple[Scheme, ...] = (Heun(), SharedLL(), MomentLL())
+SCHEMES: tuple[Scheme, ...] = (Heun(), SharedLL(), MomentLL(), MatrixFreeLL(2, Chebyshev()))
 
 
 class Candidates(NamedTuple):
     costs: tuple[float, ...]
-    """For each of `SCHEMES`, the time of a step over Heun's; infinite if it would not fit."""
+    """For each of `SCHEMES`, the time of a step over Heun's; infinite if it is ruled out."""
     exact: int | None
     """The one that solves the model at any step, if one does."""
     is_unbiased: bool
@@ -42,6 +46,8 @@ class Candidates(NamedTuple):
         """Another kind of step to check this one by. None stands for its own `TaylorStep`."""
         if isinstance(scheme, CorrectedScheme):
             return None
+        if isinstance(scheme, MatrixFreeLL) and isinstance(scheme.exponential, Chebyshev):
+            return ByChebyshev(2, scheme.exponential, expands=True)
         is_explicit = isinstance(scheme, Euler) or self.costs[SHARED] == inf
         return SCHEMES[HEUN if is_explicit else SHARED]
 
@@ -61,6 +67,9 @@ def _candidates(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Candidates:
 
 
 def _cost(scheme: Scheme, system: System, device: Any) -> float:
+    if isinstance(scheme, MatrixFreeLL) and system.d <= LARGEST_UNPIVOTED:
+        # `MomentLL` is written out for so few components, and is then the faster.
+        return inf
     try:
         check_memory(scheme, system, 1, device)
     except ValueError:

@@ -1,106 +1,29 @@
-"""A small run on fixed draws, which finds how many cheap substeps match a step of `MomentLL`.
+"""The pilot: a small run on fixed draws, which finds how many substeps of a scheme will do."""
 
-Its error is estimated by step doubling. Three sets of paths share their noise:
-
-- The *coarse* set takes k substeps in each of the user's steps.
-- The *fine* set takes 2k, and is the reference for both others.
-- The *linearised* set takes 2k too, but of the drift as `MomentLL` sees it: its tangent at the
-  predicted midpoint, plus the mean of the rest. So it shows the error of `MomentLL`, though no path
-  needs a matrix of its own.
-"""
-
-from collections.abc import Callable
-from functools import cache, partial
-from math import inf, prod
-from typing import NamedTuple
-
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxll._accuracy.local_error import gain
-from jaxll._accuracy.moment_error import MomentErrors, drifted_apart
+from jaxll._accuracy.embedded_error import EmbeddedError
+from jaxll._accuracy.step_doubling import WINDOW, WINDOWS, StepDoubling
+from jaxll._accuracy.trial import Model, Verdict, paths_for
 from jaxll._jax.programs import Effort
-from jaxll._linalg.basics import Scalar, Vector, diagonal
 from jaxll._model.inputs import PyTree, compiled, without_derivatives
-from jaxll._model.lamperti import bind
-from jaxll._model.sde import SDE
-from jaxll._paths.arrivals import Arrivals, Candidate
-from jaxll._paths.grid import Grid
-from jaxll._paths.job import example_state, initial_states
-from jaxll._paths.marks import compensated
-from jaxll._paths.table import StepTable
-from jaxll._random.bits import Streams
-from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
-from jaxll._schemes.shared import SharedLL
+from jaxll._schemes.base import Scheme
+from jaxll._schemes.corrected import CorrectedScheme
 
-States = Float[Array, "d paths"]
-
-_ROOT = Streams(np.uint32(0x6A78), np.uint32(0x6C6C))  # type: ignore[arg-type]
-# The paths for a state of up to so many components. A large one shows as much in fewer.
-_PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
-# A longer run is judged in this many windows of this many steps. The coarse set alone goes between.
-_WINDOWS, _WINDOW = 8, 64
-# A step turns unstable at a gain of 1. The rest is for rarer states.
-_LARGEST_GAIN = 0.4
-# Half the step leaves ¼ of the summed squares of a resolved correction, and ½ of fast noise.
-_RESOLVED = 0.35
-# Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
-_FEWEST_JUMPS = 0.25
 # A trial that updates no more numbers than this would not repay the time to optimise it.
 _BRIEF = 2**20
-# Draws are windows on a table, which compiles in no time. The stride is near the golden section.
-_TABLE_LENGTH, _STRIDE = 2**15, 20251
-
-_over_paths = partial(jax.vmap, in_axes=-1, out_axes=-1)
 
 
-class Model(eqx.Module):
-    """All that the choice may depend on, beside `args`."""
-
-    sde: SDE
-    x0: PyTree
-    grid: Grid
-
-
-class Verdict(NamedTuple):
-    substeps: Array
-    """The fewest that will do, from those tried up to twice as many; or 0."""
-    limits: Vector
-    """Corrections well beyond any that the pilot met."""
-
-
-class _Sets(NamedTuple):
-    coarse: States
-    fine: States
-    linearised: States
-
-
-class _Sizes(NamedTuple):
-    """For each entry: the largest predictor and correction, and the sums of squared corrections."""
-
-    move: States
-    correction: States
-    coarse: States
-    fine: States
-
-
-class _Progress(NamedTuple):
-    done: Array
-    sets: _Sets
-    candidate: Candidate | None
-    sizes: _Sizes
-    gain: Scalar
-    errors: MomentErrors
-
-
-def _judge(args: PyTree, model: Model, scheme: CorrectedScheme, substeps: Array) -> Verdict:
+def _judge(args: PyTree, model: Model, scheme: Scheme, substeps: Array) -> Verdict:
     """Try this many substeps of the scheme in each step of the grid."""
     args, model = without_derivatives((args, model))
-    return jax.tree.map(lax.stop_gradient, _Pilot(args, model, scheme, substeps).run())
+    if isinstance(scheme, CorrectedScheme):
+        verdict = StepDoubling(args, model, scheme, substeps).run()
+    else:
+        verdict = EmbeddedError(args, model, scheme, substeps).run()
+    return jax.tree.map(lax.stop_gradient, verdict)
 
 
 _briefly, _at_length = (compiled(_judge, each, True) for each in (Effort.LEAST, Effort.LESS))
@@ -108,227 +31,6 @@ _briefly, _at_length = (compiled(_judge, each, True) for each in (Effort.LEAST, 
 
 def pilot_for(steps: int, substeps: int, d: int) -> compiled:
     """`_judge`, compiled with an effort that suits the size of the trial."""
-    compared = min(steps, _WINDOWS * _WINDOW)
-    work = (compared + (steps - compared) / 8) * substeps * d * _paths_for(d)
+    compared = min(steps, WINDOWS * WINDOW)
+    work = (compared + (steps - compared) / 8) * substeps * d * paths_for(d)
     return _briefly if work <= _BRIEF else _at_length
-
-
-def _paths_for(d: int) -> int:
-    return next(paths for largest, paths in _PATHS if d <= largest)
-
-
-@cache
-def _normal_table() -> np.ndarray:
-    # NumPy promises that this generator's numbers never change.
-    return np.random.RandomState(0).standard_normal(_TABLE_LENGTH).astype(np.float32)
-
-
-class _Pilot:
-    def __init__(self, args: PyTree, model: Model, scheme: CorrectedScheme, k: Array) -> None:
-        self._grid, self._k, self._x0 = (grid := model.grid), k, model.x0
-        state = example_state(model.x0)
-        self._system = system = compensated(bind(model.sde, state, args), _ROOT)
-        self._start = system.to_vector(state)
-        self._scheme = scheme.about(system, grid.t0, self._start)
-        self._table = self._arrivals = None
-        if isinstance(scheme, SharedLL):
-            self._table = StepTable(self._stacked_steps, grid, k, system.diffusion_moves)
-        if system.sde.jumps:
-            self._arrivals = Arrivals(system, grid, _FEWEST_JUMPS / grid.span)
-        self._paths = _paths_for(system.d)
-        self._streams = _ROOT.child(0, np.arange(self._paths) // 2)
-        self._shape = 2, self._scheme.draws(system), self._paths // 2
-        self._normals = jnp.tile(_normal_table(), 2 + prod(self._shape) // _TABLE_LENGTH)
-
-    def run(self) -> Verdict:
-        x, steps = initial_states(self._system, self._x0, self._streams).T, self._grid.steps
-        zeros = jnp.zeros_like(x)
-        candidate = None if self._arrivals is None else self._arrivals.first(self._streams)
-        sizes, errors = _Sizes(*[zeros] * 4), MomentErrors.empty(x)
-        progress = _Progress(jnp.int32(0), _Sets(x, x, x), candidate, sizes, zeros[0, 0], errors)
-        is_long = steps > _WINDOWS * _WINDOW
-        length, spacing = jnp.where(is_long, _WINDOW, steps), (steps - _WINDOW) // (_WINDOWS - 1)
-
-        def window(i: Array, progress: _Progress) -> _Progress:
-            is_last = ~jnp.asarray(is_long) | (i == _WINDOWS - 1)
-            first = jnp.where(is_last, steps - length, i * spacing)
-            progress = self._until(first, self._travel, progress)
-            sets = _Sets(*[progress.sets.coarse] * 3)
-            return self._until(first + length, self._compare, progress._replace(sets=sets))
-
-        windows = jnp.where(is_long, _WINDOWS, 1).astype(jnp.int32)
-        progress = lax.fori_loop(jnp.int32(0), windows, window, progress)
-        # At worst, errors add up over the whole run as they do within a window.
-        return self._verdict(progress, length.astype(x.dtype), steps / length.astype(x.dtype))
-
-    def _until(
-        self, end: Array, advance: Callable[[_Progress], _Progress], progress: _Progress
-    ) -> _Progress:
-        """Stop early once twice the substeps could not be stable enough either."""
-        return lax.while_loop(
-            lambda each: (each.done < end) & (each.gain <= 2 * _LARGEST_GAIN), advance, progress
-        )
-
-    def _verdict(self, progress: _Progress, length: Scalar, growth: Scalar) -> Verdict:
-        k, dtype = self._k, self._system.dtype
-        move, correction = (each.max(axis=1) for each in progress.sizes[:2])
-        coarse, fine = (each.mean(axis=1) / (k * length) for each in progress.sizes[2:])
-        # Corrections fall as the step does, unless A is wrong for a mode that no step resolves.
-        standing = jnp.sqrt(jnp.maximum(fine / 2 - coarse / 4, 0) * 4 / 3)
-        is_sampled = self._is_slow_beside_fast() & (fine > _RESOLVED * coarse)
-        counts = k + (jnp.arange(9, dtype=jnp.int32) * k + 7) // 8
-        shares = (k / counts).astype(dtype)
-        is_small = partial(progress.errors.is_small, growth, standing, is_sampled)
-        will_do = jax.vmap(is_small)(shares**2) & (progress.gain * shares <= _LARGEST_GAIN)
-        substeps = jnp.where(will_do.any(), counts[jnp.argmax(will_do)], 0)
-        return Verdict(substeps, jnp.maximum(move / 2, 4 * correction))
-
-    def _is_slow_beside_fast(self) -> Array:
-        A = self._scheme.linear_model(self._system, self._grid.t0, self._start)
-        rates = abs(A if A.ndim == 1 else diagonal(A)) * self._grid.span / self._grid.steps
-        return (rates < 1) & (rates.max() > 1)
-
-    def _times(self, done: Array) -> tuple[Scalar, Scalar, Drift]:
-        """The start of a user's step, the length of its substeps, and its drift."""
-        start, width = self._grid.t0 + self._grid.offset(done), self._grid.width(done)
-        return start, width / self._k, self._system.during(start, width).drift
-
-    def _part(self, t: Scalar, h: Scalar, part: Array) -> CorrectedStep:
-        return self._scheme.step_of(self._system, t + part[0] * h, self._start, part[1] * h)
-
-    def _parts(self) -> np.ndarray:
-        """The whole substep, then its halves, of which one serves for both if G is constant."""
-        parts = [(0, 1), (0, 0.5), (0.5, 0.5)][: 2 + self._system.diffusion_moves]
-        return np.array(parts, self._system.dtype)
-
-    def _stacked_steps(self, t: Scalar, h: Scalar) -> CorrectedStep:
-        return lax.map(partial(self._part, t, h), self._parts())
-
-    def _steps(self, number: Array, t: Scalar, h: Scalar) -> list[CorrectedStep]:
-        """Substep `number`, and its first and second halves."""
-        if self._table is None:
-            return [self._part(t, h, self._parts()[i]) for i in (0, 1, -1)]
-        stacked = self._table.at(number, t, h)
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in (0, 1, -1)]
-
-    def _draws(self, number: Array, purpose: int) -> Float[Array, "2 m paths"]:
-        """For two halves. Neighbours take them in opposite orders, which cancels much noise."""
-        first = (2 * number + purpose) * _STRIDE % _TABLE_LENGTH
-        pair = lax.dynamic_slice_in_dim(self._normals, first, prod(self._shape)).reshape(
-            self._shape
-        )
-        both = jnp.stack([pair, pair[::-1]], axis=-1).reshape(*self._shape[:2], -1)
-        return both.astype(self._system.dtype)
-
-    def _moved(
-        self, step: CorrectedStep, drift: Drift, t: Scalar, x: Vector, h: Scalar, noise: Vector
-    ) -> tuple[Vector, Vector, Vector]:
-        """One path's next state, its predictor and its correction."""
-        change, _, correction = step.increment(drift, t, x, h, noise)
-        assert correction is not None
-        return x + self._system.constrained(t + h, x, change)[0], change - correction, correction
-
-    def _travel(self, progress: _Progress) -> _Progress:
-        start, h, drift = self._times(progress.done)
-
-        def substep(j: Array, x: States) -> States:
-            number, t = progress.done * self._k + j, start + j * h
-            step = self._steps(number, t, h)[0]
-            move = _over_paths(lambda x, xi: self._moved(step, drift, t, x, h, step.noise(xi))[0])
-            return move(x, self._draws(number, 0)[0])
-
-        x = lax.fori_loop(jnp.int32(0), self._k, substep, progress.sets.coarse)
-        candidate, x = self._after_jumps(progress, x)
-        return progress._replace(
-            done=progress.done + 1,
-            sets=progress.sets._replace(coarse=x),
-            candidate=candidate,
-            gain=jnp.where(jnp.isfinite(x).all(), progress.gain, jnp.inf),
-        )
-
-    def _compare(self, progress: _Progress) -> _Progress:
-        done, (start, h, drift) = progress.done, self._times(progress.done)
-        middle, end = start + self._k * h / 2, start + self._k * h
-        whole, half, _ = self._steps(done * self._k, start, h)
-        midpoint = self._midpoint(half, done, progress.sets.linearised)
-
-        def substep(j: Array, carry: tuple[_Sets, _Sizes]) -> tuple[_Sets, _Sizes]:
-            number, t = done * self._k + j, start + j * h
-            whole, *halves = self._steps(number, t, h)
-
-            def one_path(
-                sets: _Sets, sizes: _Sizes, xi: Array, centre: Vector, mean: Vector
-            ) -> PyTree:
-                def tangent(s: Scalar, y: Vector) -> Vector:
-                    return mean + jax.jvp(drift, (middle, centre), (s - middle, y - centre))[1]
-
-                (_, x, z), fine = sets, sizes.fine
-                noises = [step.noise(draws) for step, draws in zip(halves, xi, strict=True)]
-                for step, s, noise in zip(halves, (t, t + h / 2), noises, strict=True):
-                    x, _, correction = self._moved(step, drift, s, x, h / 2, noise)
-                    z, fine = (
-                        self._moved(step, tangent, s, z, h / 2, noise)[0],
-                        fine + correction**2,
-                    )
-                noise = halves[1].carried(noises[0]) + noises[1]
-                y, c, correction = self._moved(whole, drift, t, sets.coarse, h, noise)
-                move, largest = map(jnp.maximum, sizes[:2], (abs(c), abs(correction)))
-                return _Sets(y, x, z), _Sizes(move, largest, sizes.coarse + correction**2, fine)
-
-            return _over_paths(one_path)(*carry, self._draws(number, 0), *midpoint)
-
-        sets, sizes = lax.fori_loop(jnp.int32(0), self._k, substep, (progress.sets, progress.sizes))
-        candidate, sets = self._after_jumps(progress, sets)
-
-        def gain_at(x: Vector, move: Vector) -> Scalar:
-            # Of the tangent, since a secant would also count a wall in which no path stays.
-            tangent = jax.linearize(partial(drift, end), x)[1]
-            return gain(whole.response, tangent, jnp.zeros_like(x), move, done)
-
-        found = jnp.nan_to_num(_over_paths(gain_at)(sets.coarse, sizes.move), nan=0).max()
-        found = jnp.where(
-            jnp.isfinite(sets.coarse).all(), jnp.maximum(progress.gain, found), jnp.inf
-        )
-        states = jnp.stack(sets, axis=1)
-        errors = progress.errors.including(
-            states, _over_paths(_over_paths(partial(drift, end)))(states)
-        )
-        # In a chaotic system the paths part company, and then their errors could not be seen.
-        sets = jax.tree.map(partial(jnp.where, drifted_apart(states), sets.fine), sets)
-        return _Progress(done + 1, sets, candidate, sizes, found, errors)
-
-    def _midpoint(self, half: CorrectedStep, done: Array, x: States) -> list[States]:
-        """The mean state and drift half way through a step, from an antithetic pair of paths."""
-        start, h, drift = self._times(done)
-
-        def advance(j: Array, pair: States) -> States:
-            t, xi = start + j * h / 2, self._draws(done * self._k + j, 1)[0]
-            move = _over_paths(
-                lambda x, xi: self._moved(half, drift, t, x, h / 2, half.noise(xi))[0]
-            )
-            return move(pair, jnp.concatenate([xi, -xi], axis=1))
-
-        pair = lax.fori_loop(jnp.int32(0), self._k, advance, jnp.concatenate([x, x], axis=1))
-        drifts = _over_paths(partial(drift, start + self._k * h / 2))(pair)
-        return [(each[:, : self._paths] + each[:, self._paths :]) / 2 for each in (pair, drifts)]
-
-    def _jumped(self, source: int, fires: Array, t: Array, marks: PyTree, x: States) -> States:
-        effects = jax.vmap(partial(self._system.effect, source), (0, 1, 0), 1)(t, x, marks)
-        return jnp.where(fires[None, :, source], x + effects, x)
-
-    def _after_jumps(self, progress: _Progress, sets: PyTree) -> tuple[Candidate | None, PyTree]:
-        """A step's jumps, all at its end. That is enough to take the paths where they would go."""
-        arrivals, streams, end = self._arrivals, self._streams, self._grid.offset(progress.done + 1)
-        if arrivals is None:
-            return None, sets
-
-        def jump(carry: tuple[Candidate, PyTree]) -> tuple[Candidate, PyTree]:
-            (candidate, sets), is_due = carry, arrivals.is_due(carry[0], end)
-            t = self._grid.t0 + jnp.minimum(arrivals.offset(candidate), end)
-            fired = arrivals.thinned(streams, candidate, t, is_due)
-            for source, marks in enumerate(fired.marks):
-                sets = jax.tree.map(partial(self._jumped, source, fired.sources, t, marks), sets)
-            return arrivals.following(streams, candidate, is_due), sets
-
-        start: PyTree = progress.candidate, sets
-        return lax.while_loop(lambda carry: arrivals.is_due(carry[0], end).any(), jump, start)

@@ -16,7 +16,7 @@ from jaxll._schemes.base import Scheme
 
 # Each scheme must be compiled, so a rival enters only once the others' forecasts pass this many
 # steps of a chunk.
-_ENTRIES = (0, 2**11, 2**13)
+_ENTRIES = (0, 2**11, 2**13, 2**13)
 # While Heun's method needs no more steps than this, no rival could be much faster.
 _UNRIVALLED = 128
 

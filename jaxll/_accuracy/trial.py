@@ -1,0 +1,139 @@
+"""What every trial of the pilot has: a few paths on fixed draws, their jumps, and a verdict."""
+
+import abc
+from functools import cache, partial
+from math import inf, prod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._model.inputs import PyTree
+from jaxll._model.lamperti import bind
+from jaxll._model.sde import SDE
+from jaxll._paths.arrivals import Arrivals, Candidate
+from jaxll._paths.grid import Grid
+from jaxll._paths.job import example_state, initial_states
+from jaxll._paths.marks import compensated
+from jaxll._random.bits import Streams
+from jaxll._schemes.base import Scheme
+from jaxll._schemes.corrected import Drift
+
+States = Float[Array, "d paths"]
+
+_ROOT = Streams(np.uint32(0x6A78), np.uint32(0x6C6C))  # type: ignore[arg-type]
+# The paths for a state of up to so many components. A large one shows as much in fewer.
+_PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
+# Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
+_FEWEST_JUMPS = 0.25
+# Draws are windows on a table, which compiles in no time. The stride is near the golden section.
+_TABLE_LENGTH, _STRIDE = 2**15, 20251
+
+over_paths = partial(jax.vmap, in_axes=-1, out_axes=-1)
+
+
+class Model(eqx.Module):
+    """All that the choice may depend on, beside `args`."""
+
+    sde: SDE
+    x0: PyTree
+    grid: Grid
+
+
+class Verdict(NamedTuple):
+    substeps: Array
+    """The fewest that will do, from those tried up to twice as many; or 0."""
+    limits: Vector
+    """Corrections well beyond any that the pilot met."""
+    work: Scalar
+    """The cost of such a substep, over the least that one of its scheme can have."""
+
+
+def paths_for(d: int) -> int:
+    return next(paths for largest, paths in _PATHS if d <= largest)
+
+
+@cache
+def _normal_table() -> np.ndarray:
+    # NumPy promises that this generator's numbers never change.
+    return np.random.RandomState(0).standard_normal(_TABLE_LENGTH).astype(np.float32)
+
+
+class Trial(abc.ABC):
+    """Of k substeps of a scheme in each step of the grid."""
+
+    def __init__(self, args: PyTree, model: Model, scheme: Scheme, k: Array) -> None:
+        self._grid, self._k, self._x0 = (grid := model.grid), k, model.x0
+        state = example_state(model.x0)
+        self._system = system = compensated(bind(model.sde, state, args), _ROOT)
+        self._start, self._arrivals = system.to_vector(state), None
+        if system.sde.jumps:
+            self._arrivals = Arrivals(system, grid, _FEWEST_JUMPS / grid.span)
+        self._paths = paths_for(system.d)
+        self._streams = _ROOT.child(0, np.arange(self._paths) // 2)
+        self._shape = 2, scheme.draws(system) + scheme.signs(system), self._paths // 2
+        self._normals = jnp.tile(_normal_table(), 2 + prod(self._shape) // _TABLE_LENGTH)
+
+    @abc.abstractmethod
+    def run(self) -> Verdict: ...
+
+    def _beginning(self) -> tuple[States, Candidate | None]:
+        x = initial_states(self._system, self._x0, self._streams).T
+        return x, None if self._arrivals is None else self._arrivals.first(self._streams)
+
+    def _counts(self) -> Array:
+        """The numbers of substeps on which the trial rules, from k to 2k."""
+        return self._k + (jnp.arange(9, dtype=jnp.int32) * self._k + 7) // 8
+
+    def _shares(self) -> Array:
+        """The length of each of those substeps, over that of the trial's."""
+        return (self._k / self._counts()).astype(self._system.dtype)
+
+    def _ruling(self, will_do: Array, move: Vector, correction: Vector, work: Any = 1.0) -> Verdict:
+        """From which counts will do, and the largest predictor and correction of each component."""
+        substeps = jnp.where(will_do.any(), self._counts()[jnp.argmax(will_do)], 0)
+        return Verdict(
+            substeps, jnp.maximum(move / 2, 4 * correction), jnp.asarray(work, move.dtype)
+        )
+
+    def _times(self, done: Array) -> tuple[Scalar, Scalar, Drift]:
+        """The start of a user's step, the length of its substeps, and its drift."""
+        start, width = self._grid.t0 + self._grid.offset(done), self._grid.width(done)
+        return start, width / self._k, self._system.during(start, width).drift
+
+    def _draws(self, number: Array, purpose: int) -> Float[Array, "2 m paths"]:
+        """For two halves. Neighbours take them in opposite orders, which cancels much noise."""
+        first = (2 * number + purpose) * _STRIDE % _TABLE_LENGTH
+        pair = lax.dynamic_slice_in_dim(self._normals, first, prod(self._shape)).reshape(
+            self._shape
+        )
+        both = jnp.stack([pair, pair[::-1]], axis=-1).reshape(*self._shape[:2], -1)
+        return both.astype(self._system.dtype)
+
+    def _jumped(self, source: int, fires: Array, t: Array, marks: PyTree, x: States) -> States:
+        effects = jax.vmap(partial(self._system.effect, source), (0, 1, 0), 1)(t, x, marks)
+        return jnp.where(fires[None, :, source], x + effects, x)
+
+    def _after_jumps(
+        self, done: Array, candidate: Candidate | None, sets: PyTree
+    ) -> tuple[Candidate | None, PyTree]:
+        """A step's jumps, all at its end. That is enough to take the paths where they would go."""
+        arrivals, streams, end = self._arrivals, self._streams, self._grid.offset(done + 1)
+        if arrivals is None:
+            return None, sets
+
+        def jump(carry: tuple[Candidate, PyTree]) -> tuple[Candidate, PyTree]:
+            (candidate, sets), is_due = carry, arrivals.is_due(carry[0], end)
+            t = self._grid.t0 + jnp.minimum(arrivals.offset(candidate), end)
+            fired = arrivals.thinned(streams, candidate, t, is_due)
+            for source, marks in enumerate(fired.marks):
+                sets = jax.tree.map(partial(self._jumped, source, fired.sources, t, marks), sets)
+            return arrivals.following(streams, candidate, is_due), sets
+
+        start: PyTree = candidate, sets
+        return lax.while_loop(lambda carry: arrivals.is_due(carry[0], end).any(), jump, start)

@@ -77,7 +77,7 @@ class Expansion(NamedTuple):
     def _term(self, pair: Pair, source: Vector | float = 0.0, share: Any = 1) -> Pair:
         """One term of the Chebyshev recurrence, in Reinsch's form: a sum, and its next increment.
 
-        The usual form would lose the slow modes to rounding, since they lie near the interval's end.
+        The usual form would lose the slow modes to rounding, as they lie near the interval's end.
         """
         total = pair[0] + pair[1]
         return total, pair[1] + source + share * self.scale * (self.operator(total) - total)

@@ -17,6 +17,8 @@ from jaxll._linalg.basics import Matrix, Scalar
 
 Polynomial = tuple[float, ...]
 
+_LARGEST_WITHOUT_FOURTH_POWER = 4
+
 
 def whole_number(name: str, value: object, least: int) -> int:
     """`value` as an int, or an error that names the setting."""
@@ -107,7 +109,8 @@ def count_squarings(pade: Pade, Z: Matrix) -> int | Int[Array, ""]:
     """How many halvings bring Z down to size ½.
 
     The size is the square root of the ∞-norm of |Z|². It bounds the growth of Z's powers, as
-    a norm does, but a badly scaled matrix inflates it far less.
+    a norm does, but a badly scaled matrix inflates it far less. Where a doubling costs more than
+    a few products with a vector, the fourth root for |Z|⁴ may lower it further.
     """
     if pade.squarings is not None:
         return pade.squarings
@@ -123,6 +126,9 @@ def count_squarings(pade: Pade, Z: Matrix) -> int | Int[Array, ""]:
     plain, squared = row_sums.max(), (magnitudes @ row_sums).max()
     # The plain norm takes over where the square overflows.
     exponent = jnp.where(squared < jnp.inf, (logarithm(squared) + 1) >> 1, logarithm(plain))
+    if len(Z) > _LARGEST_WITHOUT_FOURTH_POWER:
+        fourth = (magnitudes @ (magnitudes @ (magnitudes @ row_sums))).max()
+        exponent = jnp.where(fourth < jnp.inf, (logarithm(fourth) + 3) >> 2, exponent)
     # A path that has already failed must not keep its neighbours waiting.
     return jnp.where(plain < jnp.inf, jnp.clip(exponent + 1, 0, -info.minexp), 0)
 

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions lint docs notebooks wheel bench gpu-check
+.PHONY: demo test test-slow test-exhaustive test-versions lint docs notebooks wheel bench gpu-check
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxll
@@ -11,7 +11,10 @@ test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -m exhaustive
 
 test-versions:
 	$(PYTHON) .ci/versions.py $(VENV)

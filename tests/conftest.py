@@ -22,17 +22,44 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000, 50, 100)
 
 
-@pytest.fixture
-def quick_compile(monkeypatch):
-    """For tests whose programs take far longer to optimise than to run."""
-    quick, usual = programs._options(programs.Effort.LEAST), compiler.get_compile_options
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        cases = item.get_closest_marker("exhaustive_for")
+        if cases and any(each in item.callspec.id for each in cases.args):
+            item.add_marker("exhaustive")
+
+
+def _compile_with(effort, monkeypatch):
+    chosen, usual = programs._options(effort), compiler.get_compile_options
 
     # JAX has no public way to give options to every program, the tests' own `jit`s included.
     def options(*arguments, env_options_overrides=None, **settings):
-        overrides = {**(env_options_overrides or {}), **quick}
+        overrides = {**(env_options_overrides or {}), **chosen}
         return usual(*arguments, env_options_overrides=overrides, **settings)
 
     monkeypatch.setattr(compiler, "get_compile_options", options)
+
+
+@pytest.fixture(autouse=True)
+def less_compile(request, monkeypatch):
+    """Most of a test's time goes on compiling, and XLA's older emitters take half as long."""
+    if not request.node.get_closest_marker("full_compile"):
+        _compile_with(programs.Effort.LESS, monkeypatch)
+
+
+@pytest.fixture
+def quick_compile(monkeypatch):
+    """For tests whose programs take far longer to optimise than to run."""
+    _compile_with(programs.Effort.LEAST, monkeypatch)
+
+
+@pytest.fixture
+def unexamined(monkeypatch):
+    """Without the check for steps that are too long, which takes longer to compile than a step."""
+    monkeypatch.setattr(programs, "_entries", [])
+    for module in ("simulate", "expectation"):
+        monkeypatch.setattr(f"jaxll._montecarlo.{module}.doubts_about", lambda *inputs: 0)
 
 
 @pytest.fixture(autouse=True)

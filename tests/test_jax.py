@@ -45,6 +45,8 @@ def test_a_mesh_that_is_also_the_current_one(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
+@pytest.mark.exhaustive_for("default")
+@pytest.mark.usefixtures("unexamined")
 def test_parameters_that_are_sharded_or_inside_a_shard_map(scheme):
     mesh, spec = jax.make_mesh((3,), ("x",), (AxisType.Explicit,)), PartitionSpec("x")
     both = jax.vmap(jax.value_and_grad(partial(mean, scheme=scheme)))
@@ -85,6 +87,7 @@ def test_paths_that_devices_cannot_share_are_counted_on_each(monkeypatch):
 @pytest.mark.parametrize(
     "settings", [{"steps": 200, "scheme": jaxll.MomentLL()}, {}], ids=["long", "default"]
 )
+@pytest.mark.exhaustive_for("default")
 def test_checkify_in_a_drift(settings):
     def drift(t, x, limit):
         checkify.check(x < limit, "too high")

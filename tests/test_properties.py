@@ -74,6 +74,7 @@ def test_a_change_of_units_changes_nothing(scheme, args, x, h, exponents):
 @pytest.mark.slow
 @seeded
 @given(models(), numbers(2), st.integers(0, 2**31))
+@pytest.mark.usefixtures("unexamined")
 def test_a_path_does_not_depend_on_its_batch(args, x, seed):
     run = {"t1": 0.5, "steps": 3, "key": jax.random.key(seed), "args": args}
     few, many = simulate(MODEL, x, paths=3, chunk=1, **run), simulate(MODEL, x, paths=40, **run)
@@ -101,6 +102,7 @@ def value_and_slope(shift, args, direction):
 @pytest.mark.slow
 @seeded
 @given(models(stiffest=2.0), numbers(2, 2))
+@pytest.mark.usefixtures("unexamined")
 def test_gradients_match_finite_differences(args, direction):
     (below, _), (_, slope), (above, _) = (
         value_and_slope(s, args, direction) for s in (-1e-5, 0.0, 1e-5)

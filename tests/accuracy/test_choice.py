@@ -31,6 +31,7 @@ def identity(x, args):
         ("cos 3y", 12, 16, "SharedLL"),
     ],
 )
+@pytest.mark.exhaustive_for("cos 3y")
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
     problem, single = copies.at_size(name, d)
     ours = copies.measured(problem, steps, 2**14)

@@ -1,5 +1,6 @@
 """Every function of the table, in the tuned and the plain program, against NumPy and SciPy."""
 
+import re
 from functools import partial
 
 import jax
@@ -17,30 +18,37 @@ from jaxll._speed.batch_last import batch_last
 from jaxll._speed.together import together
 from jaxll._speed.unroll import unrolled
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*far too long")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*far too long"), pytest.mark.full_compile]
 precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 
 # A call of the C library keeps a whole loop from being vectorised, so these also run alone.
 ALONE = ["arctan", "arctan2(x,c)", "sin", "tanh", "exp", "log", "erf", "sqrt"]
-NAMES = list(TABLE)
-GROUPS = [NAMES[i : i + 12] for i in range(0, len(NAMES), 12)]
 # These iterate until they converge, which some never do on NaN or a huge number.
-ITERATIVE = ("gammainc", "betainc", "zeta", "exp1", "expi", "expn", "hyp1f1", "polygamma", "sici")
+ITERATIVE = re.compile(r"(gammaincc?|betainc|zeta|exp[1in]|hyp1f1|polygamma|sici)\b")
+NAMES = [name for name in TABLE if not ITERATIVE.match(name)]
+# No loop around one that iterates is vectorised, so for those a small chunk shows as much.
+GROUPS = [
+    names[i : i + 12]
+    for names in (NAMES, [name for name in TABLE if name not in NAMES])
+    for i in range(0, len(names), 12)
+]
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unexamined")
 @precisions
 @pytest.mark.parametrize("names", [*GROUPS, *([each] for each in ALONE)], ids=" ".join)
 def test_in_a_full_chunk(names, x64):
+    paths = 528 if ITERATIVE.match(names[0]) else FULL_CHUNK // 2
     with jax.enable_x64(x64):
-        assert of_functions(names) <= 1
+        assert of_functions(names, paths) <= 1
 
 
 @pytest.mark.slow
 @precisions
 @pytest.mark.parametrize("effort", [programs.Effort.LESS, programs.Effort.LEAST], ids=str)
 def test_under_each_compiler_option_in_use(effort, x64):
-    names = [name for name in NAMES if not name.startswith(ITERATIVE)]
+    names = NAMES
 
     def values(fns, xs):
         def step(_, shift):
@@ -94,7 +102,7 @@ def test_the_sum_of_a_product_and_its_gradient_in_a_full_chunk():
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.usefixtures("quick_compile")
 def test_no_rewrite_changes_what_becomes_of_nan_infinity_zeros_or_huge_numbers(x64):
-    names = [name for name in NAMES if not name.startswith(ITERATIVE)]
+    names = NAMES
 
     def everything(x):
         return [TABLE[name].function(x) for name in names]

@@ -16,6 +16,8 @@ from jaxll._jax import programs
 from jaxll._jax.interpreter import equations_in
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
+pytestmark = pytest.mark.full_compile
+
 KEY = jax.random.key(0)
 ARCTAN = jaxll.SDE(lambda t, x, args: -2 * jnp.arctan(2 * x), 1.2)
 SINE = jaxll.SDE(lambda t, x, rate: -rate * jnp.sin(x), 0.5)
@@ -73,6 +75,7 @@ PAIRS = [(scheme, list(NOISES)[i % len(NOISES)]) for i, scheme in enumerate(SCHE
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unexamined")
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize(("scheme", "noise"), PAIRS)
 def test_a_drift_with_an_arctangent(scheme, noise, x64):

@@ -17,7 +17,11 @@ from jaxll._speed.batch_last import batch_last
 from jaxll._speed.unroll import unrolled
 from tests.check.drifts import evaluate, random_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(paths failed|far too long|has a step)")
+pytestmark = [
+    pytest.mark.full_compile,
+    pytest.mark.filterwarnings("ignore:.*(paths failed|has a step)"),
+    pytest.mark.usefixtures("unexamined"),
+]
 
 
 def is_finite(expression):

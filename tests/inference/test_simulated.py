@@ -86,6 +86,7 @@ def test_subjects_inputs_and_missing_components():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sparse_double_well_agrees_with_the_forward_equation():
     args, ts = {**WELL_ARGS, "sigma": 0.7}, 1.5 * np.arange(100)
     ys = series.simulated(WELL, 1.0, args, 100, 1, gap=1.5)[0]
@@ -95,6 +96,7 @@ def test_a_sparse_double_well_agrees_with_the_forward_equation():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bridges_are_smooth_and_their_gradient_is_that_of_their_value(wells):
     def value(beta):
         args = {**WELL_ARGS, "beta": beta}
@@ -120,6 +122,7 @@ def test_poisson_counts_agree_with_the_forward_equation(counts):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_filter_s_gradient_sees_through_resampling(counts):
     def exact(sigma):
         grid = series.well_grid(1, 1, sigma)
@@ -232,6 +235,7 @@ def test_fit_admits_that_few_particles_reach_an_extreme_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_by_the_filter_finds_the_kalman_maximum_and_admits_too_few_particles():
     ys = YS + 0.2 * np.random.default_rng(2).normal(size=len(YS))
     seen = jaxll.Observation(lambda t, x, a: x, 0.2, (1.0, 0.1))

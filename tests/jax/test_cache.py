@@ -137,6 +137,7 @@ def test_one_function_in_two_roles_and_then_two():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unexamined")
 def test_each_function_of_a_simulation():
     c = dict.fromkeys(("x0", "drift", "effect", "mark", "rate", "integrand", "fn"), 1.0)
     jump = jaxll.Jump(

@@ -42,6 +42,7 @@ def test_it_is_within_its_tolerance(name):
         "Fourier weight",
     ],
 )
+@pytest.mark.exhaustive_for("turned axes")
 def test_grids_that_agree_with_each_other_do_not_fool_it(name):
     assert errors(name, 1, looser=1.5) < 1
 
@@ -120,6 +121,7 @@ def test_a_running_maximum_converges_at_order_one_half():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_bias_that_stands_still_on_a_stiff_problem_is_found():
     problem = two_scales.nonlinear_fast()
     result = estimator(problem, 0.01)(0)

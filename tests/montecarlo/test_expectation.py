@@ -155,6 +155,7 @@ class Neural(eqx.Module):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.usefixtures("unexamined")
 def test_gradient_reaches_a_neural_drift_through_saved_times():
     drift = Neural(eqx.nn.MLP(1, 1, 16, 1, activation=jnp.tanh, key=KEY))
 

@@ -50,6 +50,7 @@ def test_two_walls_give_the_mean_time_to_leave():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_down_and_out_call_and_its_delta():
     stock = lamperti(
         lambda t, x, a: 0 * x,

@@ -40,6 +40,8 @@ def test_any_number_of_devices_gives_the_same_answer(noise):
 @pytest.mark.parametrize(
     ("jumps", "mode"), [((), jax.grad), (JUMP, jax.jacfwd)], ids=["reverse", "jumps"]
 )
+@pytest.mark.exhaustive_for("jumps")
+@pytest.mark.usefixtures("unexamined")
 def test_and_the_same_paths_and_gradients(jumps, mode):
     sde = jaxll.SDE(JUMPY.drift, 1.0, jumps)
 
@@ -63,6 +65,7 @@ def test_and_the_same_paths_and_gradients(jumps, mode):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -112,6 +115,7 @@ SCHEMES = {
     "shoji-ozaki": jaxll.ShojiOzaki(),
     "midpoint": jaxll.MidpointLL(),
     "matrix-free": jaxll.MatrixFreeLL(2, jaxll.Krylov(3)),
+    "chebyshev": jaxll.MatrixFreeLL(2, jaxll.Chebyshev()),
     "euler": Euler(),
     "shared": jaxll.SharedLL(),
 }
@@ -119,6 +123,7 @@ SCHEMES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "d"), [*((name, 1) for name in SCHEMES), ("moment", 9)])
+@pytest.mark.exhaustive_for("krylov", "shoji", "midpoint", "ll-1", "matrix-free", "chebyshev")
 def test_everything_lowers_for_cuda_at_full_precision(name, d):
     smooth, scheme = jaxll.SDE(JUMPY.drift, 1.0), SCHEMES[name]
     seen = jaxll.Observation(lambda t, x, a: x[0], 0.1, (np.ones(d), 1.0)) if d > 1 else None

@@ -69,6 +69,7 @@ def assert_same(plain, other):
     ],
     ids=["padded", "saved", "mirrored", "sobol", "chosen", "doublings", "matrices", "jumps"],
 )
+@pytest.mark.exhaustive_for("mirrored")
 def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
     def paths():
         found = jaxll.simulate(problem.sde, problem.x0, t1=1.0, paths=50, key=KEY, **settings)

@@ -23,6 +23,7 @@ def test_with_few_columns_the_step_is_that_of_dense_ll():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("modes", "settings"), [(2, {}), (None, {"noise": ThreePoint()})])
+@pytest.mark.usefixtures("unexamined")
 def test_a_simulated_step_has_its_moments(modes, settings):
     problem = problems.allen_cahn(10, modes=modes)
     # A faint noise keeps the variance of the sampled curvature out of the comparison.
@@ -56,6 +57,7 @@ def test_a_slow_mode_feels_one_sign():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unexamined")
 def test_heat_has_its_variance_in_every_mode_at_stiffness_100():
     d, h = 64, 0.5
     problem = problems.heat(d, viscosity=100 / h / (4 * (d + 1) ** 2))

@@ -54,7 +54,8 @@ class EmbeddedError(Trial):
         # Fast noise gives a correction that no shorter step reduces, so none is relied on to.
         is_resolved = (correction <= _LARGEST_CORRECTION * move).all() & jnp.isfinite(end.x).all()
         work = chebyshev_work(end.degrees / (end.done * self._k).astype(x.dtype))
-        return self._ruling(is_resolved[None], *end.largest.max(axis=-1), work)
+        largest = end.largest.max(axis=-1)
+        return self._ruling(is_resolved[None], largest[0], largest[1], work)
 
     def _step(self, progress: _Progress) -> _Progress:
         start, h, _ = self._times(progress.done)

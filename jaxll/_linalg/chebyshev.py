@@ -136,7 +136,7 @@ def _spectral_radius(operator: Operator, v: Vector) -> Scalar:
         image = operator(operator(v / jnp.where(size > 0, size, 1)))
         return image, abs(image).max()
 
-    return jnp.sqrt(repeat(iterate, np.int32(_POWER_ITERATIONS), (v, abs(v).max()))[1])
+    return jnp.sqrt(repeat(iterate, jnp.int32(_POWER_ITERATIONS), (v, abs(v).max()))[1])
 
 
 def expansion_of(operator: Operator, like: Vector, chebyshev: Chebyshev) -> Expansion:
@@ -162,6 +162,6 @@ def expansion_of(operator: Operator, like: Vector, chebyshev: Chebyshev) -> Expa
         jnp.clip(jnp.ceil(LEVELS_IN_AN_OCTAVE * jnp.log2(radius)), 0, top)
     ).astype(jnp.int32)
     # An operator that is not a number makes every result so, which needs no mark here.
-    start = jnp.int32(0), level, ~jnp.isnan(radius)
+    start: tuple[Array, ...] = jnp.int32(0), level, ~jnp.isnan(radius)
     search = lax.while_loop(lambda search: search[2] & (search[0] < _ATTEMPTS), attempt, start)
     return at(search[1], operator, search[2])

@@ -5,10 +5,11 @@ geometric sequence of *levels*, so that every path can look up a series that sui
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import hadamard
 
 LEVELS_IN_AN_OCTAVE = 4
 REACHES = 2.0 ** (np.arange(18 * LEVELS_IN_AN_OCTAVE + 1) / LEVELS_IN_AN_OCTAVE)
@@ -102,7 +103,7 @@ def _bridge(z: np.ndarray, reach: float) -> np.ndarray:
     # The signs give each draw nearly the same meaning at every level.
     weights = axes * np.sign(axes[0]) * np.where(variances > 1e-7, abs(variances), np.inf) ** -0.5
     terms = covariance(z, landmarks) / spreads @ weights
-    return np.c_[terms[:, :own], terms[:, own:] @ reduce(np.kron, [[[1, 1], [1, -1]]] * SIGNS)]
+    return np.c_[terms[:, :own], terms[:, own:] @ hadamard(2**SIGNS)]
 
 
 def solution(reach: float, degree: int) -> np.ndarray:

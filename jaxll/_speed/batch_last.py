@@ -62,7 +62,7 @@ def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Va
     elif name == "reshape" and params["dimensions"] is None:
         results = [first[0].array.reshape(*params["new_sizes"], size)]
     elif name == "split":
-        results = lax.split(first[0].array, params["sizes"], params["axis"])
+        results = list(lax.split(first[0].array, params["sizes"], params["axis"]))
     elif name in _LOOPS:
         return _LOOPS[name](equation, operands, size)
     elif is_trigonometric(equation):

@@ -67,8 +67,8 @@ def _candidates(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Candidates:
 
 
 def _cost(scheme: Scheme, system: System, device: Any) -> float:
-    if isinstance(scheme, MatrixFreeLL) and system.d <= LARGEST_UNPIVOTED:
-        # `MomentLL` is written out for so few components, and is then the faster.
+    # For a few components `MomentLL` is faster. Members that communicate would need one degree.
+    if isinstance(scheme, MatrixFreeLL) and (system.d <= LARGEST_UNPIVOTED or system.axes):
         return inf
     try:
         check_memory(scheme, system, 1, device)

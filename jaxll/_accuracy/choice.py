@@ -149,7 +149,7 @@ class _Chooser:
         cost = verdict.substeps.astype(float) * xp.asarray(self._costs)[i] * verdict.work
         keep = partial(xp.where, has_passed & (cost < search.cost))
         best, cost = jax.tree.map(keep, (Choice(i, *verdict[:2]), cost), (search.best, search.cost))
-        # A trial of k has also ruled on every count up to 2k.
-        following = xp.where(has_passed, verdict.substeps, 2 * search.untried + 1)
+        # A scheme that has passed is not tried again. A failed trial of k rules out up to 2k.
+        following = xp.where(has_passed, self._most + 1, 2 * search.untried + 1)
         untried = xp.where(np.arange(len(SCHEMES)) == i, following, search.untried)
         return _Search(best, cost, untried.astype(np.int32))

@@ -111,6 +111,7 @@ def test_jit_vmap_and_grad_make_the_choice_that_a_plain_call_does():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.full_compile
 def test_under_jit_known_values_compile_one_scheme_and_a_closed_over_tracer_works():
     def run(key, rate=1.0):
         sde = SDE(lambda t, x, args: -rate * jnp.sin(x), 1.0)

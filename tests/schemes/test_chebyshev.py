@@ -139,6 +139,19 @@ def test_the_default_and_estimate_take_it_where_the_stiffness_varies():
     assert abs(answer.value - fine.value) < 1e-3 + 4 * fine.stderr
 
 
+@pytest.mark.exhaustive
+@pytest.mark.slow
+def test_a_traced_choice_is_that_of_a_plain_call_however_dear_the_step():
+    field = problems.nonlinear_diffusion(128)
+
+    def run(x0):
+        return expectation(field.fn, field.sde, x0, t1=1.0, steps=16, paths=32, key=KEY)
+
+    plain, traced = run(field.x0), jax.jit(run)(field.x0)
+    assert plain.scheme == traced.scheme == "MatrixFreeLL"
+    assert traced.value == pytest.approx(float(plain.value), rel=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_its_memory_is_in_proportion_to_the_state():

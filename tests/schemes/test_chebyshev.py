@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebval
 from scipy import fft, linalg, stats
+from scipy.special import exprel
 
 from jaxll import (
     SDE,
@@ -33,7 +34,7 @@ def test_the_series_give_the_mean_and_every_covariance(reach, error):
     values = chebval((2 * z + reach - 1) / (reach + 1), series)
     np.testing.assert_allclose(values[0], np.expm1(z) / z, rtol=error)
     values[tables.NOISE_TERMS - 1 :] *= 2 ** (-tables.SIGNS / 2)
-    exact = np.expm1(z[:, None] + z) / (z[:, None] + z)
+    exact = exprel(z[:, None] + z)
     assert abs((values.T @ values - exact) / np.sqrt(np.outer(*[np.diag(exact)] * 2))).max() < error
 
 
@@ -84,7 +85,8 @@ def test_the_gradient_is_that_of_finite_differences():
     def size(rate):
         return (_uneven(rate) ** 2).sum()
 
-    assert jax.grad(size)(30.0) == pytest.approx((size(30 + 1e-6) - size(30 - 1e-6)) / 2e-6, 1e-5)
+    difference = (size(30 + 1e-6) - size(30 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(size)(30.0), difference, rtol=1e-5)
 
 
 @pytest.mark.slow

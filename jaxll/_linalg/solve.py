@@ -1,5 +1,8 @@
-"""Linear solves: written-out elimination for small matrices, LAPACK or cuSOLVER beyond."""
+"""Linear solves: elimination for small matrices, LAPACK or cuSOLVER beyond."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -9,6 +12,8 @@ from jaxll._jax.programs import longest_written_out
 from jaxll._linalg.basics import Matrix, Vector, identity_like
 
 LARGEST_WRITTEN_OUT = 8
+# Up to here a loop is about as fast as LAPACK, and lets XLA compile a filter whole.
+_LARGEST_WITHOUT_LIBRARY = 10
 
 
 def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int = 4) -> Array:
@@ -17,8 +22,10 @@ def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int 
     Elimination is written out up to size `written_out`. Beyond 4 that pays only when unrolled.
     """
     d = matrix.shape[0]
-    if d > max(longest_written_out(written_out), 2):
+    if d > _LARGEST_WITHOUT_LIBRARY:
         return solve_by_library(matrix, right)
+    if d > max(longest_written_out(written_out), 2):
+        return _inverse(matrix, pivot) @ right
 
     rows, sides = list(matrix), list(right)
     reciprocals = []
@@ -40,6 +47,34 @@ def solve(matrix: Matrix, right: Array, *, pivot: bool = True, written_out: int 
         for i in range(j):
             sides[i] = sides[i] - rows[i][j] * sides[j]
     return jnp.stack(sides)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _inverse(matrix: Matrix, pivot: bool) -> Matrix:
+    """By Gauss–Jordan elimination. Masks pick the rows, so that `vmap` needs no gather."""
+    d, places = len(matrix), jnp.arange(len(matrix))
+
+    def entries(array: Array, j: Array, axis: int) -> Array:
+        return lax.dynamic_index_in_dim(array, j, axis, False, allow_negative_indices=False)
+
+    def eliminate(j: Array, table: Array) -> Array:
+        row = entries(table, j, 0)
+        if pivot:
+            is_best = places == jnp.argmax(jnp.where(places >= j, abs(entries(table, j, 1)), -1))
+            best = jnp.where(is_best[:, None], table, 0).sum(axis=0)
+            row, table = best, jnp.where(is_best[:, None], row, table)
+        row /= entries(row, j, 0)
+        return jnp.where((places == j)[:, None], row, table - jnp.outer(entries(table, j, 1), row))
+
+    return lax.fori_loop(0, d, eliminate, jnp.hstack([matrix, identity_like(matrix)]))[:, d:]
+
+
+@_inverse.defjvp
+def _inverse_rule(
+    pivot: bool, primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[Array, Array]:
+    inverse = _inverse(*primals, pivot)
+    return inverse, -inverse @ tangents[0] @ inverse
 
 
 def solve_with_error(matrix: Matrix, right: Vector, uncertainty: Vector) -> tuple[Vector, Vector]:

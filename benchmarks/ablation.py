@@ -23,6 +23,12 @@ def likelihood() -> Callable[[], Any]:
     return partial(both, series.OSCILLATOR_ARGS)
 
 
+def nonlinear_likelihood() -> Callable[[], Any]:
+    seen = jaxll.Observation(lambda t, x, args: x, 0.1, (0.0, 1.0))
+    both = series.with_gradient(series.WELL, np.sin(np.arange(1000) / 8), observation=seen)
+    return partial(both, series.WELL_ARGS)
+
+
 def first_likelihood() -> Callable[[], Any]:
     """Each call has a new constant, and so is a first one."""
     ts, constants = series.GAP * np.arange(100), iter(np.linspace(1, 2, 100))
@@ -43,6 +49,7 @@ CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "Sobol, sine": lambda: runner(problems.sine(), 64, 2**17, noise=jaxll.Sobol(), **HEUN),
     "MomentLL, Lorenz": lambda: runner(problems.lorenz(), 64, 2**13, **MOMENT),
     "linear filter": likelihood,
+    "nonlinear filter": nonlinear_likelihood,
     "first likelihood": first_likelihood,
 }
 # `make gpu-check` counts what fused steps gain.
@@ -55,6 +62,7 @@ STUDIES = {
     "polynomial sines": ("Heun, sine",),
     "speculation": ("MomentLL, Lorenz",),
     "parallel derivatives": ("linear filter",),
+    "small calls": ("nonlinear filter",),
     "compiler options": ("first likelihood",),
 }
 

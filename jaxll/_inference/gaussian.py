@@ -18,6 +18,10 @@ from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.faults import Fault, first_fault, nan_if
 from jaxll._schemes.base import Transition
 from jaxll._speed.recurrence import states_before
+from jaxll._speed.small_call import as_small_call
+
+# Entries of covariances. Reverse mode keeps about a hundred numbers for each, or recomputes them.
+_MOST_KEPT_FOR_A_GRADIENT = 2**15
 
 
 class Filtered(NamedTuple):
@@ -115,8 +119,10 @@ def run_filter(space: StateSpace) -> Filtered:
         laws,
     )
     if laws is None or not transitions.is_small or space.ys.shape[1] > system.d:
-        recomputed = jax.checkpoint(transitions.written_out(step), prevent_cse=False)
-        return lax.scan(recomputed, first, rows)[1]
+        each = transitions.written_out(step)
+        if len(table.ts) * system.d**2 * transitions.substeps > _MOST_KEPT_FOR_A_GRADIENT:
+            each = jax.checkpoint(each, prevent_cse=False)
+        return as_small_call(partial(lax.scan, each))(first, rows)[1]
 
     def packed_step(packed: Vector, row: tuple[Any, ...]) -> Vector:
         return step(GaussianState.unpack(packed), row)[0].pack()

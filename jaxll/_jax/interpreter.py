@@ -13,6 +13,7 @@ from jaxll._jax.versions import DebugInfo, jaxprs_in_params
 
 Value = TypeVar("Value")
 
+_SOURCE = DebugInfo("rewritten", "rewritten", None, None)
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
@@ -55,9 +56,14 @@ def has_real_result(equation: JaxprEqn) -> bool:
 def alone(equation: JaxprEqn) -> tuple[Jaxpr, list[int]]:
     """The equation as a program, and the places of its inputs among the equation's operands."""
     places = {atom: i for i, atom in enumerate(equation.invars) if not isinstance(atom, Literal)}
-    source = DebugInfo("rewritten", "rewritten", None, None)
-    jaxpr = Jaxpr([], list(places), equation.outvars, [equation], equation.effects, source)
+    jaxpr = Jaxpr([], list(places), equation.outvars, [equation], equation.effects, _SOURCE)
     return jaxpr, list(places.values())
+
+
+def with_inputs_only(jaxpr: Jaxpr) -> ClosedJaxpr:
+    """The program, with its constants as its first inputs."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return ClosedJaxpr(Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, _SOURCE), [])
 
 
 def bound(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

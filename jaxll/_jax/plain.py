@@ -16,6 +16,7 @@ MEASURES = (
     "polynomial sines",
     "speculation",
     "parallel derivatives",
+    "small calls",
     "fused steps",
     "compiler options",
 )

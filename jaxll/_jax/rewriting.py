@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxll._jax.interpreter import bound, filled, interpret, selected
+from jaxll._jax.interpreter import bound, filled, interpret, selected, with_inputs_only
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -103,7 +103,17 @@ class Rewriter:
             return jax.checkpoint(body, policy=params["policy"])(*operands)
         if name in ("closed_call", "custom_vmap_call"):
             return self.run(params.get("call_jaxpr") or params["call"], *operands)
+        if name == "repeat":
+            return self._loop(equation, operands)
         return self.operation(equation, operands)
+
+    def _loop(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        """The constants of its body are among its operands, and may change in number."""
+        old, count = equation.params["jaxpr"], operands[0]
+        constants, state = operands[1 : -len(old.outvars)], operands[-len(old.outvars) :]
+        new = jax.make_jaxpr(partial(self.run, with_inputs_only(old), *constants))(count, *state)
+        params = {**equation.params, "jaxpr": new.jaxpr}
+        return equation.primitive.bind(count, *new.consts, *state, **params)
 
     def _derivative(self, equation: JaxprEqn, moving: list[bool], *inputs: Any) -> list[Any]:
         with self.setting():

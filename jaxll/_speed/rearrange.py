@@ -31,6 +31,18 @@ def _pad(x: np.ndarray, filler: np.ndarray, padding_config: Any, **_: Any) -> An
     return x
 
 
+def aligned_for_product(xp: Any, operands: Any, dimensions: Any) -> tuple[Any, Any]:
+    """The operands of `dot_general`, so that it is their product summed over its first axes."""
+    summed, shared = dimensions
+    left, right = (
+        xp.moveaxis(x, [*sums, *batch], range(len(sums) + len(batch)))
+        for x, sums, batch in zip(operands, summed, shared, strict=True)
+    )
+    common = len(summed[0]) + len(shared[0])
+    rows = left.reshape(left.shape + (1,) * (right.ndim - common))
+    return rows, xp.expand_dims(right, tuple(range(common, left.ndim)))
+
+
 REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),

@@ -23,7 +23,7 @@ from jaxll._jax.loop import repeat, repeat_p
 from jaxll._jax.plain import is_on
 from jaxll._jax.tracing import is_of_a_users_function
 from jaxll._speed.graph import Graph, Operation
-from jaxll._speed.rearrange import REARRANGEMENTS
+from jaxll._speed.rearrange import REARRANGEMENTS, aligned_for_product
 from jaxll._speed.reciprocals import iteration_for
 from jaxll._speed.together import together
 from jaxll._speed.trigonometry import is_trigonometric, sine_and_cosine
@@ -215,16 +215,8 @@ class _Unroller:
         return reduce(lambda a, b: self._map(operation, [a, b], dtype), terms)
 
     def _contract(self, operands: list[np.ndarray], dimensions: Any, dtype: Any) -> np.ndarray:
-        summed, shared = dimensions
-        left, right = (
-            np.moveaxis(x, [*sums, *batch], range(len(sums) + len(batch)))
-            for x, sums, batch in zip(operands, summed, shared, strict=True)
-        )
-        common = len(summed[0]) + len(shared[0])
-        columns = np.expand_dims(right, tuple(range(common, left.ndim)))
-        rows = left.reshape(left.shape + (1,) * (right.ndim - common))
-        products = self._map(_MULTIPLY, [rows, columns], dtype)
-        return self._reduce(_ADD, products, range(len(summed[0])), dtype)
+        products = self._map(_MULTIPLY, aligned_for_product(np, operands, dimensions), dtype)
+        return self._reduce(_ADD, products, range(len(dimensions[0][0])), dtype)
 
     def _known_values(self, nodes: np.ndarray) -> np.ndarray | None:
         values: list[Any] = [self.graph.constants.get(node) for node in nodes.flat]

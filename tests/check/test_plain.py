@@ -43,7 +43,7 @@ def test_it_leaves_no_rewrite_and_no_option_even_in_the_users_jit(monkeypatch):
     assert rewrites <= primitives()
     monkeypatch.setattr(programs, "_options", lambda effort: pytest.fail("An option was used"))
     with jaxll.plain():
-        assert rewrites.isdisjoint(primitives()) and "sin" in primitives()
+        assert (rewrites | {"small_call"}).isdisjoint(primitives()) and "sin" in primitives()
         assert np.isfinite(jaxll.log_likelihood(OU, TS, YS, args=ARGS))
 
 

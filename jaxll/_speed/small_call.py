@@ -1,0 +1,145 @@
+"""A loop over small arrays as one function in machine code, on a CPU.
+
+XLA's CPU runtime launches each operation of a loop by itself, which costs more than the arithmetic
+on a small matrix. Only a tiny loop does it compile whole, as what it names a small call. This
+primitive asks for the same, and so do its derivatives.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from jaxll._jax.interpreter import ELEMENTWISE, equations_in, filled, selected, with_inputs_only
+from jaxll._jax.plain import is_on
+from jaxll._jax.rewriting import Rewriter, is_inexact
+from jaxll._speed.rearrange import REARRANGEMENTS, aligned_for_product
+
+# XLA fails on what it cannot compile in this way, so only what has been tested is offered.
+IS_TESTED_VERSION = (0, 10, 2) <= jaxlib.version.__version_info__ < (0, 13)
+_PRIMITIVES = {*ELEMENTWISE, *REARRANGEMENTS} | set(
+    """argmax argmin bitcast_convert_type closed_call cond custom_jvp_call dot_general
+    dynamic_slice dynamic_update_slice gather iota jit le_to lt_to reciprocal reciprocal_root
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 repeat scan
+    shift_left shift_right_arithmetic together while""".split()  # noqa: SIM905
+)
+_DTYPES = {"bool", "float32", "float64", "int8", "int32", "int64", "uint32", "uint64"}
+# XLA hands a reduction of twice as many terms to a library, which a small call cannot reach.
+_MOST_TERMS = 2048
+
+small_call_p = Primitive("small_call")
+small_call_p.multiple_results = True
+
+
+def as_small_call(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, compiled whole if XLA can do that."""
+    if not (is_on("small calls") and IS_TESTED_VERSION):
+        return fn
+
+    def call(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+        fits = not traced.effects and all(map(_fits, equations_in(traced.jaxpr)))
+        run = small_call_p.bind if fits and traced.out_avals else _inline
+        operands = (*traced.consts, *jax.tree.leaves(args))
+        results = run(*operands, program=with_inputs_only(traced.jaxpr))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def _fits(equation: JaxprEqn) -> bool:
+    name, terms = equation.primitive.name, 0
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if name not in _PRIMITIVES or any(str(aval.dtype) not in _DTYPES for aval in avals):
+        return False
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        terms = avals[-1].size * prod(avals[0].shape[axis] for axis in summed)
+    elif name.startswith("reduce_"):
+        terms = avals[0].size
+    return terms <= _MOST_TERMS
+
+
+class _WithProductsAsSums(Rewriter):
+    """XLA would hand a product with an axis of 8 or more to the same library."""
+
+    def operation(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        if equation.primitive.name != "dot_general":
+            return super().operation(equation, operands)
+        dimensions, result = equation.params["dimension_numbers"], equation.outvars[0].aval
+        dtype = result.dtype  # type: ignore[attr-defined]
+        rows, columns = aligned_for_product(jnp, operands, dimensions)
+        terms = rows.astype(dtype) * columns.astype(dtype)
+        return [terms.sum(tuple(range(len(dimensions[0][0]))), dtype)]
+
+
+def _inline(*operands: Any, program: ClosedJaxpr) -> list[Any]:
+    return jaxpr_as_fun(program)(*operands)
+
+
+def _marked_call(fn: Callable[..., list[Any]], *operands: Any, **attributes: bool) -> list[Any]:
+    first, *others = jax.jit(fn)(*operands)
+    return [set_xla_metadata(first, inlineable=False, **attributes), *others]
+
+
+def _whole(*operands: Any, program: ClosedJaxpr) -> list[Any]:
+    # XLA aborts if a small call ignores an operand, so this one passes them all to another call.
+    inner = partial(_marked_call, partial(_WithProductsAsSums().run, program))
+    return _marked_call(inner, *operands, xla_cpu_small_call=True)
+
+
+def _lower_for_a_cpu(context: Any, *operands: Any, program: ClosedJaxpr) -> Any:
+    # A program that is shared among devices may have to communicate at any point.
+    is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return mlir.lower_fun(_whole if is_alone else _inline)(context, *operands, program=program)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], program: ClosedJaxpr) -> tuple[Any, Any]:
+    is_varied = [not isinstance(each, ad.Zero) for each in tangents]
+    has_tangent = list(map(is_inexact, program.out_avals))
+
+    def varied(*some: Any) -> Any:
+        results = _inline(*filled(primals, is_varied, some), program=program)
+        return selected(results, has_tangent), results
+
+    # Reverse mode needs the part that is linear in the tangents as a call of its own.
+    linearised = as_small_call(partial(jax.linearize, varied, has_aux=True))
+    _, linear, results = linearised(*selected(primals, is_varied))
+    changes = as_small_call(linear)(*selected(tangents, is_varied))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
+    return results, filled(zeros, has_tangent, changes)
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, program: ClosedJaxpr) -> list[Any]:
+    is_linear = list(map(ad.is_undefined_primal, operands))
+    is_pulled = [not isinstance(each, ad.Zero) for each in cotangents]
+
+    def linear(*some: Any) -> list[Any]:
+        return selected(_inline(*filled(operands, is_linear, some), program=program), is_pulled)
+
+    transposed = jax.linear_transpose(linear, *(x.aval for x in selected(operands, is_linear)))
+    pulled = as_small_call(transposed)(selected(cotangents, is_pulled))
+    return filled([None] * len(operands), is_linear, pulled)
+
+
+def _batch(_: Any, operands: Sequence[Any], dims: Sequence[Any], program: ClosedJaxpr) -> Any:
+    if all(dim is None for dim in dims):
+        return small_call_p.bind(*operands, program=program), [None] * len(program.out_avals)
+    results = as_small_call(jax.vmap(partial(_inline, program=program), tuple(dims)))(*operands)
+    return results, [0] * len(results)
+
+
+small_call_p.def_impl(_inline)
+small_call_p.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(small_call_p, mlir.lower_fun(_inline))
+mlir.register_lowering(small_call_p, _lower_for_a_cpu, platform="cpu")
+ad.primitive_jvps[small_call_p] = _jvp
+ad.primitive_transposes[small_call_p] = _transpose
+batching.fancy_primitive_batchers[small_call_p] = _batch

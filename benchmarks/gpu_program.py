@@ -121,6 +121,8 @@ def cases() -> Iterator[Case]:
     yield Case("gradient", lorenz, partial(gradient, lorenz), Bounds(waits=0), 96)
     shared = expectation(field, scheme=jaxll.SharedLL())
     yield Case("SharedLL", field, shared, Bounds(20, 1 / 8))
+    chebyshev = expectation(ring, 64, scheme=jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()))
+    yield Case("Chebyshev", ring, chebyshev, Bounds(200, 24), 64)
     yield Case("jumps", problems.sine(), expectation(problems.sine_jump(), **HEUN), Bounds(waits=1))
     exact = partial(likelihood, WELL, WELL_ARGS, 2**16)
     yield Case("likelihood", None, exact, Bounds(1), 2**16, 1)

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxll._jax.dependence import is_traced
 
@@ -36,19 +38,30 @@ def one_at_a_time(fn: Callable[[], Result]) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-@jax.custom_batching.custom_vmap
-def _for_any_member(flag: Array) -> Array:
-    return flag
+largest_p = Primitive("largest_in_batch")
 
 
-_for_any_member.def_vmap(lambda size, _, flags: (_for_any_member(flags.any()), False))
+def largest_in_batch(count: Array) -> Array:
+    """The count or flag itself; or under `vmap`, the largest of any member's."""
+    return largest_p.bind(count)
+
+
+def _over_members(_: Any, operands: Sequence[Array], dims: Sequence[int | None]) -> Any:
+    (count,), (dim,) = operands, dims
+    return largest_in_batch(count if dim is None else count.max(dim, initial=0)), None
+
+
+largest_p.def_impl(lambda count: count)
+largest_p.def_abstract_eval(lambda aval: aval)
+mlir.register_lowering(largest_p, lambda _, count: [count])
+batching.fancy_primitive_batchers[largest_p] = _over_members
 
 
 def unless_all(
     condition: Array, branch: Callable[[], Result], skip: Callable[[], Result]
 ) -> Result:
     """`skip()` if the condition holds for every member of a `vmap`, or else `branch()` for all."""
-    return lax.cond(_for_any_member(~condition), branch, skip)
+    return lax.cond(largest_in_batch(~condition), branch, skip)
 
 
 def when(condition: Array, branch: Callable[[], Result], otherwise: Result) -> Result:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxll._jax.branches import largest_in_batch
 from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.chebyshev_tables import (
@@ -78,8 +79,9 @@ class Expansion(NamedTuple):
         """One term of the Chebyshev recurrence, in Reinsch's form: a sum, and its next increment.
 
         The usual form would lose the slow modes to rounding, as they lie near the interval's end.
+        With a share of 0 nothing changes. So a batch runs to its highest degree, with no selection.
         """
-        total = pair[0] + pair[1]
+        total = pair[0] + jnp.sign(share) * pair[1]
         return total, pair[1] + source + share * self.scale * (self.operator(total) - total)
 
     @property
@@ -105,16 +107,20 @@ class Expansion(NamedTuple):
         )
 
         def weights_of(i: Array) -> Array:
+            """Those of the vectors, and then the share."""
             place = first + jnp.minimum(i, degree)
-            return jnp.append(coefficients[place, :last], coefficients[place, last + variant])
+            own = coefficients[place, last + variant], jnp.where(i == degree, 0.5, 1)
+            weights = jnp.append(coefficients[place, :last], jnp.array(own, zero.dtype))
+            return jnp.where(i <= degree, weights, 0)
 
         def advance(i: Array, carry: tuple[Pair, Array]) -> tuple[Pair, Array]:
-            source = sum(weight * v for weight, v in zip(carry[1], vectors, strict=True))
+            pair, (*weights, share) = carry
+            source = sum(weight * v for weight, v in zip(weights, vectors, strict=True))
             # Looked up ahead, the weights are read once for a path, and not for each component.
-            return self._term(carry[0], source, jnp.where(i == degree, 0.5, 1)), weights_of(i + 1)
+            return self._term(pair, source, share), weights_of(i + 1)
 
         start = (zero, zero), weights_of(jnp.int32(0))
-        return repeat(advance, degree + 1, start, _CHECKPOINTS)[0][1]
+        return repeat(advance, largest_in_batch(degree) + 1, start, _CHECKPOINTS)[0][1]
 
     def growth(self, v: Vector) -> Scalar:
         """How much the last Chebyshev polynomial of Z enlarges v.
@@ -123,8 +129,13 @@ class Expansion(NamedTuple):
         Unlike units enlarge v too, and do no harm. They show in the first polynomial, or in the
         mean of all, so the growth is taken relative to those.
         """
-        total, last = repeat(lambda _, pair: self._term(pair), self.degree, (-v / 2, v))
-        harmless = jnp.maximum(abs(self._term((-v / 2, v))[1]), abs(total) / self.degree)
+        degree = self.degree
+
+        def advance(i: Array, pair: Pair) -> Pair:
+            return self._term(pair, share=(i < degree).astype(v.dtype))
+
+        total, last = repeat(advance, largest_in_batch(degree), (-v / 2, v))
+        harmless = jnp.maximum(abs(self._term((-v / 2, v))[1]), abs(total) / degree)
         return abs(last).max() / jnp.maximum(harmless, abs(v)).max()
 
 

@@ -1,7 +1,7 @@
 """`vmap` with the batch axis last in every intermediate array.
 
 A stencil then shifts whole rows, and each loop runs along the batch. JAX's own rules move the
-batch to the front for a join or a reshape, which on a CPU costs two transposes.
+batch to the front for a join, a reshape or a broadcast, which on a CPU costs two transposes.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxll._jax.interpreter import alone, interpret, walk
+from jaxll._jax.branches import largest_in_batch, largest_p
+from jaxll._jax.interpreter import ELEMENTWISE, alone, interpret, walk
 from jaxll._jax.loop import repeat
 from jaxll._jax.plain import is_on
 from jaxll._speed.trigonometry import as_polynomial, is_trigonometric
@@ -49,6 +50,10 @@ def _spread(value: _Value, size: int) -> Any:
     return lax.broadcast_in_dim(value.array, (*shape, size), range(len(shape)))
 
 
+def _broadcast(array: Any, shape: tuple[int, ...], axes: Sequence[int]) -> Any:
+    return lax.broadcast_in_dim(array, (*shape, array.shape[-1]), (*axes, len(shape)))
+
+
 def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Value]:
     name, params, first = equation.primitive.name, equation.params, operands[:1]
     single, places = alone(equation)
@@ -57,16 +62,24 @@ def _equation(equation: JaxprEqn, operands: list[_Value], size: int) -> list[_Va
     if not any(operand.is_batched for operand in operands):
         return list(map(_Value, run(*arrays)))
 
-    if name == "concatenate":
-        results = [lax.concatenate([_spread(x, size) for x in operands], params["dimension"])]
-    elif name == "reshape" and params["dimensions"] is None:
-        results = [first[0].array.reshape(*params["new_sizes"], size)]
+    if equation.primitive is largest_p:
+        return [_Value(largest_in_batch(first[0].array.max(axis=-1)))]
+    shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
+    if is_trigonometric(equation):
+        results = as_polynomial(equation, arrays)
+    elif name in ELEMENTWISE:
+        whole = (_broadcast(x, shape, range(np.ndim(x) - 1)) for x in _arrays(operands, size))
+        results = [equation.primitive.bind(*whole, **params)]
+    elif name == "broadcast_in_dim":
+        results = [_broadcast(first[0].array, shape, params["broadcast_dimensions"])]
+    elif name == "concatenate":
+        results = [lax.concatenate(_arrays(operands, size), params["dimension"])]
+    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        results = [first[0].array.reshape(*shape, size)]
     elif name == "split":
         results = list(lax.split(first[0].array, params["sizes"], params["axis"]))
     elif name in _LOOPS:
         return _LOOPS[name](equation, operands, size)
-    elif is_trigonometric(equation):
-        results = as_polynomial(equation, arrays)
     else:
         axes = [-1 if operands[i].is_batched else None for i in places]
         results = jax.vmap(run, axes, -1)(*arrays)

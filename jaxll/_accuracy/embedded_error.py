@@ -19,8 +19,8 @@ from jaxll._paths.arrivals import Candidate
 from jaxll._schemes.by_chebyshev import ByChebyshev
 from jaxll._speed.profiles import chebyshev_work
 
-# Of each component's move, as a root mean square over the paths and the time.
-_LARGEST_CORRECTION = 0.04
+# The largest correction as a share of the move: over all components, and in any one.
+_IN_ALL, _IN_ONE = 0.04, 0.1
 
 
 class _Progress(NamedTuple):
@@ -51,8 +51,10 @@ class EmbeddedError(Trial):
         move, correction = jnp.sqrt(end.squares.mean(axis=-1))
         # A component at rest moves by rounding alone.
         move += jnp.finfo(x.dtype).eps ** 0.5 * abs(end.x).mean(axis=-1)
+        shares = jnp.where(correction == 0, 0, correction / move)
         # Fast noise gives a correction that no shorter step reduces, so none is relied on to.
-        is_resolved = (correction <= _LARGEST_CORRECTION * move).all() & jnp.isfinite(end.x).all()
+        is_small = ((shares**2).mean() <= _IN_ALL**2) & (shares.max() <= _IN_ONE)
+        is_resolved = is_small & jnp.isfinite(end.x).all()
         work = chebyshev_work(end.degrees / (end.done * self._k).astype(x.dtype))
         largest = end.largest.max(axis=-1)
         return self._ruling(is_resolved[None], largest[0], largest[1], work)

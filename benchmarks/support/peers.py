@@ -121,6 +121,42 @@ def scan_by_hand(problem: Problem, solver: str, steps: int) -> Batch:
     return batch
 
 
+def sk_rock(problem: Problem, steps: int, fastest_rate: float) -> Batch:
+    """A stabilised method of weak order 1, for diagonal noise, with the path axis last.
+
+    Abdulle, Almuslimani and Vilmart (2018), "Optimal explicit stabilized integrator of weak order 1
+    for stiff and ergodic stochastic differential equations".
+    """
+    h, damping = problem.t1 / steps, 0.05
+    s = max(2, int(np.ceil(np.sqrt((1.1 * h * fastest_rate + 1.5) / (2 - 4 * damping / 3)))))
+    angle = np.arccosh(w0 := 1 + damping / s**2)
+    T = np.cosh(np.arange(s + 1) * angle)
+    w1 = T[s] * np.sinh(angle) / (s * np.sinh(s * angle))
+    drift = jax.vmap(problem.sde.drift, (None, 1, None), 1)
+
+    def batch(key: jax.Array, args: Any, size: int) -> jax.Array:
+        def step(x: jax.Array, inputs: Any) -> tuple[jax.Array, None]:
+            t, xi = inputs
+            w = h**0.5 * problem.sde.diffusion * xi.astype(float)
+
+            def stage(pair: Any, ratio: jax.Array) -> tuple[Any, None]:
+                new, old = pair
+                return (
+                    old + 2 * ratio * (w1 * h * drift(t, new, args) + w0 * (new - old)),
+                    new,
+                ), None
+
+            first = x + w1 / w0 * (h * drift(t, x + s * w1 / 2 * w, args) + s * w)
+            return jax.lax.scan(stage, (first, x), T[1:-1] / T[2:], unroll=2)[0][0], None
+
+        draws = jax.random.normal(key, (steps, len(problem.x0), size), jnp.float32)
+        start = jnp.tile(jnp.asarray(problem.x0)[:, None], size)
+        end = jax.lax.scan(step, start, (h * jnp.arange(steps), draws))[0]
+        return jax.vmap(problem.fn, (1, None))(end, args)
+
+    return batch
+
+
 def in_batches(batch: Batch, size: int, count: int) -> Callable[..., Any]:
     """`run(key, args)`, the mean and its standard error, as one program."""
 

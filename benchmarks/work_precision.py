@@ -1,27 +1,69 @@
-"""Weak error against the cost of a path. An error within two standard errors is sampling noise."""
+"""Weak error against the cost of a path. An error that sampling hides is given as its bound."""
 
-from functools import partial
-from itertools import product
-from typing import Any
+import time
+import warnings
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from support import peers
 from support.measuring import Table, measure, parser
-from support.settings import ONE_SOLVE, runner
+from support.settings import runner
 
 import jaxll
 from jaxll import problems
 
-# For each problem: jaxll's steps and paths, then the peer's.
-PLANS = {
-    "sine": ((2, 4, 8), 2**21, (2, 4, 8), 2**20),
-    "pendulum": ((1, 2, 4), 2**21, (1, 2, 4), 2**20),
-    "slow-fast": ((2, 4, 8), 2**20, (512, 1024, 2048), 2**12),
-    "merton": ((1,), 2**22, (1, 4), 2**22),
-    "allen-cahn": ((2, 4, 8), 2**11, (256, 512), 2**11),
+OURS = {
+    "default": None,
+    "LL": jaxll.LL(),
+    "MomentLL": jaxll.MomentLL(),
 }
-OURS = {"jaxll, defaults": {}, "jaxll, one solve": ONE_SOLVE}
+
+
+class Runs(NamedTuple):
+    solvers: str
+    steps: tuple[int, ...]
+    paths: int
+
+
+FEW = (2, 3, 4, 6, 8, 12, 16)
+# For each problem: jaxll's runs, then the peer's.
+PLANS = {
+    "sine": (Runs("default LL", FEW, 2**20), Runs("Euler Heun ShARK", FEW, 2**23)),
+    "slow-fast": (
+        Runs("LL MomentLL", FEW, 2**20),
+        Runs("Euler Heun", (600, 800, 1200, 2400), 2**17),
+    ),
+    "pendulum": (Runs("default LL", FEW[:4], 2**20), Runs("Euler Heun ShARK", FEW[:4], 2**21)),
+    "merton": (Runs("default", (1,), 2**22), Runs("Euler", (1, 4), 2**22)),
+}
+
+
+def rows(name: str) -> Any:
+    problem, (ours, theirs), key = problems.get(name), PLANS[name], jax.random.key(0)
+    truth = problem.truth
+    if truth is None:
+        truth = runner(problem, 64, 2**16, noise=jaxll.Sobol())().value
+
+    def error(value: Any, stderr: Any) -> float:
+        return np.max(np.maximum(abs(value - truth), 2 * stderr))
+
+    for label in ours.solvers.split():
+        for steps in ours.steps:
+            run = runner(problem, steps, ours.paths, scheme=OURS[label])
+            found, seconds = run(noise=jaxll.Sobol()), measure(run, repeats=2).run
+            yield f"jaxll, {label}", steps, seconds / ours.paths, error(found.value, found.stderr)
+    for solver in theirs.solvers.split():
+        # The peer is tuned on a part of the work, and then timed on one long run.
+        part = theirs.paths // 64
+        best = peers.tuned(problem, theirs.steps[0], part, solver, numbers=[2**11, 2**14])
+        made = peers.scan_by_hand if "by hand" in best.label else peers.diffrax_on_drawn_noise
+        for steps in theirs.steps:
+            batch = made(problem, solver, steps)
+            program = peers.in_batches(batch, best.size, theirs.paths // best.size)
+            compiled, started = program.lower(key).compile(), time.perf_counter()
+            found = error(*jax.block_until_ready(compiled(key)))
+            yield f"tuned {solver}", steps, (time.perf_counter() - started) / theirs.paths, found
 
 
 def main() -> None:
@@ -29,43 +71,12 @@ def main() -> None:
     arguments.add_argument("--problems", nargs="+", choices=PLANS, default=list(PLANS))
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
-    table = Table(
-        {"problem": 12, "solver": 18, "steps": 7, "µs a path": 11, "error": 11, "stderr": 10}
-    )
-
-    def add(name: str, label: str, steps: int, paths: int, run: Any, truth: Any) -> None:
-        results = []
-        seconds = measure(lambda: results.append(jax.block_until_ready(run())), repeats=2).run
-        found = results[0]
-        value, stderr = map(
-            np.ravel, found if isinstance(found, tuple) else (found.value, found.stderr)
-        )
-        worst = np.argmax(abs(value - truth))
-        table.add(
-            name, label, steps, seconds / paths * 1e6, abs(value - truth)[worst], stderr[worst]
-        )
-
+    # The coarsest steps are meant to be too long.
+    warnings.simplefilter("ignore")
+    table = Table({"problem": 14, "solver": 21, "steps": 7, "µs a path": 11, "error": 11})
     for name in options.problems:
-        problem, (our_steps, our_paths, their_steps, their_paths) = problems.get(name), PLANS[name]
-        truth = problem.truth
-        if truth is None:
-            truth = float(runner(problem, 32, 2**12, noise=jaxll.Sobol())().value)
-        for (label, settings), steps in product(OURS.items(), our_steps):
-            add(name, label, steps, our_paths, runner(problem, steps, our_paths, **settings), truth)
-        for solver, steps in product(
-            ["Euler"] if problem.sde.jumps else peers.SOLVERS, their_steps
-        ):
-            # The peer is tuned on a part of the work, and then timed as jaxll is.
-            best = peers.tuned(problem, steps, their_paths // 8, solver, numbers=[2**11, 2**14])
-            program = peers.in_batches(best.batch, best.size, their_paths // best.size)
-            add(
-                name,
-                f"tuned {solver}",
-                steps,
-                their_paths,
-                partial(program, jax.random.key(0)),
-                truth,
-            )
+        for label, steps, seconds, error in rows(name):
+            table.add(name, label, steps, 1e6 * seconds, error)
     table.save(options, "µs a path", "error", line="solver", panel="problem")
 
 

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow test-exhaustive test-versions lint docs notebooks wheel bench gpu-check
 
 demo: $(VENV)/.core
-	$(BIN)/python -m jaxll
+	$(BIN)/python -m jaxll --stiff
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m "not slow"

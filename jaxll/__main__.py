@@ -3,7 +3,9 @@
 import argparse
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,6 +37,11 @@ NOISES = {
     "sobol": jaxll.Sobol(),
 }
 DEFAULT_PROBLEMS = ("sine", "double-well", "benes", "pendulum", "network")
+# Each with the paths to time, and the steps that Heun's method needs.
+STIFF_PROBLEMS: dict[str, tuple[Callable[[], problems.Problem], int, int]] = {
+    "quadratic-fast": (problems.quadratic_fast, 2**16, 2000),
+    "nonlinear-diffusion": (partial(problems.nonlinear_diffusion, 128), 2**8, 8000),
+}
 
 _ROW = "{:<15} {:<9} {:>5} {:>9} {:>12} {:>9} {:>12} {:>9} {:>8}  {}"
 
@@ -62,6 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--paths", type=_count, help="default: 1e6, and fewer for a large system")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--float32", action="store_true", help="default: float64")
+    parser.add_argument(
+        "--stiff", action="store_true", help="then race the default against Heun on stiff problems"
+    )
     parser.add_argument(
         "--check",
         action="store_true",
@@ -107,6 +117,28 @@ def _report(name: str, options: argparse.Namespace) -> bool:
     return int(result.failed) == 0
 
 
+def _timed(run: Any) -> tuple[jaxll.Expectation, float]:
+    """The second call, which compiles nothing."""
+    jax.block_until_ready(run())
+    started = time.perf_counter()
+    return jax.block_until_ready(run()), time.perf_counter() - started
+
+
+def _race(name: str, seed: int) -> None:
+    """The default, against Heun's method at about its longest sound step."""
+    make, paths, steps = STIFF_PROBLEMS[name]
+    problem, key = make(), jax.random.key(seed)
+    settings: Any = {"t1": problem.t1, "paths": paths, "key": key}
+    run = partial(jaxll.expectation, problem.fn, problem.sde, problem.x0, **settings)
+    ours, seconds = _timed(partial(run, steps=16))
+    theirs, longer = _timed(partial(run, steps=steps, scheme=jaxll.Heun()))
+    print(
+        f"{name}: {ours.value:.4f} by {16 * ours.substeps} steps of {ours.scheme}, and "
+        f"{theirs.value:.4f} by {steps:,} of Heun, in {longer / seconds:.1f} times as long.",
+        flush=True,
+    )
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if options.check:
@@ -131,7 +163,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     with enable_x64(not options.float32):
         survived = [_report(name, options) for name in options.problem or DEFAULT_PROBLEMS]
-    print("'off by' is in standard errors. 'seconds' includes compilation.")
+        print("'off by' is in standard errors. 'seconds' includes compilation.")
+        if options.stiff:
+            print("\nStiff problems, with compilation apart:")
+            for name in STIFF_PROBLEMS:
+                _race(name, options.seed)
     return 0 if all(survived) else 1
 
 

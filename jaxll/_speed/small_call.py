@@ -7,11 +7,9 @@ primitive asks for the same, and so do its derivatives.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import prod
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
@@ -19,12 +17,13 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxll._jax.interpreter import ELEMENTWISE, equations_in, filled, selected, with_inputs_only
 from jaxll._jax.plain import is_on
-from jaxll._jax.rewriting import Rewriter, is_inexact
-from jaxll._speed.rearrange import REARRANGEMENTS, aligned_for_product
+from jaxll._jax.rewriting import is_inexact
+from jaxll._speed.as_sums import SCATTERS, AsSums, count_terms
+from jaxll._speed.rearrange import REARRANGEMENTS
 
 # XLA fails on what it cannot compile in this way, so only what has been tested is offered.
 IS_TESTED_VERSION = (0, 10, 2) <= jaxlib.version.__version_info__ < (0, 13)
-_PRIMITIVES = {*ELEMENTWISE, *REARRANGEMENTS} | set(
+_PRIMITIVES = {*ELEMENTWISE, *REARRANGEMENTS, *SCATTERS} | set(
     """argmax argmin bitcast_convert_type closed_call cond custom_jvp_call dot_general
     dynamic_slice dynamic_update_slice gather iota jit le_to lt_to reciprocal reciprocal_root
     reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 repeat scan
@@ -55,29 +54,11 @@ def as_small_call(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fits(equation: JaxprEqn) -> bool:
-    name, terms = equation.primitive.name, 0
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name not in _PRIMITIVES or any(str(aval.dtype) not in _DTYPES for aval in avals):
-        return False
-    if name == "dot_general":
-        (summed, _), _ = equation.params["dimension_numbers"]
-        terms = avals[-1].size * prod(avals[0].shape[axis] for axis in summed)
-    elif name.startswith("reduce_"):
-        terms = avals[0].size
-    return terms <= _MOST_TERMS
-
-
-class _WithProductsAsSums(Rewriter):
-    """XLA would hand a product with an axis of 8 or more to the same library."""
-
-    def operation(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-        if equation.primitive.name != "dot_general":
-            return super().operation(equation, operands)
-        dimensions, result = equation.params["dimension_numbers"], equation.outvars[0].aval
-        dtype = result.dtype  # type: ignore[attr-defined]
-        rows, columns = aligned_for_product(jnp, operands, dimensions)
-        terms = rows.astype(dtype) * columns.astype(dtype)
-        return [terms.sum(tuple(range(len(dimensions[0][0]))), dtype)]
+    is_plain = all(str(aval.dtype) in _DTYPES and aval.size for aval in avals)
+    return (
+        is_plain and equation.primitive.name in _PRIMITIVES and count_terms(equation) <= _MOST_TERMS
+    )
 
 
 def _inline(*operands: Any, program: ClosedJaxpr) -> list[Any]:
@@ -91,7 +72,7 @@ def _marked_call(fn: Callable[..., list[Any]], *operands: Any, **attributes: boo
 
 def _whole(*operands: Any, program: ClosedJaxpr) -> list[Any]:
     # XLA aborts if a small call ignores an operand, so this one passes them all to another call.
-    inner = partial(_marked_call, partial(_WithProductsAsSums().run, program))
+    inner = partial(_marked_call, partial(AsSums().run, program))
     return _marked_call(inner, *operands, xla_cpu_small_call=True)
 
 

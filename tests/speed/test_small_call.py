@@ -85,8 +85,19 @@ def test_so_do_its_derivatives(transform, d, rows):
     assert difference(found, jax.jit(transform(partial(run, lambda fn: fn, rows=rows)))(A)) < 1e-4
 
 
+def test_scatters_with_places_that_repeat_or_lie_outside():
+    def scattered(x, rows):
+        moved = x.at[rows].add(x[:4] ** 2).at[1:3, 0].set(x[0, :2]).at[rows[1:], 2].set(7.0)
+        moved = jax.vmap(lambda row, i: row.at[i].add(1, mode="clip"))(moved[:4], rows)
+        return (moved**2).sum() + (x[rows[:3]] ** 3).sum()
+
+    inputs = RNG.normal(size=(5, 3)), np.array([4, 4, -3, 9])
+    found = compiled_whole(jax.value_and_grad(as_small_call(scattered)), *inputs)
+    assert difference(found, jax.jit(jax.value_and_grad(scattered))(*inputs)) < 1e-6
+
+
 @pytest.mark.parametrize(
-    "fn", [jnp.sort, jnp.linalg.inv, lambda x: x @ x, lambda x: x.at[0, x.argmax(0)].add(1)]
+    "fn", [jnp.sort, jnp.linalg.inv, lambda x: x @ x, lambda x: x.at[0, x.argmax(0)].max(1)]
 )
 def test_what_needs_a_library_is_not_offered(fn):
     x = jnp.asarray(RNG.normal(size=(16, 16)))

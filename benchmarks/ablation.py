@@ -15,6 +15,7 @@ from jaxll import problems
 from jaxll._jax.plain import without
 
 HEUN, MOMENT = {"scheme": jaxll.Heun()}, {"scheme": jaxll.MomentLL()}
+CHEBYSHEV = {"scheme": jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev())}
 
 
 def likelihood() -> Callable[[], Any]:
@@ -45,7 +46,7 @@ def first_likelihood() -> Callable[[], Any]:
 CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "Heun, sine": lambda: runner(problems.sine(), 64, 2**17, **HEUN),
     "Heun, Lorenz": lambda: runner(problems.lorenz(), 64, 2**16, **HEUN),
-    "Heun, chain of 32": lambda: runner(problems.chain(32), 64, 2**13, **HEUN),
+    "Chebyshev, field": lambda: runner(problems.nonlinear_diffusion(), 16, 2**11, **CHEBYSHEV),
     "Sobol, sine": lambda: runner(problems.sine(), 64, 2**17, noise=jaxll.Sobol(), **HEUN),
     "MomentLL, Lorenz": lambda: runner(problems.lorenz(), 64, 2**13, **MOMENT),
     "linear filter": likelihood,
@@ -55,7 +56,7 @@ CASES: dict[str, Callable[[], Callable[[], Any]]] = {
 # `make gpu-check` counts what fused steps gain.
 STUDIES = {
     "unrolling": ("Heun, Lorenz", "MomentLL, Lorenz"),
-    "batch last": ("Heun, chain of 32",),
+    "batch last": ("Chebyshev, field",),
     "joined outputs": ("Heun, Lorenz", "MomentLL, Lorenz"),
     "stored stages": ("Sobol, sine",),
     "Newton's reciprocals": ("MomentLL, Lorenz",),

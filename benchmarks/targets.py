@@ -107,8 +107,7 @@ def steps(sizes: list[int]) -> Iterator[Row]:
 
 
 def small_schemes(_: Any) -> Iterator[Row]:
-    """Steps with an exponential for each path, and the first call with the defaults."""
-    runner(problems.benes(), 2, 8)()  # The first program pays for setting the library up.
+    """Steps with an exponential for each path."""
     for problem in (problems.sine(), problems.pendulum(), problems.lorenz(), problems.lorenz96()):
         case, paths = f"d = {np.size(problem.x0)}", _paths(problem)
         theirs = _seconds_a_step(problem) * STEPS * paths
@@ -118,20 +117,6 @@ def small_schemes(_: Any) -> Iterator[Row]:
         few = paths // (1 if np.size(problem.x0) <= 4 else 64)
         ours = measure(runner(problem, STEPS, few, scheme=jaxll.MomentLL())).run * paths / few
         yield Row("MomentLL", case, ours, *theirs)
-
-
-def first_call(_: Any) -> Iterator[Row]:
-    runner(problems.benes(), 2, 8)()
-    peers.as_it_comes(problems.benes(), 2, 8)
-    for name in ("sine", "pendulum", "lorenz", "chain", "network", "allen-cahn", "slow-fast"):
-        problem = problems.get(name)
-        # A new function, so that nothing is compiled already.
-        sde = jaxll.SDE(partial(problem.sde.drift), problem.sde.diffusion)
-        work = (replace(problem, sde=sde), problem.steps, _paths(problem))
-        theirs = (
-            sum(each(*work, numbers=[2**14]).timing) for each in (peers.tuned, peers.as_it_comes)
-        )
-        yield Row("first call", name, sum(measure(runner(*work))), *theirs)
 
 
 def _estimate_seconds(problem: Problem, tol: float) -> float:
@@ -239,7 +224,7 @@ def gradient(_: Any) -> Iterator[Row]:
         yield Row("gradient", label, ours.run, *theirs)
 
 
-STUDIES = (steps, to_tolerance, stiff_field, small_schemes, stiff_path, gradient, first_call)
+STUDIES = (steps, to_tolerance, stiff_field, small_schemes, stiff_path, gradient)
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ import jaxll
 from jaxll import problems
 from jaxll.problems import Problem
 
-SIZED = ("heat", "allen-cahn", "lorenz96", "chain", "network")
+SIZED = ("heat", "allen-cahn", "lorenz96", "chain", "network", "nonlinear-diffusion")
 CASES: dict[str, Callable[[], Problem]] = {
     **{name: partial(problems.get, name) for name in problems.names()},
     **two_scales.CASES,

@@ -16,7 +16,7 @@ from jaxll._montecarlo.simulate import simulate
 from jaxll._schemes.euler import Euler
 
 FULL_CHUNK = 16_416
-"""Twice the chunk that a CPU takes by default, which is where a fault of jaxlib shows."""
+"""The largest chunk that a CPU takes by default, which is where a fault of jaxlib shows."""
 
 _STEPS, _STEP = 3, 0.5
 

@@ -108,7 +108,7 @@ class Planner(NamedTuple):
         size, work = self._padded(largest), job.grid.steps * int(method.substeps) * profile.cost * d
         padding = -paths % (size * job.device_count)
         is_wasteful = padding > paths / 8 and padding * work > _WORK_IN_A_COMPILATION
-        has_enough = paths >= largest * job.device_count
+        has_enough = paths >= (chunk or min(largest, chunks.CPU_PATHS)) * job.device_count
         size = size if has_enough and not is_wasteful else fixed.plan.size
         count, rest = divmod(paths - 1, size)
         plan = replace(

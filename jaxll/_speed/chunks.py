@@ -6,7 +6,9 @@ from math import lcm
 from jaxll._speed.profiles import Profile
 
 # On a CPU a chunk should stay in cache, yet be large enough to hide the cost of launching a loop.
-_CPU_PATHS, _CPU_NUMBERS = 2**13, 2**17
+CPU_PATHS, _CPU_NUMBERS = 2**13, 2**17
+# A step with no matrices for each path has so little work that twice as many pay.
+_LIGHT_PATHS = 2 * CPU_PATHS
 # Fewer paths than this would not pay for reading a matrix that they share.
 _PATHS_FOR_A_PRODUCT = 256
 # XLA does not vectorise a loop that its threads cannot share evenly. The usual counts of threads
@@ -17,10 +19,10 @@ _ESTIMATE_NUMBERS, _ESTIMATE_PATHS = 2**14, (2**8, 2**12)
 
 
 def largest_on_a_cpu(profile: Profile) -> int:
-    if profile.prefers_scalars:
-        return _CPU_PATHS
+    most = CPU_PATHS if profile.has_own_matrices else _LIGHT_PATHS
     fewest = min(_PATHS_FOR_A_PRODUCT, profile.shared // profile.footprint)
-    return max(1, fewest, min(_CPU_PATHS, _CPU_NUMBERS // profile.footprint))
+    fewest = CPU_PATHS if profile.prefers_scalars else fewest
+    return max(1, fewest, min(most, _CPU_NUMBERS // profile.footprint))
 
 
 def for_estimate_on_a_cpu(profile: Profile, d: int) -> int:

@@ -109,7 +109,7 @@ def estimate(
     Args:
         tol: The absolute tolerance.
         rtol: A tolerance relative to the value. Given both, the larger applies.
-        scheme: `None` takes whichever of `Heun`, `SharedLL` and `MomentLL` needs the least work.
+        scheme: `None` takes whichever of the default's candidates needs the least work.
         max_seconds: A budget of time, compilation included.
         max_work: A budget of path-steps, which unlike time gives a reproducible result.
         min_steps: The least step count to accept. Raise it if the model has a feature briefer

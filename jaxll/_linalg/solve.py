@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxll._jax.library import solve_by_library
 from jaxll._jax.programs import longest_written_out
-from jaxll._linalg.basics import Matrix, Vector, identity_like
+from jaxll._linalg.basics import Matrix, Vector, full_precision, identity_like
 
 LARGEST_WRITTEN_OUT = 8
 # Up to here a loop is about as fast as LAPACK, and lets XLA compile a filter whole.
@@ -70,6 +70,7 @@ def _inverse(matrix: Matrix, pivot: bool) -> Matrix:
 
 
 @_inverse.defjvp
+@full_precision
 def _inverse_rule(
     pivot: bool, primals: tuple[Matrix], tangents: tuple[Matrix]
 ) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from cases import copies
 from scipy import linalg
 from support.settings import estimator, runner
 
-from jaxll import SDE, Heun, MomentLL, Running, Sobol, expectation, problems, simulate
+from jaxll import SDE, Heun, MomentLL, Running, Sobol, ThreePoint, expectation, problems, simulate
 from tests.oracles import assert_within_error
 
 KEY = jax.random.key(0)
@@ -111,11 +111,12 @@ def test_jit_vmap_and_grad_make_the_choice_that_a_plain_call_does():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
-@pytest.mark.full_compile
 def test_under_jit_known_values_compile_one_scheme_and_a_closed_over_tracer_works():
     def run(key, rate=1.0):
         sde = SDE(lambda t, x, args: -rate * jnp.sin(x), 1.0)
-        return expectation(identity, sde, 0.5, t1=1.0, steps=16, paths=9, key=key).value
+        # Two programs may round a normal draw differently, but not these.
+        settings = {"t1": 1.0, "steps": 16, "paths": 9, "key": key, "noise": ThreePoint()}
+        return expectation(identity, sde, 0.5, **settings).value
 
     assert "reciprocal" not in str(jax.make_jaxpr(run)(KEY))
     assert jax.jit(run)(KEY, 1.0) == pytest.approx(float(run(KEY)), rel=1e-12)

@@ -85,6 +85,14 @@ def test_so_do_its_derivatives(transform, d, rows):
     assert difference(found, jax.jit(transform(partial(run, lambda fn: fn, rows=rows)))(A)) < 1e-4
 
 
+def test_the_longest_product_that_is_offered():
+    def sizes(A, x):
+        return lax.map(lambda scale: jnp.tanh(A @ (scale * x)).max() + (A * scale).sum(), x[:3])
+
+    inputs = RNG.normal(size=(4, 512)) / 20, RNG.normal(size=512)
+    assert difference(compiled_whole(as_small_call(sizes), *inputs), sizes(*inputs)) < 1e-6
+
+
 def test_scatters_with_places_that_repeat_or_lie_outside():
     def scattered(x, rows):
         moved = x.at[rows].add(x[:4] ** 2).at[1:3, 0].set(x[0, :2]).at[rows[1:], 2].set(7.0)

@@ -38,6 +38,7 @@ GROUPS = [
 @pytest.mark.usefixtures("unexamined")
 @precisions
 @pytest.mark.parametrize("names", [*GROUPS, *([each] for each in ALONE)], ids=" ".join)
+@pytest.mark.exhaustive_for("polygamma-float32")
 def test_in_a_full_chunk(names, x64):
     paths = 528 if ITERATIVE.match(names[0]) else FULL_CHUNK // 2
     with jax.enable_x64(x64):

@@ -170,6 +170,7 @@ def test_merton_s_model_agrees_with_its_series_and_so_does_its_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jumps_in_a_nonlinear_drift_with_noisy_data_and_a_forecast():
     jump = jaxll.Jump(0.5, lambda t, x, mark, a: mark, lambda key, a: 0.4 * jax.random.normal(key))
     sde, grid = jaxll.SDE(WELL.drift, 0.5, jump), series.well_grid(1, 1, 0.5, jump=(0.5, 0.4))
@@ -215,6 +216,7 @@ def merton_fit(ys, particles):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_recovers_the_maximum_of_a_jump_diffusion():
     # Monte Carlo error is 0.25 standard errors with 1,024 particles, so here it is under 0.1.
     found, exact, exact_errors = merton_fit(series.merton_series(128, seed=1), 8192)
@@ -225,6 +227,7 @@ def test_fit_recovers_the_maximum_of_a_jump_diffusion():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_admits_that_few_particles_reach_an_extreme_jump():
     ys = series.merton_series(300)
     assert np.diff(ys).min() < MERTON_ARGS["mean"] - 3.9 * MERTON_ARGS["scale"]

@@ -61,6 +61,7 @@ def test_draws_have_their_moments_and_are_independent(noise, even_moments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 40])
+@pytest.mark.exhaustive_for("40")
 def test_the_levels_of_estimate_share_their_brownian_paths(width):
     chunk = Chunk(root_stream(jax.random.key(0)), jnp.int32(0), 2048, jnp.int32(2048))
 

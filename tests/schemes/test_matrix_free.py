@@ -99,6 +99,7 @@ def test_the_gradient_is_right_from_a_state_at_rest():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_square_array_is_formed():
     d = 100_000
     problem = problems.allen_cahn(d, modes=None)

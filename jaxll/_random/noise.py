@@ -212,8 +212,7 @@ class ThreePoint(Independent):
     def decode(self, prepared: Array, selector: Array, dtype: np.dtype) -> Array:
         digits = prepared * selector
         sixth = np.uint32(round(2**32 / 6))
-        size = jnp.asarray(sqrt(3), dtype)
-        return jnp.where(digits < sixth, -size, jnp.where(digits > ~sixth, size, 0))
+        return sqrt(3) * ((digits > ~sixth).astype(dtype) - (digits < sixth).astype(dtype))
 
 
 class Antithetic(Noise):

@@ -62,7 +62,9 @@ def _gradient() -> Any:
 
 def _likelihood() -> Any:
     ts, seen = np.arange(40) / 4, jaxll.Observation(lambda t, x, a: x[0], 0.2, (np.zeros(2), 1.0))
-    return jaxll.log_likelihood(_PENDULUM, ts, np.sin(2 * ts), args=4.0, observation=seen)
+    total = partial(jaxll.log_likelihood, _PENDULUM, ts, np.sin(2 * ts), observation=seen)
+    # Outside `jit`, so short a series would not be given the fast program.
+    return jax.jit(total)(args=4.0)
 
 
 def _sum_of_a_product() -> float:

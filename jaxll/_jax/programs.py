@@ -37,9 +37,14 @@ class Effort(enum.Enum):
 _EFFORT = ContextVar("effort", default=Effort.FULL)
 
 
+def is_brief() -> bool:
+    """Whether the program being traced will take longer to compile than to run."""
+    return _EFFORT.get() is Effort.LEAST
+
+
 def longest_written_out(usual: int) -> int:
     """The longest loop to write out in the program being traced. Each line must be compiled."""
-    return 1 if _EFFORT.get() is Effort.LEAST else usual
+    return 1 if is_brief() else usual
 
 
 def is_outside_any_trace() -> bool:

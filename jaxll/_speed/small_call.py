@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxll._jax.interpreter import ELEMENTWISE, equations_in, filled, selected, with_inputs_only
 from jaxll._jax.plain import is_on
+from jaxll._jax.programs import is_brief
 from jaxll._jax.rewriting import is_inexact
 from jaxll._speed.as_sums import SCATTERS, AsSums, count_terms
 from jaxll._speed.rearrange import REARRANGEMENTS
@@ -38,8 +39,8 @@ small_call_p.multiple_results = True
 
 
 def as_small_call(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, compiled whole if XLA can do that."""
-    if not (is_on("small calls") and IS_TESTED_VERSION):
+    """`fn`, compiled whole if XLA can do that, and if the program will run long enough to gain."""
+    if is_brief() or not (is_on("small calls") and IS_TESTED_VERSION):
         return fn
 
     def call(*args: Any) -> Any:

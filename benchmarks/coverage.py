@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-from cases.trials import CASES, FLOAT32, HELD_OUT, runs
+from cases.trials import CASES, FLOAT32, HELD_OUT, STATE_NOISE, runs
 from support.measuring import Table, parser
 
 
@@ -31,8 +31,8 @@ def main() -> None:
             f"{found[0][0].steps} {found[0][0].scheme}",
         )
         jax.clear_caches()
-    for label, is_held_out in (("battery", False), ("held out", True)):
-        rows = [row for row in table.rows if (row["problem"] in HELD_OUT) == is_held_out]
+    for label, names in (("all", CASES), ("state noise", STATE_NOISE), ("held out", HELD_OUT)):
+        rows = [row for row in table.rows if row["problem"] in names]
         print(label, {name: sum(row[name] for row in rows) for name in list(counts)[:3]})
     table.save(options, "problem", "worst / tol", line="bits")
 

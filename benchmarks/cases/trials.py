@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from cases import battery, held_out
+from cases import battery, held_out, state_noise
 
 import jaxll
 
 HELD_OUT = {**held_out.FLOAT32, **held_out.FLOAT64}
-CASES = {**battery.FLOAT32, **battery.FLOAT64, **HELD_OUT}
-FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32}
+STATE_NOISE = {**state_noise.FLOAT32, **state_noise.FLOAT64}
+CASES = {**battery.FLOAT32, **battery.FLOAT64, **STATE_NOISE, **HELD_OUT}
+FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32, *state_noise.FLOAT32}
 
 
 def runs(

@@ -11,11 +11,10 @@ from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._paths.job import Job, example_state
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.by_chebyshev import ByChebyshev
 from jaxll._schemes.corrected import CorrectedScheme
 from jaxll._schemes.euler import Euler
 from jaxll._schemes.heun import Heun
-from jaxll._schemes.matrix_free import MatrixFreeLL
+from jaxll._schemes.matrix_free import Expanded, MatrixFreeLL
 from jaxll._schemes.moment import MomentLL
 from jaxll._schemes.shared import SharedLL
 from jaxll._speed.profiles import check_memory, profile_of
@@ -47,7 +46,7 @@ class Candidates(NamedTuple):
         if isinstance(scheme, CorrectedScheme):
             return None
         if isinstance(scheme, MatrixFreeLL) and isinstance(scheme.exponential, Chebyshev):
-            return ByChebyshev(2, scheme.exponential, expands=True)
+            return Expanded(2, scheme.exponential)
         is_explicit = isinstance(scheme, Euler) or self.costs[SHARED] == inf
         return SCHEMES[HEUN if is_explicit else SHARED]
 

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from jaxll._accuracy.trial import Model, States, Trial, Verdict, over_paths
 from jaxll._linalg.basics import Scalar, Vector
-from jaxll._model.faults import nan_if
+from jaxll._model.faults import FAILING, nan_if
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
-from jaxll._schemes.by_chebyshev import ByChebyshev
+from jaxll._schemes.matrix_free import MatrixFreeLL
 from jaxll._speed.profiles import chebyshev_work
 
 # The largest correction as a share of the move: over all components, and in any one.
@@ -38,7 +38,7 @@ class _Progress(NamedTuple):
 class EmbeddedError(Trial):
     def __init__(self, args: PyTree, model: Model, scheme: Any, k: Array) -> None:
         super().__init__(args, model, scheme, k)
-        self._scheme: ByChebyshev = scheme.form
+        self._scheme: MatrixFreeLL = scheme
 
     def run(self) -> Verdict:
         x, candidate = self._beginning()
@@ -55,6 +55,7 @@ class EmbeddedError(Trial):
         # Fast noise gives a correction that no shorter step reduces, so none is relied on to.
         is_small = ((shares**2).mean() <= _IN_ALL**2) & (shares.max() <= _IN_ONE)
         is_resolved = is_small & jnp.isfinite(end.x).all()
+        is_resolved &= self._resolves_noise(self._scheme, end.x)[0]
         work = chebyshev_work(end.degrees / (end.done * self._k).astype(x.dtype))
         largest = end.largest.max(axis=-1)
         return self._ruling(is_resolved[None], largest[0], largest[1], work)
@@ -67,10 +68,14 @@ class EmbeddedError(Trial):
             t = start + j * h
 
             def one_path(x: Vector, xi: Array) -> tuple[Vector, Array, Array]:
-                step = self._scheme.step_of(system, t, x, h)
-                change, faults, correction = step.increment(xi)
+                step = self._scheme.form.step_of(system, t, x, h)  # type: ignore[union-attr]
+                change, faults, correction = (
+                    step.increment(xi)
+                    if system.has_additive_noise
+                    else self._scheme.increment(system, t, x, h, xi)
+                )
                 assert correction is not None
-                end = nan_if(faults != 0, x + system.constrained(t + h, x, change)[0])
+                end = nan_if(faults & FAILING != 0, x + system.constrained(t + h, x, change)[0])
                 return end, abs(jnp.stack([change - correction, correction])), step.Z.degree
 
             draws = self._draws(now.done * self._k + j, 0)[0]

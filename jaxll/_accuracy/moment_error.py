@@ -77,6 +77,14 @@ class MomentErrors(NamedTuple):
             times=self.times + 1,
         )
 
+    def significant(self) -> "MomentErrors":
+        """For noise that depends on the state, whose sampling error does not cancel in pairs.
+
+        That is taken out. So is the third moment, which a few paths of a heavy tail cannot show.
+        """
+        squares = self.squares.at[..., 0].add(-self.noise).at[2].set(0)
+        return self._replace(squares=jnp.maximum(squares, 0))
+
     def is_small(
         self, growth: Scalar, standing: Vector, is_sampled: Array, share: Scalar
     ) -> Bool[Array, ""]:

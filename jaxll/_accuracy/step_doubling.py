@@ -7,6 +7,9 @@ The error is estimated by step doubling. Three sets of paths share their noise:
 - The *linearised* set takes 2k too, but of the drift as `MomentLL` sees it: its tangent at the
   predicted midpoint, plus the mean of the rest. So it shows the error of `MomentLL`, though no path
   needs a matrix of its own.
+
+Where the noise depends on the state, all three take that of the fine set. Every candidate treats
+such noise alike, so only their errors in the drift are compared.
 """
 
 from collections.abc import Callable
@@ -23,6 +26,7 @@ from jaxll._accuracy.local_error import gain
 from jaxll._accuracy.moment_error import MomentErrors, drifted_apart
 from jaxll._accuracy.trial import Model, States, Trial, Verdict, over_paths
 from jaxll._linalg.basics import Scalar, Vector, diagonal
+from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
 from jaxll._paths.table import StepTable
@@ -35,6 +39,8 @@ WINDOWS, WINDOW = 8, 64
 _LARGEST_GAIN = 0.4
 # Half the step leaves ¼ of the summed squares of a resolved correction, and ½ of fast noise.
 _RESOLVED = 0.35
+# A path that lands on a bound would take the other sets past it, which is no error of the drift.
+_SHORT_OF_A_BOUND = 0.85
 
 
 class _Sets(NamedTuple):
@@ -65,6 +71,9 @@ class StepDoubling(Trial):
     def __init__(self, args: PyTree, model: Model, scheme: CorrectedScheme, k: Array) -> None:
         super().__init__(args, model, scheme, k)
         self._scheme, self._table = scheme.about(self._system, self._grid.t0, self._start), None
+        share = 1 if self._system.bounds is None else _SHORT_OF_A_BOUND
+        # One trace serves every use.
+        self._noise = jax.jit(lambda step, *rest: share * scheme.noise(step, self._system, *rest))
         if isinstance(scheme, SharedLL):
             self._table = StepTable(
                 self._stacked_steps, self._grid, k, self._system.diffusion_moves
@@ -105,8 +114,13 @@ class StepDoubling(Trial):
         # Corrections fall as the step does, unless A is wrong for a mode that no step resolves.
         standing = jnp.sqrt(jnp.maximum(fine / 2 - coarse / 4, 0) * 4 / 3)
         is_sampled = self._is_slow_beside_fast() & (fine > _RESOLVED * coarse)
-        is_small = partial(progress.errors.is_small, growth, standing, is_sampled)
+        errors = (
+            progress.errors if self._system.has_additive_noise else progress.errors.significant()
+        )
+        is_small = partial(errors.is_small, growth, standing, is_sampled)
         will_do = jax.vmap(is_small)(shares**2) & (progress.gain * shares <= _LARGEST_GAIN)
+        variances = progress.errors.variance[: len(move)] / progress.errors.times
+        will_do &= self._resolves_noise(self._scheme, progress.sets.fine, variances)
         return self._ruling(will_do, move, correction)
 
     def _is_slow_beside_fast(self) -> Array:
@@ -136,9 +150,19 @@ class StepDoubling(Trial):
         self, step: CorrectedStep, drift: Drift, t: Scalar, x: Vector, h: Scalar, noise: Vector
     ) -> tuple[Vector, Vector, Vector]:
         """One path's next state, its predictor and its correction."""
-        change, _, correction = step.increment(drift, t, x, h, noise)
+        change, faults, correction = step.increment(drift, t, x, h, noise)
         assert correction is not None
-        return x + self._system.constrained(t + h, x, change)[0], change - correction, correction
+        end = x + self._system.constrained(t + h, x, change)[0]
+        return (
+            end if step.bridge is None else nan_if(faults != 0, end),
+            change - correction,
+            correction,
+        )
+
+    def _sampled(
+        self, step: CorrectedStep, drift: Drift, t: Scalar, x: Vector, h: Scalar, xi: Array
+    ) -> Vector:
+        return self._moved(step, drift, t, x, h, self._noise(step, t, x, h, xi))[0]
 
     def _travel(self, progress: _Progress) -> _Progress:
         start, h, drift = self._times(progress.done)
@@ -146,7 +170,7 @@ class StepDoubling(Trial):
         def substep(j: Array, x: States) -> States:
             number, t = progress.done * self._k + j, start + j * h
             step = self._steps(number, t, h)[0]
-            move = over_paths(lambda x, xi: self._moved(step, drift, t, x, h, step.noise(xi))[0])
+            move = over_paths(lambda x, xi: self._sampled(step, drift, t, x, h, xi))
             return move(x, self._draws(number, 0)[0])
 
         x = lax.fori_loop(jnp.int32(0), self._k, substep, progress.sets.coarse)
@@ -174,9 +198,9 @@ class StepDoubling(Trial):
                 def tangent(s: Scalar, y: Vector) -> Vector:
                     return mean + jax.jvp(drift, (middle, centre), (s - middle, y - centre))[1]
 
-                (_, x, z), fine = sets, sizes.fine
-                noises = [step.noise(draws) for step, draws in zip(halves, xi, strict=True)]
-                for step, s, noise in zip(halves, (t, t + h / 2), noises, strict=True):
+                (_, x, z), fine, noises = sets, sizes.fine, []
+                for step, s, draws in zip(halves, (t, t + h / 2), xi, strict=True):
+                    noises.append(noise := self._noise(step, s, x, h / 2, draws))
                     x, _, correction = self._moved(step, drift, s, x, h / 2, noise)
                     z, fine = (
                         self._moved(step, tangent, s, z, h / 2, noise)[0],
@@ -215,9 +239,7 @@ class StepDoubling(Trial):
 
         def advance(j: Array, pair: States) -> States:
             t, xi = start + j * h / 2, self._draws(done * self._k + j, 1)[0]
-            move = over_paths(
-                lambda x, xi: self._moved(half, drift, t, x, h / 2, half.noise(xi))[0]
-            )
+            move = over_paths(lambda x, xi: self._sampled(half, drift, t, x, h / 2, xi))
             return move(pair, jnp.concatenate([xi, -xi], axis=1))
 
         pair = lax.fori_loop(jnp.int32(0), self._k, advance, jnp.concatenate([x, x], axis=1))

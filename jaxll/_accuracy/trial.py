@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxll._accuracy.noise_error import layer_rate, noise_error
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.lamperti import bind
@@ -31,6 +32,10 @@ _ROOT = Streams(np.uint32(0x6A78), np.uint32(0x6C6C))  # type: ignore[arg-type]
 _PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
 # Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
 _FEWEST_JUMPS = 0.25
+_LARGEST_STANDING = 0.01
+# Beside a bound a split step is less accurate than `MomentLL`. That layer may be this many
+# standard deviations thick.
+_THICKEST_LAYER = 1 / 3
 # Draws are windows on a table, which compiles in no time. The stride is near the golden section.
 _TABLE_LENGTH, _STRIDE = 2**15, 20251
 
@@ -100,6 +105,19 @@ class Trial(abc.ABC):
         return Verdict(
             substeps, jnp.maximum(move / 2, 4 * correction), jnp.asarray(work, move.dtype)
         )
+
+    def _resolves_noise(self, scheme: Scheme, x: States, variances: Vector | None = None) -> Array:
+        """For each count of substeps, given the last states and the paths' typical variance."""
+        system, grid, shares = self._system, self._grid, self._shares()
+        if system.has_additive_noise:
+            return shares > 0
+        h = grid.span / grid.steps / self._k
+        is_fine = noise_error(scheme, system, grid.t1, x.T, h).standing <= _LARGEST_STANDING
+        if system.bounds is None:
+            return is_fine & (shares > 0)
+        spreads = jnp.sqrt(x.var(axis=1) if variances is None else variances)
+        layers = h * layer_rate(system, grid.t1, x.T) / jnp.where(spreads > 0, spreads, jnp.inf)
+        return is_fine & (shares * layers.max() <= _THICKEST_LAYER)
 
     def _times(self, done: Array) -> tuple[Scalar, Scalar, Drift]:
         """The start of a user's step, the length of its substeps, and its drift."""

@@ -44,6 +44,7 @@ from jaxll._paths.stepper import Move, Stepper
 from jaxll._random.bits import ARRIVALS, INITIAL_STATE, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, with_signs
+from jaxll._schemes.columns import correlated
 from jaxll._speed.arrangement import arrangement_for
 from jaxll._speed.profiles import profile_of
 from jaxll._speed.together import STAGES
@@ -242,11 +243,10 @@ class _Simulated:
         if isinstance(estimate, Particles):
             x = estimate.x[systematic(jnp.log(estimate.weights), 0.5, len(self._streams.low))]
         else:
-            changes = self._normals(0, system.d) @ psd_factor(estimate.covariance).T
-            x = (
-                estimate.mean[None]
-                + jax.vmap(partial(system.constrained, t, estimate.mean))(changes)[0]
-            )
+            spread = partial(correlated, psd_factor(estimate.covariance), system.bounds)
+            changes = jax.vmap(partial(spread, estimate.mean))(self._normals(0, system.d))
+            changes = jax.vmap(partial(system.constrained, t, estimate.mean))(changes)[0]
+            x = estimate.mean[None] + changes
         return self._arrangement.split(x), jnp.zeros(len(x), jnp.int32)
 
     def stepped(self, main: tuple[Any, Array], taken: Array, t: Scalar, h: Scalar) -> Any:

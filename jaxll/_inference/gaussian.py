@@ -84,7 +84,7 @@ def run_filter(space: StateSpace) -> Filtered:
         series, start, gap, t, y, present, is_start, fresh, law = row
         system = space.system_of(series)
         if law is None:
-            law = transitions.across(system, start, estimate.mean, gap)
+            law = transitions.across(system, start, estimate.mean, gap, estimate.covariance)
             mean = estimate.mean + law.shift
         else:
             mean = law.propagator @ estimate.mean + law.shift
@@ -99,6 +99,7 @@ def run_filter(space: StateSpace) -> Filtered:
             y - measure(predicted.mean),
             present & ~is_start if space.is_exact else present,
         )
+        filtered = filtered._replace(mean=system.inside(filtered.mean))
         return filtered, Filtered(law, predicted, filtered, innovations)
 
     # Without covariates one prior serves all, and its derivative is not needed for each row.

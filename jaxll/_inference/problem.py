@@ -34,7 +34,7 @@ from jaxll._model.signals import over_inputs
 from jaxll._schemes.base import Scheme
 
 _OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
-_OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS
+_OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS | Fault.ROOT | Fault.OUTWARD
 # Rounding the data by this share of their change from row to row may bias a likelihood.
 _LARGEST_ROUNDING = 0.01
 _SURVEYED_TIMES, _SURVEYED_NUMBERS = 4096, 2**16

@@ -147,6 +147,7 @@ class StateSpace:
 
     def _check_shapes(self, model: Model) -> None:
         system, p = self.system, self.table.ys.shape[1]
+        model.scheme.check_suits(system)
         check_memory(model.scheme, system, 1)
         if self.sensor.layout.size != p:
             raise ValueError(
@@ -177,6 +178,9 @@ class StateSpace:
             self._add_faults(Fault.DATA.where(self.is_start & has_any & ~self.present.all(axis=1)))
         filler = system.layout.flatten("ys", _as_shaped(system, table.example))
         self.ys = jnp.where(self.present, table.ys, filler[None])
+        if system.bounds is not None:
+            values = jnp.where(self.present, table.ys, system.inside(filler)[None])
+            self._add_faults(jax.vmap(system.faults_at_start)(table.ts, values))
         if system.is_transformed:
             self.ys, log_jacobians, faults = self.transitions.over_rows(
                 self._transformed, table.series, table.ts, self.ys, self.present

@@ -27,18 +27,27 @@ class Transitions:
         is_worth_it = system.d <= longest_written_out(_LARGEST_UNROLLED)
         self.is_small = is_worth_it and profile_of(scheme, system).prefers_scalars
 
-    def across(self, system: System, t: Scalar, x: Vector, gap: Scalar) -> Transition:
-        """The law after `gap`, from the moments carried through the substeps."""
+    def across(
+        self, system: System, t: Scalar, x: Vector, gap: Scalar, uncertainty: Matrix | None = None
+    ) -> Transition:
+        """The law after `gap`, from the moments carried through the substeps.
+
+        Noise that depends on the state is also averaged over the `uncertainty` of x.
+        """
         scheme, h = self.scheme, gap / self.substeps
+        uncertainty = None if system.has_additive_noise else uncertainty
         if self.substeps == 1:
-            law = scheme.transition(system.during(t, h), t, x, h)
+            law = scheme.law(system.during(t, h), t, x, h, uncertainty)
             return law._replace(faults=jnp.int32(law.faults))
 
         def substep(t: Scalar, x: Vector, h: Scalar, spread: Matrix) -> Transition:
-            return scheme.transition_within(system.during(t, h), t, x, h, spread)
+            return scheme.law(system.during(t, h), t, x, h, spread)
 
         def extend(total: Transition, k: Scalar) -> tuple[Transition, None]:
-            law = self.written_out(substep)(t + k * h, x + total.shift, h, total.covariance)
+            spread = total.covariance
+            if uncertainty is not None:
+                spread += total.propagator @ uncertainty @ total.propagator.T
+            law = self.written_out(substep)(t + k * h, x + total.shift, h, spread)
             E = law.propagator
             return Transition(
                 total.shift + law.shift,

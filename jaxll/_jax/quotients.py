@@ -28,17 +28,17 @@ def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
 
 
 @jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
+def reciprocal(x: Array) -> Array:
     return lax.integer_pow(x, -1)
 
 
-_reciprocal.defjvps(lambda dx, _, x: -(dx * (r := _reciprocal(x))) * r)
+reciprocal.defjvps(lambda dx, _, x: -(dx * (r := reciprocal(x))) * r)
 
 
 def _quotient(a: Array, b: Array) -> Array:
     # The reciprocal of a huge number would underflow, and Newton's takes neither 0 nor ∞.
     scale = jnp.where(abs(b) > jnp.finfo(b.dtype).max ** 0.5, 1 / 64, 1).astype(b.dtype)
     is_zero, is_infinite = abs(b) < jnp.finfo(b.dtype).tiny, jnp.isinf(b)
-    inverse = _reciprocal(jnp.where(is_zero | is_infinite, 1, b * scale))
+    inverse = reciprocal(jnp.where(is_zero | is_infinite, 1, b * scale))
     limit = lax.stop_gradient(jnp.copysign(jnp.where(is_zero, jnp.inf, 0).astype(b.dtype), b))
     return jnp.where(is_zero | is_infinite, limit, inverse) * (a * scale)

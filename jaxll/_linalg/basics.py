@@ -42,6 +42,11 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
 
 
+def positive_sqrt(x: Array) -> Array:
+    """The square root of a positive number, as a product that needs no loop of its own."""
+    return x * lax.rsqrt(x)
+
+
 def polynomial(coefficients: Any, x: Array) -> Array:
     """Σ coefficients[j] xʲ, by Horner's rule."""
     total: Any = float(coefficients[-1])

@@ -18,7 +18,9 @@ from jaxll._jax.loop import repeat
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.chebyshev_tables import (
     LEVELS_IN_AN_OCTAVE,
+    NOISE_TERMS,
     REACHES,
+    SIGNS,
     Approximant,
     degree_for,
     errors,
@@ -137,6 +139,12 @@ class Expansion(NamedTuple):
         total, last = repeat(advance, largest_in_batch(degree), (-v / 2, v))
         harmless = jnp.maximum(abs(self._term((-v / 2, v))[1]), abs(total) / degree)
         return abs(last).max() / jnp.maximum(harmless, abs(v)).max()
+
+
+def split_draws(xi: Array) -> tuple[list[Array], Array]:
+    """The draws of each term of `solution`, and the variant that the signs after them choose."""
+    variant = sum(jnp.where(xi[i - SIGNS] > 0, jnp.int32(2**i), 0) for i in range(SIGNS))
+    return jnp.split(xi[:-SIGNS], NOISE_TERMS), jnp.asarray(variant)
 
 
 def _spectral_radius(operator: Operator, v: Vector) -> Scalar:

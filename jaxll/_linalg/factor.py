@@ -19,31 +19,36 @@ LARGEST_UNPIVOTED = 4
 _PIVOT_THRESHOLD = 0.1
 
 
-def psd_factor(covariance: Matrix) -> Matrix:
-    """L with L Lᵀ equal to the positive semidefinite `covariance`, to rounding."""
+def psd_factor(covariance: Matrix, sizes: Vector | None = None) -> Matrix:
+    """L with L Lᵀ equal to the positive semidefinite `covariance`, to rounding.
+
+    If it is a difference, `sizes` gives the larger variances whose rounding it has.
+    """
+    rounding = _rounding(diagonal(covariance) if sizes is None else sizes)
+    if sizes is not None:
+        is_real = diagonal(covariance) > 4 * rounding
+        covariance = jnp.where(is_real[:, None] & is_real[None], covariance, 0 * covariance)
     if len(covariance) <= LARGEST_UNPIVOTED:
-        return _in_natural_order(covariance)
-    return _with_pivoting(covariance, largest_first=False)
+        return _in_natural_order(covariance, rounding)
+    return _with_pivoting(covariance, rounding, largest_first=False)
 
 
 def factor_of_approximation(covariance: Matrix) -> Matrix:
     """L with L Lᵀ close to a matrix that an absolute error may have left indefinite."""
-    return _with_pivoting(covariance, largest_first=True)
+    return _with_pivoting(covariance, _rounding(diagonal(covariance)), largest_first=True)
 
 
-def _variances_and_rounding(covariance: Matrix) -> tuple[Vector, Vector]:
-    d, eps = len(covariance), float(jnp.finfo(covariance.dtype).eps)
-    variances = diagonal(covariance)
-    return variances, 2 * d * eps * lax.stop_gradient(abs(variances))
+def _rounding(variances: Vector) -> Vector:
+    eps = float(jnp.finfo(variances.dtype).eps)
+    return 2 * len(variances) * eps * lax.stop_gradient(abs(variances))
 
 
 def _column(entries: Vector, pivot: Array, is_negligible: Array) -> Vector:
     return entries * jnp.where(is_negligible, 0, lax.rsqrt(jnp.where(is_negligible, 1, pivot)))
 
 
-def _in_natural_order(covariance: Matrix) -> Matrix:
-    d = len(covariance)
-    variances, rounding = _variances_and_rounding(covariance)
+def _in_natural_order(covariance: Matrix, rounding: Vector) -> Matrix:
+    d, variances = len(covariance), diagonal(covariance)
     remainder = covariance
     columns = [_column(covariance[:, 0], variances[0], variances[0] <= 0)]
     for j in range(1, d):
@@ -61,9 +66,8 @@ def _in_natural_order(covariance: Matrix) -> Matrix:
     return jnp.stack(columns, axis=1)
 
 
-def _with_pivoting(covariance: Matrix, largest_first: bool) -> Matrix:
-    d = len(covariance)
-    variances, rounding = _variances_and_rounding(covariance)
+def _with_pivoting(covariance: Matrix, rounding: Vector, largest_first: bool) -> Matrix:
+    d, variances = len(covariance), diagonal(covariance)
     scale, threshold = (1.0, 1.0) if largest_first else (variances, _PIVOT_THRESHOLD)
 
     def add_column(j: Array, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:

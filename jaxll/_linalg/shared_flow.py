@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like, safe_sqrt
+from jaxll._linalg.chebyshev import Chebyshev, expansion_of
+from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS, solution
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import LinearSystem, integrate
 from jaxll._linalg.pade import Pade
@@ -47,6 +50,25 @@ def diagonal_operators(
         return jax.tree.map(jnp.squeeze, dense_operators(pade, A, G, G_slope, h))
 
     return jax.vmap(one)(a, g, slope)
+
+
+def bridge_operators(A: Array, h: Scalar) -> tuple[Array, Bool[Array, ""]]:
+    """The Karhunen–Loève terms of the noise that ΔW leaves out; and whether they fall short.
+
+    They serve any G. Each is a matrix, or a diagonal if A is. The last 2³ are variants of one.
+    """
+    is_diagonal, own = A.ndim == 1, NOISE_TERMS - 2
+    Z = expansion_of(
+        lambda v: h * (A * v if is_diagonal else A @ v), jnp.ones(len(A), A.dtype), Chebyshev()
+    )
+    unit = jnp.ones_like(A) if is_diagonal else identity_like(A)
+
+    def term(k: Array) -> Array:
+        places = np.arange(NOISE_TERMS) == jnp.minimum(k, own) + 1
+        vectors = [jnp.where(each, unit, 0) for each in places]
+        return Z.sum(solution, vectors, variant=jnp.maximum(k - own, 0))
+
+    return lax.map(term, jnp.arange(own + 2**SIGNS, dtype=jnp.int32)), Z.falls_short
 
 
 def modal_operators(

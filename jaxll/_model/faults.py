@@ -37,12 +37,18 @@ class Fault(enum.IntFlag):
     WEIGHT = enum.auto()
     MANY_JUMPS = enum.auto()
     SPECTRUM = enum.auto()
+    ROOT = enum.auto()
+    OUTSIDE = enum.auto()
+    OUTWARD = enum.auto()
+    OVERSHOOT = enum.auto()
+    BLOCKED = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
 
 DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.UNRESOLVED | Fault.TIME_MISSED
+DOUBTS |= Fault.OVERSHOOT | Fault.BLOCKED
 FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
@@ -106,7 +112,29 @@ EXPLANATIONS = {
     Fault.EDGE: (
         "the path reached the edge of the transform given to `lamperti`, where the drift holds it, "
         "as in a CIR model with 4κμ < σ². The transformed equation does not hold there, at any "
-        "step. Use parameters that keep paths off the edge, or a solver for general noise"
+        "step. Write the model as SDE(drift, diffusion, lower=...), which takes such an edge"
+    ),
+    Fault.ROOT: (
+        "the state became NaN, as it does if a square root or a power is given a negative number. "
+        "If the state should stay in a range, give `SDE` that range, as in lower=0. Otherwise "
+        "raise `steps`, and check that the model is defined wherever a path can go"
+    ),
+    Fault.OUTSIDE: (
+        "the state was outside `lower` or `upper`, at the start, in the data or after a jump. Keep "
+        "those within the bounds, or widen the bounds"
+    ),
+    Fault.OUTWARD: (
+        "the path reached `lower` or `upper`, and there the drift points out of the bounds, so the "
+        "equation does not respect them. Correct the drift or the bounds"
+    ),
+    Fault.OVERSHOOT: (
+        "a step's drift went past `lower` or `upper`, and the path was stopped on that bound. The "
+        "step is too long for the drift there. Raise `steps`"
+    ),
+    Fault.BLOCKED: (
+        "the noise does not vanish at `lower` or `upper`, so the equation does not respect that "
+        "bound. The steps there kept their mean, but not their law. Let the noise fall to 0 at the "
+        "bound, or remove the bound"
     ),
     Fault.ROUNDING: (
         "float32 rounds the data by about as much as their own error. Subtract an origin from "
@@ -126,7 +154,7 @@ EXPLANATIONS = {
         "`Maximum` overstates what happens between steps. Raise `steps`"
     ),
     Fault.UNRESOLVED: (
-        "the step is far too long for the drift, whose slope changes or acts too much within it. "
+        "the step is far too long for the drift or the noise, which changes too much within it. "
         "Raise `steps`, or let `estimate` find how many are needed"
     ),
     Fault.TIME_MISSED: (

@@ -151,6 +151,15 @@ def accepts(fn: Callable[..., Any], count: int) -> bool:
     return True
 
 
+def takes_state(fn: Any) -> bool:
+    """Whether it is a function of (t, x, args), where one of (t, args) would be allowed too."""
+    if not callable(fn) or not accepts(fn, 3):
+        return False
+    with suppress(TypeError, ValueError):
+        return not accepts(fn, 2) or list(inspect.signature(fn).parameters)[1:3] == ["x", "args"]
+    return False
+
+
 def check_signature(name: str, fn: Any, *parameters: str) -> None:
     usage = f"{name}({', '.join(parameters)})"
     if not callable(fn):

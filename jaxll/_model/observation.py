@@ -14,11 +14,11 @@ from jaxll._jax.dependence import is_traced, polynomial_degree
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._model.inputs import (
     PyTree,
-    accepts,
     as_state,
     call_traced,
     check_signature,
     lists_as_arrays,
+    takes_state,
 )
 from jaxll._model.layout import Layout
 from jaxll._model.sde import as_scale
@@ -49,7 +49,7 @@ class Observation(eqx.Module):
 
     def __init__(self, measure: Callable[..., PyTree], noise: Any, prior: Any) -> None:
         check_signature("measure", measure, "t", "x", "args")
-        self.noise_takes_state = callable(noise) and accepts(noise, 3) and not accepts(noise, 2)
+        self.noise_takes_state = takes_state(noise)
         self.noise = noise if self.noise_takes_state else as_scale("noise", noise)
         self.measure, (self.prior, self.unsorted_keys) = measure, checked_prior(prior)
 

@@ -1,44 +1,63 @@
 """The model as users write it."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxll._jax.arguments import check_instance
-from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays
+from jaxll._model.bounds import Limit, as_limit
+from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays, takes_state
 from jaxll._model.jump import Jump
 
 
 class SDE(eqx.Module):
-    """The equation dx = drift(t, x, args) dt + G(t) dW, whose noise is additive.
+    """The equation dx = drift(t, x, args) dt + G dW.
 
     Args:
         drift: `drift(t, x, args)`, shaped like `x`. It may be an equinox module. Its
             derivatives come from autodiff.
-        diffusion: G, as an array or as `diffusion(t, args)`. A scalar drives every component
-            independently, the shape of `x` is diagonal noise, and `x.shape + (m,)` is a
-            matrix with a column for each of m Brownian motions.
+        diffusion: G, as an array, as `diffusion(t, args)` or as `diffusion(t, x, args)`. A scalar
+            drives every component independently, the shape of `x` is diagonal noise, and
+            `x.shape + (m,)` is a matrix with a column for each of m Brownian motions.
         jumps: A `Jump`, or a sequence of independent ones.
+        stratonovich: Read the equation in Stratonovich's sense, and not in Itô's.
+        lower: A bound that the equation itself respects, as a variance does 0. It is a number, or
+            is shaped like `x` with −∞ for a component that has none. No path leaves the bounds,
+            and your functions are never called outside them.
+        upper: Likewise, with +∞ for none.
     """
 
     drift: Callable[..., PyTree]
     diffusion: Any
     jumps: tuple[Jump, ...]
+    stratonovich: bool = eqx.field(static=True, default=False)
+    lower: Limit | None = None
+    upper: Limit | None = None
+    diffusion_takes_state: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
-        self, drift: Callable[..., PyTree], diffusion: Any, jumps: Jump | Sequence[Jump] = ()
+        self,
+        drift: Callable[..., PyTree],
+        diffusion: Any,
+        jumps: Jump | Sequence[Jump] = (),
+        *,
+        stratonovich: bool = False,
+        lower: PyTree = None,
+        upper: PyTree = None,
     ) -> None:
         check_signature("drift", drift, "t", "x", "args")
-        if callable(diffusion) and accepts(diffusion, 3) and not accepts(diffusion, 2):
-            raise TypeError(
-                "`diffusion` takes (t, x, args), but noise must be additive: it is called as "
-                "diffusion(t, args). For noise that depends on the state, use `jaxll.lamperti`. "
-                "If it does not use the state, remove that parameter."
-            )
-        self.drift = drift
-        self.diffusion = as_scale("diffusion", diffusion)
+        if not isinstance(stratonovich, bool | np.bool_):
+            raise TypeError(f"`stratonovich` must be True or False, got {stratonovich!r}.")
+        self.drift, self.stratonovich = drift, bool(stratonovich)
+        self.diffusion_takes_state = takes_state(diffusion)
+        self.diffusion = (
+            diffusion if self.diffusion_takes_state else as_scale("diffusion", diffusion)
+        )
+        self.lower, self.upper = as_limit("lower", lower), as_limit("upper", upper)
         self.jumps = tuple(jumps) if isinstance(jumps, Sequence) else (jumps,)
         for jump in self.jumps:
             check_instance("jumps", jump, Jump, "jaxll.Jump(rate, effect)")
@@ -47,12 +66,16 @@ class SDE(eqx.Module):
 def as_scale(name: str, scale: Any) -> Any:
     """Check a noise scale: a function of (t, args), or numbers."""
     if callable(scale):
-        check_signature(name, scale, "t", "args")
+        if not accepts(scale, 2):
+            raise TypeError(
+                f"`{name}` takes {inspect.signature(scale)}, but it is called as {name}(t, args) "
+                f"or {name}(t, x, args). Give it those parameters, even any that it does not use."
+            )
         return scale
     leaves, structure = jax.tree.flatten(lists_as_arrays(scale))
     if not leaves or not all(map(eqx.is_array_like, leaves)):
         raise TypeError(
-            f"`{name}` must be a number, an array or a function {name}(t, args), got {scale!r}. "
+            f"`{name}` must be a number, an array or a function {name}(t, x, args), got {scale!r}. "
             "Use 0.0 for no noise."
         )
     return jax.tree.unflatten(

@@ -4,10 +4,11 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxll._jax.dependence import (
@@ -18,8 +19,10 @@ from jaxll._jax.dependence import (
     uses_argument,
 )
 from jaxll._jax.interpreter import equations_in
+from jaxll._jax.roots import has_roots, with_safe_roots
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
-from jaxll._model.faults import Fault, Faults
+from jaxll._model.bounds import bounds_for
+from jaxll._model.faults import Fault, Faults, first_fault
 from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
@@ -49,10 +52,15 @@ class _Piece:
         return jnp.full(self.shape, t if self.is_linear else 1, self.dtype)
 
 
-class System:
-    """What a scheme sees: f(t, x) for x of length `d`, and G(t, x) with `m` columns.
+class _Frozen(NamedTuple):
+    scale: Vector | Columns
+    forcing: Vector | None
 
-    x is in the coordinates in which the noise is additive. For an `SDE` those are the user's.
+
+class System:
+    """What a scheme sees: Itô's f(t, x) for x of length `d`, and G(t, x) with `m` columns.
+
+    x is in the user's coordinates, unless the model is from `lamperti`.
     """
 
     is_transformed = False
@@ -61,17 +69,45 @@ class System:
         self.sde, self.args = sde, args
         self._compensating_marks: dict[int, PyTree] = {}
         self._spread: Matrix | None = None
+        self._frozen: _Frozen | None = None
         self.layout = Layout(example_state)
         self.d, self.dtype = self.layout.size, self.layout.dtype
         self._time = jax.ShapeDtypeStruct((), self.dtype)
         self._vector = jax.ShapeDtypeStruct((self.d,), self.dtype)
-        self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
-        scale = jax.eval_shape(self.scale, self._time, self._vector)
-        self.m: int = scale.shape[-1]
-        self.has_diagonal_noise = scale.ndim == 1
+        self.bounds = bounds_for(example_state, sde.lower, sde.upper)
+        self._is_guarded = False
+        shape = jax.eval_shape(self.scale, self._time, self._vector)
+        self.m: int = shape.shape[-1]
+        self.has_diagonal_noise = shape.ndim == 1
         self.diffusion_moves = callable(sde.diffusion) and uses_argument(
             self.scale, self._time, self._vector
         )
+        self._noise_uses_state = uses_argument(self._scale_in_x, self._vector, self._time)
+        self.has_additive_noise = self.bounds is None and not self._noise_uses_state
+        """Whether G is free of the state, and no bound limits its effect."""
+        self.has_separable_noise = self.has_diagonal_noise and (
+            self.d == 1
+            or not self._noise_uses_state
+            or acts_separately(self._scale_in_x, self._vector, self._time)
+        )
+        """Whether G is diagonal, and each entry surely needs only its own component."""
+        self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
+        self._is_guarded = not self.has_additive_noise and self.has_roots
+
+    def _scale_in_x(self, x: Vector, t: Scalar) -> Vector | Columns:
+        return self._as_written.scale(t, x)
+
+    @property
+    def _as_written(self) -> "System":
+        """Without the guards for the bounds, which would hide the form of the user's functions."""
+        return self._but(bounds=None, _is_guarded=False)
+
+    def _both(self, t: Scalar, x: Vector) -> tuple[Vector, Vector | Columns]:
+        return self._in_full(t, x), self._scale_in_x(x, t)
+
+    @cached_property
+    def has_roots(self) -> bool:
+        return has_roots(jax.make_jaxpr(self._both)(self._time, self._vector).jaxpr)
 
     @cached_property
     def has_constant_jacobian(self) -> bool:
@@ -81,10 +117,6 @@ class System:
             return jax.jacfwd(partial(self._in_full, t, key=key))(x)
 
         return self.degree <= 1 and not uses_argument(jacobian, self._time, self._vector)
-
-    @cached_property
-    def has_additive_noise(self) -> bool:
-        return not uses_argument(lambda x, t: self.scale(t, x), self._vector, self._time)
 
     @property
     def has_gaussian_transitions(self) -> bool:
@@ -120,16 +152,15 @@ class System:
 
     @cached_property
     def longest_product(self) -> int:
-        """The longest axis of a matrix product in the drift, such as a network's hidden layer."""
-        traced = jax.make_jaxpr(self._in_full)(self._time, self._vector)
+        """The longest axis of a matrix product in the model, such as a network's hidden layer."""
+        traced = jax.make_jaxpr(self._both)(self._time, self._vector)
         products = (x for x in equations_in(traced.jaxpr) if x.primitive.name == "dot_general")
         return max((n for x in products for atom in x.invars for n in atom.aval.shape), default=0)  # type: ignore[attr-defined]
 
     @property
     def axes(self) -> tuple[Any, ...]:
         """The named axes over which the drift or the diffusion communicates."""
-        traced = jax.make_jaxpr(lambda t, x: (self._in_full(t, x), self.scale(t, x)))
-        return axes_of(traced(self._time, self._vector).jaxpr)
+        return axes_of(jax.make_jaxpr(self._both)(self._time, self._vector).jaxpr)
 
     @cached_property
     def is_autonomous(self) -> bool:
@@ -141,7 +172,11 @@ class System:
 
     def outward(self, x: Vector) -> Vector:
         """To the user's coordinates."""
-        return x
+        return self.inside(x)
+
+    def inside(self, x: Vector) -> Vector:
+        """x, or else the nearest state within the bounds."""
+        return x if self.bounds is None else self.bounds.nearest(x)
 
     def outward_moments(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
         """The mean and covariance of a Gaussian x, in the user's coordinates."""
@@ -152,15 +187,27 @@ class System:
 
         Every step ends here, so this is where a boundary acts.
         """
-        return change, 0
+        if self.bounds is None:
+            return change, 0
+        passes, leaves = self.bounds.overshoots(x, change, self.drift(t, x))
+        faults = first_fault(self._outside(x), Fault.OUTWARD.where(leaves))
+        return self.bounds.landed(x, change), first_fault(faults, Fault.OVERSHOOT.where(passes))
+
+    def _outside(self, x: Vector) -> Faults:
+        return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x))
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
         """Why no step can start from x, which is the image of a finite state."""
-        return 0
+        return self._outside(x)
 
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
         """What is wrong with a state that steps have reached."""
-        return Fault.STATE.where(~jnp.isfinite(x).all())
+        if self.has_additive_noise and not self.has_roots:
+            return Fault.STATE.where(~jnp.isfinite(x).all())
+        is_unbounded = self.bounds is None or not self.bounds.covers_all
+        faults = Fault.ROOT.where(jnp.isnan(x).any() & (self.has_roots and is_unbounded))
+        faults = first_fault(faults, Fault.STATE.where(~jnp.isfinite(x).all()))
+        return first_fault(faults, self._outside(x))
 
     def to_vector(self, state: PyTree) -> Vector:
         return self.inward(self.layout.flatten("x0", state))
@@ -170,21 +217,36 @@ class System:
 
     def drift(self, t: Scalar, x: Vector) -> Vector:
         f = self._pointwise_drift(t, x)
+        if self._frozen is not None and self._frozen.forcing is not None:
+            f += self._frozen.forcing
         if self._spread is None:
             return f
         return f + self.curvature(t, x, identity_like(self._spread), self._spread)
 
     def _in_full(self, t: Scalar, x: Vector, key: Array | None = None) -> Vector:
         """A function of the form that the drift has once marks compensate it."""
-        f = self.drift(t, x)
+        system = self._as_written
+        f = system.drift(t, x)
         for i in self.sampled_sources:
             mark = self.mark(i, jax.random.key(0) if key is None else key)
-            f -= self.rate(i, t) * self.effect(i, t, x, mark)
+            f -= self.rate(i, t) * system.effect(i, t, x, mark)
         return f
 
     def averaged_over(self, spread: Matrix) -> "System":
         """The system whose drift is the mean over states with this covariance, to second order."""
         return self._but(_spread=spread if self.degree > 1 else None)
+
+    def with_additive_noise(
+        self, scale: Vector | Columns, forcing: Vector | None = None
+    ) -> "System":
+        """The system with this constant G, and with a constant added to its drift."""
+        return self._but(
+            _frozen=_Frozen(scale, forcing),
+            m=scale.shape[-1],
+            has_diagonal_noise=scale.ndim == 1,
+            has_additive_noise=True,
+            diffusion_moves=False,
+        )
 
     def _but(self, **fields: Any) -> "System":
         """A variant of the same form, which keeps what has been found out about that."""
@@ -192,9 +254,29 @@ class System:
         vars(system).update(fields)
         return system
 
+    def _called(
+        self, name: str, fn: Callable[..., PyTree], t: Scalar, x: Vector, *rest: Any
+    ) -> Any:
+        """The user's `fn(t, x, *rest, args)`."""
+
+        def call(t: Scalar, x: Vector) -> PyTree:
+            return call_traced(name, fn, t, self.layout.unflatten(x), *rest, self.args)
+
+        return (with_safe_roots(call) if self._is_guarded else call)(t, self.inside(x))
+
+    def _stratonovich_drift(self, t: Scalar, x: Vector) -> Vector:
+        """½ Σⱼ (∂gⱼ/∂x) gⱼ. On a bound, where a root has no slope, it is the limit from inside."""
+        x = x if self.bounds is None else self.bounds.just_inside(x)
+        scale, product = jax.linearize(partial(self._own_scale, t), x)
+        if self.has_separable_noise:
+            return product(scale) / 2
+        slopes = jax.vmap(lambda g: as_columns(product(g)), 1, 2)(as_columns(scale))
+        return jnp.where(np.eye(slopes.shape[1], dtype=bool)[None], slopes, 0).sum(axis=(1, 2)) / 2
+
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:
-        value = call_traced("drift", self.sde.drift, t, self.layout.unflatten(x), self.args)
-        f = self.layout.flatten("drift", value)
+        f = self.layout.flatten("drift", self._called("drift", self.sde.drift, t, x))
+        if self.sde.stratonovich and self._noise_uses_state:
+            f += self._stratonovich_drift(t, x)
         for i, jump in enumerate(self.sde.jumps):
             if jump.compensated and jump.mark is None:
                 f -= self.rate(i, t) * self.effect(i, t, x, None)
@@ -248,13 +330,17 @@ class System:
 
     def effect(self, source: int, t: Scalar, x: Vector, mark: PyTree) -> Vector:
         effect = self.sde.jumps[source].effect
-        value = call_traced("effect", effect, t, self.layout.unflatten(x), mark, self.args)
-        return self.layout.flatten("effect", value)
+        return self.layout.flatten("effect", self._called("effect", effect, t, x, mark))
 
     def scale(self, t: Scalar, x: Vector) -> Vector | Columns:
         """G, or only its diagonal where the noise is diagonal."""
+        return self._own_scale(t, x) if self._frozen is None else self._frozen.scale
+
+    def _own_scale(self, t: Scalar, x: Vector) -> Vector | Columns:
         diffusion = self.sde.diffusion
-        if callable(diffusion):
+        if self.sde.diffusion_takes_state:
+            diffusion = self._called("diffusion", diffusion, t, x)
+        elif callable(diffusion):
             diffusion = call_traced("diffusion", diffusion, t, self.args)
         return self.layout.flatten_scale("diffusion", diffusion)
 

@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike
 from jaxll._accuracy.candidates import candidates_for
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point, warn
+from jaxll._model.faults import EXPLANATIONS, Fault
 from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.bias import LEVELS
-from jaxll._montecarlo.failures import warn_of_failures
+from jaxll._montecarlo.failures import count_of, warn_of_failures
 from jaxll._montecarlo.levels import MOST_STEPS, Budget, Levels, OutOfBudget
 from jaxll._montecarlo.refinement import Target
 from jaxll._montecarlo.results import around, describe, student_quantile
@@ -186,6 +187,8 @@ def estimate(
         answer.scheme,
         reason,
     )
+    if is_converged and count_of(Fault.BLOCKED, leader.failures):
+        warn(f"The estimate may be wrong: {EXPLANATIONS[Fault.BLOCKED]}.")
     if not is_converged:
         if leader.failures is not None and np.isnan(answer.value).any():
             warn_of_failures(leader.failures, answer.paths, "so `value` is NaN")

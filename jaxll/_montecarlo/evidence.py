@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._accuracy.local_error import unresolved_gain
+from jaxll._accuracy.noise_error import noise_error
 from jaxll._accuracy.time_error import survey_grid
 from jaxll._jax.dependence import may_switch
 from jaxll._linalg.basics import Vector
@@ -56,6 +57,9 @@ def examine(
             (Heun(), _LARGEST_GAIN_IF_BLIND) if is_blind else (scheme, _LARGEST_GAIN)
         )
         found = unresolved_gain(examined, system, seen.transitions, largest)
+    if not system.has_additive_noise:
+        error = noise_error(scheme, system, grid.t1, seen.ends, grid.span / grid.steps)
+        found = jnp.maximum(found, error.unresolved(_LARGEST_GAIN))
     if not system.is_autonomous:
         count, lengths = min(plan.sample.times, _MOST_NUMBERS // system.d + 64), np.array([1, 2, 4])
         missed, doubt, variation, _ = survey_grid(

@@ -64,14 +64,15 @@ class NamesScheme(eqx.Module):
 
     @property
     def doubtful(self) -> Any:
-        """The number of paths whose steps proved far too long. Under `jit`, nothing else says."""
+        """The number of paths whose steps were too long or were stopped by a bound.
+
+        Under `jit`, nothing else says so.
+        """
         return 0 if self._doubtful is None else _plain(self._doubtful)
 
     def _chosen(self) -> str:
         """The end of a printed result."""
-        doubt = (
-            f"; steps TOO LONG on {np.sum(self.doubtful):,} paths" if np.any(self.doubtful) else ""
-        )
+        doubt = f"; {np.sum(self.doubtful):,} paths DOUBTFUL" if np.any(self.doubtful) else ""
         if self._record is None or self._record.ndim > 1:
             return doubt
         parts = f" in {self.substeps} substeps" if self.substeps > 1 else ""

@@ -6,8 +6,9 @@ UNFINISHED = f"It had not finished its first comparison of step counts. Raise {_
 SAMPLING = f"It needs more paths. Raise the tolerance, or {_BUDGET}"
 BIAS = f"It needs more steps for the bias to be small enough. Raise the tolerance, or {_BUDGET}"
 UNRESOLVED = (
-    "Its steps do not resolve the drift, so it cannot bound the bias. Shorten the span, which "
-    f"changes nothing once the law has settled; soften the stiffest term; or raise {_BUDGET}"
+    "Its steps do not resolve the drift or the noise, so it cannot bound the bias. Shorten the "
+    "span, which changes nothing once the law has settled; soften the stiffest term; or raise "
+    f"{_BUDGET}"
 )
 TIME = (
     "Its steps do not resolve how the model varies in time, so it cannot bound the bias. Shorten "

@@ -35,6 +35,11 @@ _NEGLIGIBLE_SHARE = 0.02
 # The unresolved gain is about the bias that can hide, in standard deviations. The lower end is a
 # few of the steps sampled, and the upper end is too much to pass at any tolerance.
 _ALLOWED_GAIN = (0.004, 0.03)
+_AT_ANY_STEP = {
+    Fault.EDGE: "paths reach the edge of the transform",
+    Fault.OUTSIDE: "paths are outside the bounds",
+    Fault.OUTWARD: "the drift points out of the bounds",
+}
 
 
 class GivesUp(Exception):
@@ -163,9 +168,10 @@ class Refinement:
         if self.answer.steps < steps and np.isinf(self.answer.bias).all():
             unchecked = sample.means.mean(axis=-1), stderr_of(sample.means), np.array(np.inf)
             self.answer = self._answer(*unchecked, steps, chunks)
-        if count_of(Fault.EDGE, sample.failures):
-            self.answer, self.obstacle = self.answer._replace(value=np.array(np.nan)), ""
-            raise OutOfBudget("paths reach the edge of the transform")
+        for fault, reason in _AT_ANY_STEP.items():
+            if count_of(fault, sample.failures):
+                self.answer, self.obstacle = self.answer._replace(value=np.array(np.nan)), ""
+                raise OutOfBudget(reason)
         return sample
 
     def _answer(

@@ -142,7 +142,7 @@ def _simulate(
 
     def record(states: PyTree, tracked: PyTree, faults: PathFaults, _: Any) -> Any:
         # An overflow is left as it is; any other fault may leave a plausible wrong number.
-        is_wrong = faults & FAILING & ~Fault.STATE.value != 0
+        is_wrong = faults & FAILING & ~(Fault.STATE | Fault.ROOT).value != 0
         return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults
 
     def run_chunk(number: Array) -> Any:

@@ -42,6 +42,7 @@ _OF_A_KINK = (
     "for `jnp.maximum(x, 0)`, or take finite differences of the lower derivative with one key."
 )
 _BRIDGE = "What `Barrier` or `Maximum` tracks"
+_NEAR_A_BOUND = "A step near `lower` or `upper`"
 
 
 class _Probe(NamedTuple):
@@ -84,6 +85,8 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
 
     # Steps land on the times of an `Input`, and move with them.
     add("The drift", lambda point, _: system.between_stops.drift(point.t, point.x))
+    if job.sde.diffusion_takes_state:
+        add("The diffusion", lambda point, _: system.between_stops.scale(point.t, point.x))
     for i in range(len(job.sde.jumps)):
         add("A jump's effect", partial(effect, i))
     tracked = over_functionals(add_functional, job.track)
@@ -135,6 +138,8 @@ def warning_of_jumps(
     def culprit(order: int, own: Any, moves: Any) -> str | None:
         """The first function whose derivative of this order jumps."""
         paths_move = any(moves[0])
+        if order and paths_move and system.bounds is not None:
+            return _NEAR_A_BOUND
         for name, jaxpr, *parts, its_moves in zip(names, jaxprs, known, own, moves[1], strict=True):
             is_at_risk = (paths_move or any(its_moves)) and may_switch(jaxpr, order)
             if is_at_risk and _jumps(

@@ -53,7 +53,7 @@ class Driver:
         self._arrangement = arrangement_for(self._profile, plan.fuses_steps)
         self.arrivals = Arrivals(system, grid) if job.sde.jumps else None
         self._table = self._sampler = None
-        if isinstance(scheme, SharedLL) and system.has_additive_noise and not job.sde.jumps:
+        if isinstance(scheme, SharedLL) and not job.sde.jumps:
             self._table = StepTable(
                 lambda t, h: scheme.step_of(system, t, start, h),
                 grid,

@@ -15,6 +15,7 @@ from jaxll._jax.arguments import check_instance
 from jaxll._jax.branches import eagerly
 from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Vector, working_dtype
+from jaxll._model.bounds import check_start
 from jaxll._model.inputs import PyTree, as_count, as_state, call_traced, check_signature, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
@@ -69,6 +70,7 @@ class Job(eqx.Module):
     def bound(self, args: PyTree, scheme: Scheme) -> tuple[System, Scheme, Vector]:
         """The model with its parameters, the scheme for a run of it, and a state to start from."""
         system = bind(self.sde, state := example_state(self.x0), args)
+        scheme.check_suits(system)
         check_memory(scheme, system, 1, self.device)
         start = system.to_vector(state)
         return system, scheme.about(system, self.grid.t0, start), start
@@ -144,6 +146,12 @@ def make_job(
         check_signature("x0", x0, "key")
     else:
         x0 = eagerly(as_state, "x0", x0)
+        check_start("x0", x0, sde.lower, sde.upper)
+    if (sde.lower or sde.upper) and not noise.is_gaussian:
+        raise ValueError(
+            "A step near `lower` or `upper` needs a normal draw to keep its mean, and this "
+            "`noise` is discrete. Use Gaussian(), Sobol() or Antithetic()."
+        )
     if progress:
         begin_progress(paths)
     shapes = _first_state(None, x0, key) if callable(x0) else x0

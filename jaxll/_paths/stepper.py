@@ -15,7 +15,7 @@ from jaxll._model.system import System
 from jaxll._paths.job import Method
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Increment
-from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, TaylorStep
+from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
 from jaxll._speed.arrangement import Arrangement, Parts
 from jaxll._speed.together import together
 from jaxll._speed.unroll import LONGEST_AXIS
@@ -44,7 +44,8 @@ class Stepper:
     """If given, each exponential is squared at most so often, with no loop."""
 
     def drawn(self, draws: Draws) -> Parts:
-        return self.arrangement.drawn(draws, self.method.scheme.draws(self.system))
+        scheme, system = self.method.scheme, self.system
+        return self.arrangement.drawn(draws, scheme.draws(system) + scheme.signs(system))
 
     def step(
         self,
@@ -96,12 +97,12 @@ class Stepper:
         x, draws = self.arrangement.join(parts), self.arrangement.join(xi)
         if isinstance(scheme, CorrectedScheme):
             step = shared or scheme.step_of(system, t, x, h)
-            step = TaylorStep(*step) if expands else step
-            predictor = step.predictor(system.drift, t, x, step.noise(draws))
             # XLA would compute the predictor afresh for each shifted copy that a stencil joins.
-            if system.d > LONGEST_AXIS and "concatenate" in system.rearrangements:
-                predictor = together(predictor)
-            increment = step.corrector(system.drift, t, x, h, predictor)
+            is_stencil = system.d > LONGEST_AXIS and "concatenate" in system.rearrangements
+            stored = together if is_stencil else lambda predictor: predictor
+            increment = scheme.taken(
+                step.expanded() if expands else step, system, t, x, h, draws, stored
+            )
         else:
             increment = scheme.increment(system, t, x, h, draws)
         change, faults = system.constrained(t + h, x, increment.change)

@@ -75,6 +75,10 @@ class Noise(eqx.Module):
         """The number of independent sets into which dependent paths are dealt; else 1."""
         return 1
 
+    @property
+    def is_gaussian(self) -> bool:
+        return not isinstance(self, TwoPoint | ThreePoint)
+
     @abc.abstractmethod
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
         """`width` draws a step. Draws below `steps` belong to the grid's steps, in order."""
@@ -237,6 +241,10 @@ class Antithetic(Noise):
     @property
     def replicates(self) -> int:
         return self.noise.replicates
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.noise.is_gaussian
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
         signs = jnp.where(chunk.places() % 2 == 0, 1, -1).astype(dtype)

@@ -1,8 +1,7 @@
 """What every scheme provides."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,15 +15,13 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.solve import solve
-from jaxll._model.faults import Fault, Faults, explain, first_fault, nan_if
+from jaxll._model.faults import FAILING, Fault, Faults, explain, first_fault, nan_if
 from jaxll._model.inputs import PyTree, as_state, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-
-Response = Callable[[Vector, Vector], Vector]
-"""`response(rise, v)`: how a step would move for what its A misses of the drift's rise along v."""
+from jaxll._schemes.local_noise import LocalNoise, Response, order_signs
 
 
 class Transition(NamedTuple):
@@ -49,6 +46,9 @@ class Increment(NamedTuple):
 class Scheme(eqx.Module):
     """A weak scheme. A subclass gives `transition`, and may give a cheaper `increment`."""
 
+    takes_general_noise: ClassVar[bool] = False
+    """Whether `increment` allows for bounds, and for noise that depends on the state."""
+
     @property
     def weak_order(self) -> int:
         """The order that `estimate` looks for before it extrapolates."""
@@ -56,13 +56,42 @@ class Scheme(eqx.Module):
 
     @abc.abstractmethod
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        """The local moments of a step of length h from x at time t."""
+        """The local moments of a step of length h from x at time t, for additive noise."""
 
     def transition_within(
         self, system: System, t: Scalar, x: Vector, h: Scalar, spread: Matrix
     ) -> Transition:
         """The same, where earlier steps have spread the state about x with this covariance."""
         return self.transition(system.averaged_over(spread), t, x, h)
+
+    def law(
+        self, system: System, t: Scalar, x: Vector, h: Scalar, spread: Matrix | None = None
+    ) -> Transition:
+        """Either of those, for any noise. Two moments need only the mean of GGᵀ over the step."""
+        if not system.has_additive_noise:
+            system = system.with_additive_noise(self._averaged_scale(system, t, x, h, spread))
+        if spread is None:
+            law = self.transition(system, t, x, h)
+        else:
+            law = self.transition_within(system, t, x, h, spread)
+        if system.bounds is None:
+            return law
+        shift, faults = system.constrained(t, x, law.shift)
+        return law._replace(shift=shift, faults=law.faults | faults & FAILING)
+
+    def _averaged_scale(
+        self, system: System, t: Scalar, x: Vector, h: Scalar, spread: Matrix | None
+    ) -> Array:
+        response = self.missed_response(system, t, x, h)
+        return LocalNoise(system, response, t, x, h).averaged_scale(spread)
+
+    def check_suits(self, system: System) -> None:
+        if not (system.has_additive_noise or self.takes_general_noise):
+            cause = "bounds" if system.bounds else "noise that depends on the state"
+            raise ValueError(
+                f"{type(self).__name__} is for additive noise, and this model has {cause}. Use "
+                "MomentLL(), which also linearises each step, or leave `scheme` out."
+            )
 
     def about(self, system: System, t: Scalar, x: Vector) -> Self:
         """The scheme for a run that starts from x at time t."""
@@ -95,7 +124,7 @@ class Scheme(eqx.Module):
 
     def signs(self, system: System) -> int:
         """How many random signs a step takes, after its noise variables."""
-        return 0
+        return order_signs(system)
 
     @entry_point
     def moments(
@@ -120,7 +149,7 @@ class Scheme(eqx.Module):
         t, h = (value if is_traced(value) else float(np.asarray(value)) for value in (t, h))
         mean, covariance, faults = _moments(args, self, sde, t, as_state("x", x), h)
         if not is_traced(faults) and faults:
-            if faults & (Fault.TRANSFORM | Fault.DOMAIN):
+            if faults & (Fault.TRANSFORM | Fault.DOMAIN | Fault.OUTSIDE):
                 raise ValueError(f"`sde` cannot step from `x`: {explain(faults)}.")
             warn(f"The moments are NaN: {explain(faults)}.")
         return mean, covariance
@@ -128,6 +157,8 @@ class Scheme(eqx.Module):
 
 class Explicit(Scheme):
     """A scheme whose linear model is 0, so that it needs no matrix."""
+
+    takes_general_noise: ClassVar[bool] = True
 
     def solves_linear(self, system: System) -> bool:
         return system.degree == 0 and system.has_additive_noise
@@ -148,7 +179,8 @@ def _moments(
     check_fits(f"The moments of {system.d:,} components", needed, "Use `expectation`.")
     x = system.to_vector(state)
     t, h = jnp.asarray(t, x.dtype), jnp.asarray(h, x.dtype)
-    law = scheme.transition(system, t, x, h)
+    scheme.check_suits(system)
+    law = scheme.law(system, t, x, h)
     mean, covariance = system.outward_moments(x + law.shift, law.covariance)
     faults = first_fault(system.faults_at_start(t, x), law.faults)
     failed = (faults != 0) | (h < 0)

@@ -47,6 +47,10 @@ class ByArnoldi(Scheme):
     def signs(self, system: System) -> int:
         return self._coordinates(system) if _is_sampled(system) else 0
 
+    def leading_draws(self, system: System, xi: Array) -> Array:
+        """ΔW/√h."""
+        return xi[: system.m] * (xi[system.m] if _is_sampled(system) else 1)
+
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         Z, noise_time = _linearised(system, t, x, h), self._noise_time(t, h)
         curvatures = None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar, Vector, safe_sqrt
-from jaxll._linalg.chebyshev import Chebyshev, expansion_of
+from jaxll._linalg.chebyshev import Chebyshev, expansion_of, split_draws
 from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS, forcing, solution, typical_share
 from jaxll._model.faults import Fault
 from jaxll._model.layout import times_draws
@@ -41,6 +41,10 @@ class ByChebyshev(Scheme):
 
     def signs(self, system: System) -> int:
         return SIGNS
+
+    def leading_draws(self, system: System, xi: Array) -> Array:
+        """ΔW/√h."""
+        return xi[: system.m]
 
     def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> "ChebyshevStep":
         return ChebyshevStep(self, system, t, x, h)
@@ -84,10 +88,8 @@ class ChebyshevStep:
 
     def solved(self, constant: Vector | float, xi: Array) -> Vector:
         """The linear equation's response to h times a constant forcing, and to the noise."""
-        first, *rest = (
-            times_draws(self._root, each) for each in jnp.split(xi[:-SIGNS], NOISE_TERMS)
-        )
-        pattern = sum(jnp.where(xi[i - SIGNS] > 0, jnp.int32(2**i), 0) for i in range(SIGNS))
+        draws, pattern = split_draws(xi)
+        first, *rest = (times_draws(self._root, each) for each in draws)
         return self.Z.sum(solution, [constant + first, *rest], variant=pattern)
 
     def corrected(self, c: Vector) -> Increment:

@@ -2,19 +2,25 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxll._jax.dependence import uses_argument
-from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower
+from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower, safe_sqrt
+from jaxll._linalg.chebyshev import split_draws
+from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS
 from jaxll._model.faults import Faults
 from jaxll._model.layout import as_columns, times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition
+from jaxll._schemes.local_noise import LocalNoise, is_backward
+from jaxll._schemes.splitting import split_near_bounds, split_step
 
 Drift = Callable[[Scalar, Vector], Vector]
 
@@ -43,10 +49,17 @@ class CorrectedStep(NamedTuple):
     weight: Array
     """P₂/h."""
     root: Array
-    """Σ^½."""
+    """Σ^½. If the noise depends on the state, it is what carries ∫ G dW to the end of the step."""
     linear: Array | None = None
     """A, or None for 0."""
     faults: Array | None = None
+    bridge: Array | None = None
+    """For such noise, the terms that complete its covariance, unless `root` leaves none."""
+    half: "CorrectedStep | None" = None
+    """Within bounds, the step of half the length."""
+
+    def expanded(self) -> "TaylorStep":
+        return TaylorStep(*self._replace(half=self.half and self.half.expanded()))
 
     def noise(self, xi: Array) -> Vector:
         return times_draws(self.root, xi)
@@ -118,13 +131,60 @@ def taylor_rise(drift: Drift, t: Scalar, x: Vector, h: Scalar, c: Vector) -> Vec
 class CorrectedScheme(Scheme):
     """A scheme whose steps are `CorrectedStep`s."""
 
+    takes_general_noise: ClassVar[bool] = True
+
     @abc.abstractmethod
     def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
-        """The step of length h from time t. With additive noise it serves every x."""
+        """The step of length h from time t. It serves every x."""
 
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
         step = self.about(system, t, x).step_of(system, t, x, h)
-        return step.increment(system.drift, t, x, h, step.noise(xi))
+        return self.taken(step, system, t, x, h, xi)
+
+    def taken(
+        self,
+        step: CorrectedStep,
+        system: System,
+        t: Scalar,
+        x: Vector,
+        h: Scalar,
+        xi: Array,
+        stored: Callable[[Predictor], Predictor] = lambda predictor: predictor,
+    ) -> Increment:
+        """`increment`, given the step. The predictor passes through `stored` unchanged."""
+
+        def whole() -> Increment:
+            noise = self.noise(step, system, t, x, h, xi)
+            predictor = stored(step.predictor(system.drift, t, x, noise))
+            return step.corrector(system.drift, t, x, h, predictor)
+
+        if (half := step.half) is None:
+            return whole()
+        half_step = partial(half.increment, system.drift, h=h / 2, noise=jnp.zeros_like(x))
+        split = split_step(half_step, system, t, x, h, xi)
+        if step.linear is None:
+            return split
+        return split_near_bounds(
+            whole(), split, system, LocalNoise(system, step.response, t, x, h), x
+        )
+
+    def noise(
+        self, step: CorrectedStep, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
+    ) -> Vector:
+        """The predictor's random part."""
+        if system.has_additive_noise:
+            return step.noise(xi)
+        local, m = LocalNoise(system, step.response, t, x, h), system.m
+        integral = local.integral(xi[:m], is_backward(system, xi), step.linear is not None)
+        noise = _times(step.root, integral)
+        if step.bridge is None:
+            return noise
+        (_, *own, shared), variant = split_draws(xi[: NOISE_TERMS * m + SIGNS])
+        scale, first = safe_sqrt(h) * local.scale, len(own)
+        for term, draws in zip(step.bridge, own, strict=False):
+            noise += _times(term, times_draws(scale, draws))
+        last = times_draws(scale, shared)
+        return noise + lax.select_n(variant, *(_times(term, last) for term in step.bridge[first:]))
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         step = self.about(system, t, x).step_of(system, t, x, h)

@@ -1,15 +1,22 @@
 """The LL scheme for large systems, from Jacobian-vector products alone."""
 
+from typing import ClassVar
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.basics import Scalar, Vector, safe_sqrt
 from jaxll._linalg.chebyshev import Chebyshev
 from jaxll._linalg.krylov import Krylov
+from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Response, Scheme, Transition, check_krylov, check_order
 from jaxll._schemes.by_arnoldi import ByArnoldi
 from jaxll._schemes.by_chebyshev import ByChebyshev
+from jaxll._schemes.local_noise import LocalNoise, is_backward, order_signs
+from jaxll._schemes.splitting import split_near_bounds, split_step
 
 
 class MatrixFreeLL(Scheme):
@@ -37,6 +44,7 @@ class MatrixFreeLL(Scheme):
         exponential: `Chebyshev()` or `Krylov(dim)`.
     """
 
+    takes_general_noise: ClassVar[bool] = True
     order: int = eqx.field(static=True)
     exponential: Krylov | Chebyshev
 
@@ -62,13 +70,41 @@ class MatrixFreeLL(Scheme):
         return self.form.draws(system)
 
     def signs(self, system: System) -> int:
-        return self.form.signs(system)
+        return self.form.signs(system) + order_signs(system)
 
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
-        return self.form.increment(system, t, x, h, xi)
+        form = self.form
+        if system.has_additive_noise:
+            return form.increment(system, t, x, h, xi)
+
+        # The step holds G at the centre. What that leaves out of ∫ G dW is a constant forcing.
+        local = LocalNoise(system, form.missed_response(system, t, x, h), t, x, h)
+        own = xi[: len(xi) - order_signs(system)]
+        leading = form.leading_draws(system, own)
+        integral = local.integral(leading, is_backward(system, xi))
+        rest = integral - times_draws(safe_sqrt(h) * local.scale, leading)
+        frozen = system.with_additive_noise(local.scale, rest / jnp.where(h > 0, h, 1))
+        whole = form.increment(frozen, t, x, h, own)
+        if system.bounds is None:
+            return whole
+
+        quiet = system.with_additive_noise(jnp.zeros_like(x)[:, None])
+        none = jnp.zeros(form.draws(quiet) + form.signs(quiet), x.dtype)
+        half_step = jax.jit(lambda t, x: form.increment(quiet, t, x, h / 2, none))
+        split = split_step(half_step, system, t, x, h, xi.at[: system.m].set(leading))
+        return split_near_bounds(whole, split, system, local, x)
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         return self.form.transition(system, t, x, h)
 
     def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
         return self.form.missed_response(system, t, x, h)
+
+
+class Expanded(MatrixFreeLL):
+    """The Chebyshev step with its correction expanded, which `estimate` uses as a second scheme."""
+
+    @property
+    def form(self) -> ByChebyshev:
+        assert isinstance(self.exponential, Chebyshev)
+        return ByChebyshev(self.order, self.exponential, expands=True)

@@ -1,6 +1,7 @@
 """The LL step whose curvature term comes from the local moments."""
 
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,11 @@ from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import Flow, LinearSystem, doubled, integrate, integrate_with_half
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.solve import solve
+from jaxll._model.faults import Fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition, line_through
+from jaxll._schemes.columns import Field, correlated, diffused
+from jaxll._schemes.local_noise import is_backward
 
 # A smaller share is no kink. A step that resolves the drift never passes it, so the order stays 2.
 _CHANGE_OF_RATE = 0.3
@@ -46,6 +50,7 @@ class MomentLL(Scheme):
         exponential: The Padé approximant.
     """
 
+    takes_general_noise: ClassVar[bool] = True
     exponential: Pade
 
     def __init__(self, exponential: Pade = Pade()) -> None:
@@ -66,7 +71,12 @@ class MomentLL(Scheme):
             spread
         )
 
+    def draws(self, system: System) -> int:
+        return system.d + (0 if system.has_additive_noise else system.m)
+
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
+        if not system.has_additive_noise:
+            return _Expansion(self.exponential, system, t, x, h).with_general_noise(x, xi)
         # The curvature gives the mean of a cubic exactly.
         if system.degree <= 3 or system.d == 1:
             return super().increment(system, t, x, h, xi)
@@ -87,6 +97,7 @@ class _Expansion:
         middle = t + h / 2
         at_start = system.jacobian(middle, x), system.drift(middle, x)
         lead = _predicted_change(*at_start, h / 2)
+        lead = lead if system.bounds is None else system.bounds.landed(x, lead)
         at_centre = system.jacobian(middle, x + lead), system.drift(middle, x + lead)
         self._is_astray = _has_left_its_tangent(at_start, at_centre, lead, h / 2)
         lead, (A, f) = jax.tree.map(
@@ -111,6 +122,28 @@ class _Expansion:
         f, b = self._forcing(None)
         f += is_slow * _beyond_curvature(self._system, *self._at, is_fast * sample)
         return self._response_at_end(f, b) + noise
+
+    def with_general_noise(self, x: Vector, xi: Array) -> Increment:
+        """The mean, the noise that ΔW does not explain, and then (P₁/h) ∫ G dW."""
+        system, h, (middle, centre), m = self._system, self._h, self._at, self._system.m
+        bounds, law = system.bounds, self.transition()
+        shift, faults = system.constrained(middle, x, law.shift)
+        mean = x + shift
+        carried = self._whole.slope_response * lax.rsqrt(jnp.where(h > 0, h, 1))
+        explained = carried @ self._linear.G
+        root = psd_factor(law.covariance - explained @ explained.T, diagonal(law.covariance))
+        bridge = correlated(root, bounds, mean, xi[m : m + system.d])
+
+        def scale(end: Vector) -> Array:
+            """G is read about the centre, and reaches a bound just where the step's end does."""
+            at = centre + (end - mean) if bounds is None else bounds.carried(end, mean, centre)
+            return system.scale(middle, at)
+
+        field = Field(scale, mixed=carried.__matmul__)
+        noise = diffused(field, bounds, mean + bridge, xi[:m], is_backward(system, xi))
+        if bounds is not None:
+            faults |= Fault.BLOCKED.where(noise.is_blocked)
+        return Increment(shift + bridge + noise.change, faults)
 
     def _forcing(self, spread: Matrix | None) -> tuple[Vector, Vector]:
         """f and b, with the line through c(h/2) and c(h)."""
@@ -171,7 +204,8 @@ def _linearise(
 ) -> LinearSystem:
     """The tangent equation at the centre, from time t. `f` is its drift at the first state."""
     b = system.time_derivative(middle, centre)
-    G, G_slope = system.diffusion(middle, centre), system.diffusion_slope(middle, centre)
+    G = system.diffusion(middle, centre)
+    G_slope = system.diffusion_slope(middle, centre) if system.has_additive_noise else None
     return LinearSystem(A, f - h / 2 * b, b, G if G_slope is None else G - h / 2 * G_slope, G_slope)
 
 

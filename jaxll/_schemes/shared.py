@@ -12,8 +12,15 @@ from jaxtyping import Array
 from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS
 from jaxll._linalg.pade import Pade
-from jaxll._linalg.shared_flow import MODES, dense_operators, diagonal_operators, modal_operators
+from jaxll._linalg.shared_flow import (
+    MODES,
+    bridge_operators,
+    dense_operators,
+    diagonal_operators,
+    modal_operators,
+)
 from jaxll._model.faults import Fault
 from jaxll._model.inputs import PyTree, lists_as_arrays
 from jaxll._model.layout import as_columns
@@ -64,13 +71,19 @@ class SharedLL(CorrectedScheme):
 
     def has_modes(self, system: System) -> bool:
         """Whether A is diagonal, and G has too few columns for a dense covariance to pay."""
-        has_columns = not system.has_diagonal_noise
+        has_columns = system.has_additive_noise and not system.has_diagonal_noise
         return has_columns and not self._is_matrix(system) and MODES * system.m < system.d
 
     def is_dense(self, system: System) -> bool:
         if self._is_matrix(system):
             return True
-        return not (system.has_diagonal_noise or self.has_modes(system))
+        has_columns = system.has_additive_noise and not system.has_diagonal_noise
+        return has_columns and not self.has_modes(system)
+
+    def has_bridge(self, system: System) -> bool:
+        """Whether G varies with the state, and the components are not separate systems."""
+        is_separate = system.has_diagonal_noise and not self._is_matrix(system)
+        return not (system.has_additive_noise or is_separate)
 
     def is_exact(self, system: System) -> bool:
         """Whether the step is right at any length wherever that of `MomentLL` is."""
@@ -120,6 +133,20 @@ class SharedLL(CorrectedScheme):
             ) from error
 
     def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
+        if system.has_additive_noise:
+            return self._for_additive_noise(system, t, x, h)
+        unit = system.with_additive_noise(jnp.ones_like(x))
+        step = self._for_additive_noise(unit, t, x, h)
+        half = system.bounds and self._for_additive_noise(unit, t, x, h / 2)
+        inverse = 1 / jnp.where(h > 0, h, 1)
+        if not self.has_bridge(system):
+            return step._replace(root=step.root * jnp.sqrt(inverse), half=half)
+        bridge, falls_short = bridge_operators(self.linear_model(system, t, x), h)
+        faults = Fault.SPECTRUM.where(falls_short)
+        half = half and half._replace(faults=jnp.zeros_like(faults))
+        return step._replace(root=step.first * inverse, faults=faults, bridge=bridge, half=half)
+
+    def _for_additive_noise(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
         A, pade, faults = self._fixed, self.exponential, None
         assert A is not None
         middle, slope = system.scale(t + h / 2, x), system.scale_slope(t + h / 2, x)
@@ -137,7 +164,12 @@ class SharedLL(CorrectedScheme):
         return kind(first, second / jnp.where(h > 0, h, 1), root, A, faults)
 
     def draws(self, system: System) -> int:
+        if self.has_bridge(system):
+            return NOISE_TERMS * system.m
         return MODES * system.m if self.has_modes(system) else system.d
+
+    def signs(self, system: System) -> int:
+        return SIGNS * self.has_bridge(system) + super().signs(system)
 
 
 def _checked_entries(entries: Any) -> Any:

@@ -3,7 +3,7 @@
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-from jaxll._linalg.chebyshev_tables import NOISE_TERMS
+from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS
 from jaxll._linalg.factor import LARGEST_UNPIVOTED
 from jaxll._linalg.flow import is_one_solve
 from jaxll._linalg.krylov import Krylov
@@ -13,6 +13,7 @@ from jaxll._model.system import System
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.by_arnoldi import ByArnoldi
 from jaxll._schemes.by_chebyshev import ByChebyshev
+from jaxll._schemes.columns import MOST_WRITTEN_OUT
 from jaxll._schemes.euler import Euler
 from jaxll._schemes.heun import Heun
 from jaxll._schemes.ll import LL
@@ -48,12 +49,22 @@ class Profile(NamedTuple):
 
 
 def _is_small(system: System, largest: int) -> bool:
-    return system.d <= largest and max(system.m, system.longest_product) <= LONGEST_AXIS
+    has_few_columns = not _has_columns_in_turn(system) or system.m <= MOST_WRITTEN_OUT
+    is_narrow = max(system.m, system.longest_product) <= LONGEST_AXIS
+    return system.d <= largest and is_narrow and has_few_columns
+
+
+def _has_columns_in_turn(system: System) -> bool:
+    return not (system.has_additive_noise or system.has_separable_noise)
+
+
+def _explicit_footprint(system: System) -> int:
+    return system.d * system.m if _has_columns_in_turn(system) else max(system.d, system.m)
 
 
 def _is_indexed(system: System) -> bool:
     """A drift that is written on whole arrays runs faster as it is."""
-    return system.d == 1 or bool(system.rearrangements)
+    return system.d == 1 or bool(system.rearrangements) or _has_columns_in_turn(system)
 
 
 def _dense(system: System, largest: int = LARGEST_UNPIVOTED) -> Profile:
@@ -73,25 +84,31 @@ def profile_of(scheme: Scheme, system: System) -> Profile:
 @profile_of.register
 def _(scheme: Euler, system: System) -> Profile:
     is_small = _is_small(system, LARGEST_WRITTEN_OUT)
-    return Profile(1.0, max(system.d, system.m), is_small, is_small)
+    return Profile(1.0, _explicit_footprint(system), is_small, is_small)
 
 
 @profile_of.register
 def _(scheme: Heun, system: System) -> Profile:
     is_small = _is_small(system, LONGEST_AXIS)
-    return Profile(1.0, max(system.d, system.m), is_small, is_small and _is_indexed(system))
+    return Profile(1.0, _explicit_footprint(system), is_small, is_small and _is_indexed(system))
 
 
 @profile_of.register
 def _(scheme: SharedLL, system: System) -> Profile:
     d, is_dense, has_modes = system.d, scheme.is_dense(system), scheme.has_modes(system)
     shared = d * (max(d, system.m) if is_dense else scheme.draws(system) if has_modes else 1)
+    if scheme.has_bridge(system):
+        shared *= 1 + NOISE_TERMS + 2**SIGNS
     if not system.sde.jumps:
         cost = 1.2 + shared / d / 24 * (1 + 20 * d * is_dense / _NOMINAL_PATH_STEPS)
+        # Within bounds it takes two kinds of step.
+        cost *= (1 + scheme.has_bridge(system)) * (1 if system.bounds is None else 2.5)
         is_small = _is_small(system, LARGEST_WRITTEN_OUT)
         return Profile(cost, d, is_small, is_small and _is_indexed(system), shared=shared)
     # Jumps give each path its own lengths of step, and so its own exponentials.
     is_small = _is_small(system, LARGEST_UNPIVOTED) and system.m <= LARGEST_WRITTEN_OUT
+    if scheme.has_bridge(system):
+        return Profile(4 * _dense(system).cost, shared, False, False, True, True, shared)
     if is_dense or has_modes:
         return Profile(_dense(system).cost / 2, shared, is_small, is_small, True, True, shared)
     return Profile(4.0, d, is_small, is_small, shared=shared)

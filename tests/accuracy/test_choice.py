@@ -126,7 +126,7 @@ def test_a_wall_that_only_the_run_meets_is_reported():
     with pytest.warns(RuntimeWarning, match=r"stiffer than.*scheme=MomentLL\(\)"):
         result = expectation(identity, WALL, 0.0, paths=10**5, args=(30.0, 4.9), **RUN)
     assert result.scheme == "Heun" and result.failed == 0
-    assert 0 < result.doubtful < 100 and "TOO LONG" in str(result)
+    assert 0 < result.doubtful < 100 and "DOUBTFUL" in str(result)
 
 
 @pytest.mark.usefixtures("quick_compile")

@@ -32,7 +32,7 @@ def test_a_fast_rotation_warns_until_the_step_resolves_it():
     settings = {"t1": case.t1, "paths": 2000, "key": KEY, "scheme": MomentLL()}
     with pytest.warns(RuntimeWarning, match="far too long for the drift"):
         wrong = expectation(case.fn, case.sde, case.x0, steps=64, **settings)
-    assert wrong.doubtful == 2000 and "TOO LONG" in str(wrong) and abs(wrong.value - 1.03) > 0.5
+    assert wrong.doubtful == 2000 and "DOUBTFUL" in str(wrong) and abs(wrong.value - 1.03) > 0.5
     right = expectation(case.fn, case.sde, case.x0, steps=2048, **settings)
     assert right.doubtful == 0 and abs(right.value - case.truth) < 4 * right.stderr
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxll._inference.kalman import GaussianState
+from jaxll._inference.kalman import GaussianState, Innovations
 from jaxll._inference.simulated.guide import Guide, Lookahead, ReferencePath
 from jaxll._inference.simulated.jumps import (
     COMPENSATING_MARKS,
@@ -29,7 +29,7 @@ from jaxll._inference.simulated.sites import (
     normal_density,
 )
 from jaxll._inference.statespace import StateSpace
-from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.emission import Emitter
 from jaxll._model.faults import Fault, first_fault
@@ -38,6 +38,7 @@ from jaxll._paths.marks import compensated
 from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
 from jaxll._random.normal import normals
 from jaxll._schemes.base import Transition
+from jaxll._schemes.columns import correlated
 from jaxll._speed.profiles import profile_of
 from jaxll._speed.together import STAGES, together
 from jaxll._speed.unroll import unrolled
@@ -47,6 +48,8 @@ Cloud = Float[Array, "d particles"]
 # One particle in so many goes unguided, which bounds the weights wherever the guide is wrong.
 # Between observations, the state's own law is seen mostly through those.
 _FOR_ONE_UNGUIDED, _FOR_ONE_UNGUIDED_IN_A_SUMMARY = 16, 4
+# The step that lands on a datum is Gaussian, and a bound that stops it is no fault of the model.
+_OF_A_PARTICLE = (Fault.EDGE | Fault.OUTSIDE).value
 
 
 class Sampling(eqx.Module):
@@ -130,7 +133,7 @@ class Proposal:
         return compensated(self.space.system_of(series), self.root, COMPENSATING_MARKS)
 
     def _law(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        law = self._scheme.transition(system.during(t, h), t, x, h)
+        law = self._scheme.law(system.during(t, h), t, x, h)
         return law._replace(faults=jnp.int32(law.faults))
 
     def _times(self, row: Row) -> tuple[Array, Array]:
@@ -256,12 +259,28 @@ class Proposal:
             )
         lookahead = lookahead._replace(present=lookahead.present & (lands | (lookahead.noise > 0)))
         plain = GaussianState(x + law.shift, law.covariance + added)
-        guided, innovations = lookahead.given(plain)
-        mean, covariance = jax.tree.map(partial(jnp.where, is_guided | lands), guided, plain)
-        change = (mean - x) + psd_factor(covariance) @ jnp.stack(xi)
+        if system.bounds is None:
+            drawn, innovations = _guided_draw(lookahead, plain, is_guided | lands, jnp.stack(xi), x)
+            change = drawn
+        else:
+            # The guide steers the normal draws, of which the step within the bounds is a function.
+            root, standard = (
+                psd_factor(plain.covariance),
+                GaussianState(0 * x, identity_like(added)),
+            )
+            of_draws = lookahead._replace(
+                H=lookahead.H @ root, gap=lookahead.missed(plain.mean), origin=0 * x
+            )
+            u, innovations = _guided_draw(
+                of_draws, standard, is_guided | lands, jnp.stack(xi), 0 * x
+            )
+            drawn = law.shift + root @ u
+            change = jnp.where(
+                lands, drawn, law.shift + correlated(root, system.bounds, plain.mean, u)
+            )
         foreseen = innovations.log_density.sum()
         met = normal_density(
-            lookahead.missed(x + change), lookahead.noise**2, lookahead.present & ~lands
+            lookahead.missed(x + drawn), lookahead.noise**2, lookahead.present & ~lands
         )
         faults = law.faults | Fault.NO_DENSITY.where(innovations.is_singular.any())
         change, at_the_edge = system.constrained(t + h, x, change)
@@ -269,5 +288,14 @@ class Proposal:
             tuple(x + change),
             jnp.where(lands, 0, foreseen - met),
             jnp.where(lands, foreseen, 0),
-            faults | at_the_edge,
+            faults | at_the_edge & _OF_A_PARTICLE,
         )
+
+
+def _guided_draw(
+    lookahead: Lookahead, plain: GaussianState, is_guided: Array, xi: Vector, origin: Vector
+) -> tuple[Vector, Innovations]:
+    """A draw from the plain law or the guided one, less `origin`."""
+    guided, innovations = lookahead.given(plain)
+    mean, covariance = jax.tree.map(partial(jnp.where, is_guided), guided, plain)
+    return (mean - origin) + psd_factor(covariance) @ xi, innovations

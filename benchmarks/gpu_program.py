@@ -15,6 +15,7 @@ from support import gpu  # isort: skip
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cases import state_noise
 from cases.series import OSCILLATOR, OSCILLATOR_ARGS, POSITION, WELL, WELL_ARGS
 from support import peers
 from support.measuring import Table, parser
@@ -124,6 +125,10 @@ def cases() -> Iterator[Case]:
     chebyshev = expectation(ring, 64, scheme=jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()))
     yield Case("Chebyshev", ring, chebyshev, Bounds(200, 24), 64)
     yield Case("jumps", problems.sine(), expectation(problems.sine_jump(), **HEUN), Bounds(waits=1))
+    twisted = Problem(state_noise.TWISTED.sde(), np.ones(2, np.float32), lambda x, a: x[0], ("x",), None)
+    yield Case("state noise", twisted, expectation(twisted, **HEUN), Bounds(waits=0))
+    heston = replace(twisted, sde=state_noise.heston().sde, x0=np.float32([0, 0.04]))
+    yield Case("bounds", heston, expectation(heston, **HEUN), Bounds(waits=0))
     exact = partial(likelihood, WELL, WELL_ARGS, 2**16)
     yield Case("likelihood", None, exact, Bounds(1), 2**16, 1)
     noisy = partial(likelihood, OSCILLATOR, OSCILLATOR_ARGS, 2**12, observation=POSITION)

@@ -1,4 +1,4 @@
-"""Weak Local Linearization schemes for SDEs with additive noise, in JAX."""
+"""Weak Local Linearization schemes for SDEs with jumps, in JAX."""
 
 from jaxll import plot, problems
 from jaxll._inference.filtering import filter_states

@@ -53,9 +53,7 @@ STRIKES = np.array([70.0, 100.0, 140.0])
 
 
 def calls(x: Any, args: Any) -> Any:
-    """The first two by parity with their puts, which vary less."""
-    price = 100 * jnp.exp(x[0])
-    return jnp.maximum(price - STRIKES, 0) - (STRIKES <= 100) * (price - 100)
+    return jnp.maximum(100 * jnp.exp(x[0]) - STRIKES, 0)
 
 
 def heston(tol: float = 0.05) -> Case:

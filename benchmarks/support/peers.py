@@ -65,7 +65,7 @@ def diffrax_as_it_comes(problem: Problem, solver: str, steps: int) -> Batch:
     return _each_key(lambda key, args: _solve(problem, solver, steps, brownian(key), args))
 
 
-class _DrawnPath(diffrax.AbstractPath):
+class DrawnPath(diffrax.AbstractPath):
     """Steps of length h, from standard normals: one row for W, and another if it needs its area."""
 
     draws: jax.Array
@@ -85,7 +85,7 @@ def diffrax_on_drawn_noise(problem: Problem, solver: str, steps: int) -> Batch:
         shape = (steps, 1 + (solver == "ShARK"), size, *_noise_shape(problem))
 
         def path(draws: jax.Array) -> jax.Array:
-            return _solve(problem, solver, steps, _DrawnPath(draws, problem.t1 / steps), args)
+            return _solve(problem, solver, steps, DrawnPath(draws, problem.t1 / steps), args)
 
         return jax.vmap(path, 2)(jax.random.normal(key, shape, jnp.float32))
 
@@ -217,7 +217,7 @@ def as_it_comes(
 
 def diffrax_step(problem: Problem, solver: str, h: Any, x: Any, xi: Any) -> jax.Array:
     """One step of a scalar equation, for two given standard normal draws."""
-    terms, method = _terms(problem, _DrawnPath(xi[None], h)), SOLVERS[solver]
+    terms, method = _terms(problem, DrawnPath(xi[None], h)), SOLVERS[solver]
     return method.step(terms, 0.0, h, x, None, method.init(terms, 0.0, h, x, None), False)[0]
 
 

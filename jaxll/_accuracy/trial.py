@@ -35,7 +35,7 @@ _FEWEST_JUMPS = 0.25
 _LARGEST_STANDING = 0.01
 # Beside a bound a split step is less accurate than `MomentLL`. That layer may be this many
 # standard deviations thick.
-_THICKEST_LAYER = 1 / 3
+_THICKEST_LAYER = 0.6
 # Draws are windows on a table, which compiles in no time. The stride is near the golden section.
 _TABLE_LENGTH, _STRIDE = 2**15, 20251
 

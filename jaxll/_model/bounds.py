@@ -113,7 +113,7 @@ class Bounds(NamedTuple):
         """Whether the change passes a bound; and if it does, whether x's own drift leaves it."""
         slack, passes, leaves = _SLIGHT * abs(change) + _rounding(x), False, False
         for side in self.sides:
-            distance = side.distance(x)
+            distance = side.room(x)
             is_past = side.applies & (distance + side.sign * change < -slack)
             passes |= is_past.any()
             leaves |= (is_past & (distance <= 0) & (side.sign * drift < 0)).any()

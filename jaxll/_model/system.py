@@ -190,24 +190,19 @@ class System:
         if self.bounds is None:
             return change, 0
         passes, leaves = self.bounds.overshoots(x, change, self.drift(t, x))
-        faults = first_fault(self._outside(x), Fault.OUTWARD.where(leaves))
-        return self.bounds.landed(x, change), first_fault(faults, Fault.OVERSHOOT.where(passes))
-
-    def _outside(self, x: Vector) -> Faults:
-        return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x))
+        faults = Fault.OUTWARD.where(leaves) | Fault.OVERSHOOT.where(passes & ~leaves)
+        return self.bounds.landed(x, change), faults
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
         """Why no step can start from x, which is the image of a finite state."""
-        return self._outside(x)
+        return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x))
 
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
         """What is wrong with a state that steps have reached."""
-        if self.has_additive_noise and not self.has_roots:
-            return Fault.STATE.where(~jnp.isfinite(x).all())
-        is_unbounded = self.bounds is None or not self.bounds.covers_all
-        faults = Fault.ROOT.where(jnp.isnan(x).any() & (self.has_roots and is_unbounded))
-        faults = first_fault(faults, Fault.STATE.where(~jnp.isfinite(x).all()))
-        return first_fault(faults, self._outside(x))
+        faults = Fault.STATE.where(~jnp.isfinite(x).all())
+        if self.has_roots and not (self.bounds and self.bounds.covers_all):
+            return first_fault(Fault.ROOT.where(jnp.isnan(x).any()), faults)
+        return faults
 
     def to_vector(self, state: PyTree) -> Vector:
         return self.inward(self.layout.flatten("x0", state))

@@ -132,14 +132,15 @@ class JumpAdapted(Integrator):
     ) -> tuple[Ensemble, Jumping]:
         stepper, candidate = self.stepper, jumping.candidate
         fired = self.arrivals.thinned(self.streams, candidate, t, is_candidate)
-        changes = tuple(map(jnp.zeros_like, ensemble.parts))
+        changes, faults = tuple(map(jnp.zeros_like, ensemble.parts)), fired.faults
         for source, marks in enumerate(fired.marks):
             effects = stepper.effects(source, t, ensemble.parts, marks)
             effects = stepper.arrangement.only(fired.sources[:, source], effects)
-            changes = jax.tree.map(jnp.add, changes, effects)
+            changes = jax.tree.map(jnp.add, changes, effects.changes)
+            faults = faults if effects.faults is None else faults | effects.faults
         has_jumped, ensemble = (
             fired.sources.any(axis=1),
-            ensemble.moved(Move(changes, fired.faults)),
+            ensemble.moved(Move(changes, faults)),
         )
         return self._tracked_where(has_jumped, ensemble, t, jnp.zeros_like(t)), Jumping(
             self.arrivals.following(self.streams, candidate, is_candidate),

@@ -122,11 +122,14 @@ class Stepper:
         # A reduction over a whole array would repeat the step in a loop of its own.
         return (flags.any() if self.arrangement.is_unrolled else flags).astype(FLAG)
 
-    def effects(self, source: int, t: Array, parts: Parts, marks: PyTree) -> Parts:
-        """The change that a jump from this source would make to each path."""
-        arrangement = self.arrangement
+    def effects(self, source: int, t: Array, parts: Parts, marks: PyTree) -> Move:
+        """What a jump from this source would do to each path."""
+        arrangement, system = self.arrangement, self.system
 
-        def one_path(t: Scalar, parts: Parts, mark: PyTree) -> Parts:
-            return arrangement.split(self.system.effect(source, t, arrangement.join(parts), mark))
+        def one_path(t: Scalar, parts: Parts, mark: PyTree) -> Move:
+            x = arrangement.join(parts)
+            effect = system.effect(source, t, x, mark)
+            faults = system.bounds and system.faults_at_start(t, system.inside(x) + effect)
+            return Move(arrangement.split(effect), faults)
 
         return arrangement.over_paths(one_path, (t,), parts, arrangement.inward(marks))

@@ -1,13 +1,14 @@
 """Noise that depends on the state, as a step with a linear model of the drift meets it."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._jax.quotients import reciprocal
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, safe_sqrt
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.bounds import Bounds
@@ -53,11 +54,11 @@ class LocalNoise:
     @cached_property
     def kept(self) -> Vector:
         """About the share of each component's noise that outlasts the step: 2φ₂ of its own rate."""
-        probe, zero = jax.lax.stop_gradient(self.probe), jnp.zeros_like(self.centre)
-        probe /= abs(probe).max() + jnp.finfo(probe.dtype).tiny
-        given = self._h / 2 * probe
-        is_known = abs(given) > jnp.finfo(probe.dtype).tiny ** 0.25
-        ratio = self._response(self.probe, zero) / jnp.where(is_known, self._h / 2 * self.probe, 1)
+        given = self._h / 2 * self.probe
+        is_known = abs(given) > jnp.finfo(given.dtype).tiny ** 0.5
+        ratio = self._response(self.probe, 0 * self.probe) * reciprocal(
+            jnp.where(is_known, given, 1)
+        )
         return jnp.where(is_known, jnp.clip(ratio, 1e-6, 1), 1)
 
     @property
@@ -86,16 +87,16 @@ class LocalNoise:
 
     def averaged_scale(self, earlier: Matrix | None) -> Columns:
         """`mean_square_scale` half way through the step, given the covariance at its start."""
-        G, shares = as_columns(self.scale), self._h / 2 * self.kept / (2 - self.kept)
-        G = safe_sqrt(shares)[:, None] * G
+        about_centre = partial(mean_square_scale, self._system, self.middle, self.centre)
+        G = as_columns(self.scale) if earlier is None else about_centre(earlier)
+        G = safe_sqrt(self._h / 2 * self.kept / (2 - self.kept))[:, None] * G
         if earlier is None:
-            return mean_square_scale(self._system, self.middle, self.centre, G @ G.T)
+            return about_centre(G @ G.T)
 
         def carried(v: Vector) -> Vector:
             return v - self._response(jnp.zeros_like(v), v)
 
-        half_way = jax.vmap(carried)(jax.vmap(carried, 1, 1)(earlier))
-        return mean_square_scale(self._system, self.middle, self.centre, half_way + G @ G.T)
+        return about_centre(jax.vmap(carried)(jax.vmap(carried, 1, 1)(earlier)) + G @ G.T)
 
 
 def mean_square_scale(system: System, t: Scalar, x: Vector, covariance: Matrix) -> Columns:

@@ -54,7 +54,7 @@ def run(drift=decay, diffusion=1.0, x0=np.ones(2), **changes):
 @pytest.mark.parametrize(
     ("slip", "message"),
     [
-        ({"diffusion": lambda t, x, args: x}, "additive.*lamperti"),
+        ({"diffusion": lambda x: x}, r"diffusion\(t, args\) or diffusion\(t, x, args\)"),
         ({"diffusion": np.ones((3, 2))}, "transposed"),
         ({"diffusion": np.ones(3)}, r"shape \(3,\), but the state has shape \(2,\)"),
         ({"diffusion": None}, "Use 0.0"),

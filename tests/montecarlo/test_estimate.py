@@ -40,6 +40,8 @@ def test_it_is_within_its_tolerance(name):
         "running exit",
         "heavy tail",
         "Fourier weight",
+        "extinction",
+        "twisted",
     ],
 )
 @pytest.mark.exhaustive_for("turned axes")

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,3 +198,30 @@ def test_a_diffusion_that_ignores_the_state_is_additive():
         for each in (0.5, lambda t, x, args=None: jnp.full_like(x, 0.5))
     )
     np.testing.assert_allclose(first, second, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["arsinh", "area"])
+def test_published_problems(name):
+    case = state_noise.FLOAT64[name]()
+    run = dict(t1=case.t1, steps=64, paths=2**15, key=KEY, noise=jaxll.Sobol())
+    found = jaxll.expectation(case.fn, case.sde, case.x0, scheme=jaxll.Heun(), **run)
+    assert abs(found.value - case.truth) < 4 * found.stderr < 0.05
+
+
+@pytest.mark.slow
+def test_a_gradient_reaches_a_network_and_its_noise():
+    network = eqx.nn.MLP(2, 2, 8, 1, jnp.tanh, key=KEY)
+    sde = jaxll.SDE(lambda t, x, a: a[0](x), lambda t, x, a: a[1] * x)
+
+    @jax.jit
+    def loss(numbers):
+        sigma, bias = numbers[0], numbers[1:]
+        args = eqx.tree_at(lambda each: each.layers[-1].bias, network, bias), sigma
+        run = dict(t1=1.0, steps=8, paths=200, key=KEY, args=args, scheme=jaxll.Heun())
+        mean, square = jaxll.expectation(lambda x, a: (x, x**2), sde, [2.0, 0.0], **run).value
+        return ((mean - 1) ** 2 + (square - mean**2 - 0.5) ** 2).sum()
+
+    at = jnp.array([0.2, 0.1, -0.1])
+    differences = [(loss(at + move) - loss(at - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(jax.grad(loss)(at), differences, rtol=1e-5)
+    assert abs(differences[0]) > 0.1

@@ -48,8 +48,6 @@ Cloud = Float[Array, "d particles"]
 # One particle in so many goes unguided, which bounds the weights wherever the guide is wrong.
 # Between observations, the state's own law is seen mostly through those.
 _FOR_ONE_UNGUIDED, _FOR_ONE_UNGUIDED_IN_A_SUMMARY = 16, 4
-# The step that lands on a datum is Gaussian, and a bound that stops it is no fault of the model.
-_OF_A_PARTICLE = (Fault.EDGE | Fault.OUTSIDE).value
 
 
 class Sampling(eqx.Module):
@@ -283,12 +281,15 @@ class Proposal:
             lookahead.missed(x + drawn), lookahead.noise**2, lookahead.present & ~lands
         )
         faults = law.faults | Fault.NO_DENSITY.where(innovations.is_singular.any())
+        if system.bounds is not None:
+            faults |= system.faults_at_start(t, x)
+        # The step that lands is Gaussian, so a bound that stops it is no fault of the model.
         change, at_the_edge = system.constrained(t + h, x, change)
         return (
             tuple(x + change),
             jnp.where(lands, 0, foreseen - met),
             jnp.where(lands, foreseen, 0),
-            faults | at_the_edge & _OF_A_PARTICLE,
+            faults | at_the_edge & Fault.EDGE.value,
         )
 
 

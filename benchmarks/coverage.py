@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-from cases.trials import CASES, FLOAT32, HELD_OUT, STATE_NOISE, runs
+from cases.trials import CASES, FLOAT32, HELD_OUT, STATE_NOISE, WALLS, runs
 from support.measuring import Table, parser
 
 
@@ -31,7 +31,8 @@ def main() -> None:
             f"{found[0][0].steps} {found[0][0].scheme}",
         )
         jax.clear_caches()
-    for label, names in (("all", CASES), ("state noise", STATE_NOISE), ("held out", HELD_OUT)):
+    groups = {"all": CASES, "state noise": STATE_NOISE, "walls": WALLS, "held out": HELD_OUT}
+    for label, names in groups.items():
         rows = [row for row in table.rows if row["problem"] in names]
         print(label, {name: sum(row[name] for row in rows) for name in list(counts)[:3]})
     table.save(options, "problem", "worst / tol", line="bits")

@@ -125,7 +125,9 @@ def cases() -> Iterator[Case]:
     chebyshev = expectation(ring, 64, scheme=jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()))
     yield Case("Chebyshev", ring, chebyshev, Bounds(200, 24), 64)
     yield Case("jumps", problems.sine(), expectation(problems.sine_jump(), **HEUN), Bounds(waits=1))
-    twisted = Problem(state_noise.TWISTED.sde(), np.ones(2, np.float32), lambda x, a: x[0], ("x",), None)
+    twisted = Problem(
+        state_noise.TWISTED.sde(), np.ones(2, np.float32), lambda x, a: x[0], ("x",), None
+    )
     yield Case("state noise", twisted, expectation(twisted, **HEUN), Bounds(waits=0))
     heston = replace(twisted, sde=state_noise.heston().sde, x0=np.float32([0, 0.04]))
     yield Case("bounds", heston, expectation(heston, **HEUN), Bounds(waits=0))

@@ -18,6 +18,7 @@ from jaxll._model.lamperti import lamperti
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.signals import Input
+from jaxll._model.walls import Absorb, Reflect, Reset
 from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
 from jaxll._montecarlo.results import Expectation
@@ -38,6 +39,7 @@ from jaxll._schemes.shoji_ozaki import ShojiOzaki
 __version__ = "0.1.0"
 
 __all__ = [
+    "Absorb",
     "Antithetic",
     "Barrier",
     "Chebyshev",
@@ -63,6 +65,8 @@ __all__ = [
     "Pade",
     "Paths",
     "Prediction",
+    "Reflect",
+    "Reset",
     "Running",
     "SDE",
     "SharedLL",

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from cases import battery, held_out, state_noise
+from cases import battery, held_out, state_noise, walls
 
 import jaxll
 
 HELD_OUT = {**held_out.FLOAT32, **held_out.FLOAT64}
 STATE_NOISE = {**state_noise.FLOAT32, **state_noise.FLOAT64}
-CASES = {**battery.FLOAT32, **battery.FLOAT64, **STATE_NOISE, **HELD_OUT}
-FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32, *state_noise.FLOAT32}
+WALLS = {**walls.FLOAT32, **walls.FLOAT64}
+CASES = {**battery.FLOAT32, **battery.FLOAT64, **STATE_NOISE, **WALLS, **HELD_OUT}
+FLOAT32 = {*battery.FLOAT32, *held_out.FLOAT32, *state_noise.FLOAT32, *walls.FLOAT32}
 
 
 def runs(

@@ -62,6 +62,7 @@ def _candidates(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Candidates:
     if SharedLL().is_exact(system) and costs[SHARED] < inf:
         exact = HEUN if system.degree == 0 and not system.diffusion_moves else SHARED
     is_unbiased = exact is not None and system.steps_follow_time
+    is_unbiased &= not (sde.walls or sde.has_state_rates)
     return Candidates(costs, exact, is_unbiased, system.d, system.axes)
 
 

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._accuracy.trial import Model, States, Trial, Verdict, over_paths
+from jaxll._accuracy.trial import Model, NextJump, States, Trial, Verdict, over_paths
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.faults import FAILING, nan_if
 from jaxll._model.inputs import PyTree
-from jaxll._paths.arrivals import Candidate
 from jaxll._schemes.matrix_free import MatrixFreeLL
 from jaxll._speed.profiles import chebyshev_work
 
@@ -26,7 +25,7 @@ _IN_ALL, _IN_ONE = 0.04, 0.1
 class _Progress(NamedTuple):
     done: Array
     x: States
-    candidate: Candidate | None
+    candidate: NextJump
     largest: Array
     """The largest predictor and correction of each entry."""
     squares: Array
@@ -76,7 +75,11 @@ class EmbeddedError(Trial):
                 )
                 assert correction is not None
                 end = nan_if(faults & FAILING != 0, x + system.constrained(t + h, x, change)[0])
-                return end, abs(jnp.stack([change - correction, correction])), step.Z.degree
+                return (
+                    self._within_walls(t + h, end),
+                    abs(jnp.stack([change - correction, correction])),
+                    step.Z.degree,
+                )
 
             draws = self._draws(now.done * self._k + j, 0)[0]
             x, sizes, degrees = over_paths(one_path)(now.x, draws)

@@ -102,3 +102,17 @@ def unresolved_gain(
 
 def is_far_too_long(scheme: Scheme, system: System, transitions: Transitions) -> Array:
     return unresolved_gain(scheme, system, transitions, _GAIN_FAR_TOO_HIGH) > _MEAN_FAR_TOO_HIGH
+
+
+def change_of_rates(scheme: Scheme, system: System, t: Scalar, states: Array, h: Scalar) -> Scalar:
+    """The relative change in the jump rates over half of a step that ends at t, by its drift."""
+    system, t = system.during(t - h, h), t - h
+
+    def sizes(x: Vector) -> Array:
+        move = scheme.missed_response(system, t, x, h)(system.drift(t, x), 0 * x)
+        before, after = system.rates(t, x), system.rates(t + h / 2, x + move)
+        return jnp.stack([abs(after - before).sum(), (before + after).sum() / 2])
+
+    found = jax.vmap(sizes)(states)
+    change, size = jnp.where(jnp.isfinite(found), found, 0).sum(axis=0)
+    return change / jnp.where(size > 0, size, 1)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxll._accuracy.local_error import is_far_too_long
+from jaxll._accuracy.local_error import change_of_rates, is_far_too_long
 from jaxll._accuracy.noise_error import noise_error
 from jaxll._accuracy.time_error import survey_grid
 from jaxll._model.faults import Fault, Faults
@@ -13,6 +13,7 @@ from jaxll._paths.step_sample import PathSample
 
 # A ripple below this share of the drift and the noise does not make a step far too long.
 _FAINT = 0.05
+_LARGEST_CHANGE_OF_RATES = 0.5
 _LARGEST_BEND, _LARGEST_STANDING = 1.5, 0.1
 _FEWEST_TIMES, _MOST_NUMBERS = 64, 2**16
 
@@ -24,8 +25,11 @@ def doubts_about(args: PyTree, job: Job, method: Method, plan: Plan, sample: Pat
     doubts: Faults = 0
     if sample.transitions is not None and not scheme.solves_linear(system):
         doubts |= Fault.UNRESOLVED.where(is_far_too_long(scheme, system, sample.transitions))
+    h = job.grid.span / job.grid.steps / method.substeps
+    if job.sde.has_state_rates:
+        change = change_of_rates(scheme, system, job.grid.t1, sample.ends, h)
+        doubts |= Fault.UNRESOLVED.where(change > _LARGEST_CHANGE_OF_RATES)
     if not system.has_additive_noise:
-        h = job.grid.span / job.grid.steps / method.substeps
         error = noise_error(scheme, system, job.grid.t1, sample.ends, h)
         doubts |= Fault.UNRESOLVED.where(error.unresolved(_LARGEST_BEND) > _LARGEST_STANDING)
     if not system.is_autonomous:

@@ -24,11 +24,10 @@ from jaxtyping import Array
 
 from jaxll._accuracy.local_error import gain
 from jaxll._accuracy.moment_error import MomentErrors, drifted_apart
-from jaxll._accuracy.trial import Model, States, Trial, Verdict, over_paths
+from jaxll._accuracy.trial import Model, NextJump, States, Trial, Verdict, over_paths
 from jaxll._linalg.basics import Scalar, Vector, diagonal
 from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree
-from jaxll._paths.arrivals import Candidate
 from jaxll._paths.table import StepTable
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, Drift
 from jaxll._schemes.shared import SharedLL
@@ -61,7 +60,7 @@ class _Sizes(NamedTuple):
 class _Progress(NamedTuple):
     done: Array
     sets: _Sets
-    candidate: Candidate | None
+    candidate: NextJump
     sizes: _Sizes
     gain: Scalar
     errors: MomentErrors
@@ -162,7 +161,8 @@ class StepDoubling(Trial):
     def _sampled(
         self, step: CorrectedStep, drift: Drift, t: Scalar, x: Vector, h: Scalar, xi: Array
     ) -> Vector:
-        return self._moved(step, drift, t, x, h, self._noise(step, t, x, h, xi))[0]
+        end = self._moved(step, drift, t, x, h, self._noise(step, t, x, h, xi))[0]
+        return self._within_walls(t + h, end)
 
     def _travel(self, progress: _Progress) -> _Progress:
         start, h, drift = self._times(progress.done)
@@ -209,7 +209,9 @@ class StepDoubling(Trial):
                 noise = halves[1].carried(noises[0]) + noises[1]
                 y, c, correction = self._moved(whole, drift, t, sets.coarse, h, noise)
                 move, largest = map(jnp.maximum, sizes[:2], (abs(c), abs(correction)))
-                return _Sets(y, x, z), _Sizes(move, largest, sizes.coarse + correction**2, fine)
+                return self._within_walls(t + h, _Sets(y, x, z)), _Sizes(
+                    move, largest, sizes.coarse + correction**2, fine
+                )
 
             return over_paths(one_path)(*carry, self._draws(number, 0), *midpoint)
 

@@ -17,13 +17,18 @@ from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
+from jaxll._model.walls import Absorb
 from jaxll._paths.arrivals import Arrivals, Candidate
+from jaxll._paths.clocks import Clock, Clocks
 from jaxll._paths.grid import Grid
-from jaxll._paths.job import example_state, initial_states
+from jaxll._paths.job import Method, example_state, initial_states
 from jaxll._paths.marks import compensated
+from jaxll._paths.stepper import Stepper
+from jaxll._paths.walls import after_jump, per_distance
 from jaxll._random.bits import Streams
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.corrected import Drift
+from jaxll._speed.arrangement import Arrangement
 
 States = Float[Array, "d paths"]
 
@@ -32,12 +37,16 @@ _ROOT = Streams(np.uint32(0x6A78), np.uint32(0x6C6C))  # type: ignore[arg-type]
 _PATHS = ((8, 256), (16, 128), (32, 64), (4096, 32), (inf, 8))
 # Rare jumps are made to reach this share of the paths, since they may land where it is stiff.
 _FEWEST_JUMPS = 0.25
+# A path whose rate has given this many jumps takes no more.
+_MOST_JUMPS = 10**4
 _LARGEST_STANDING = 0.01
 # Beside a bound a split step is less accurate than `MomentLL`. That layer may be this many
 # standard deviations thick.
 _THICKEST_LAYER = 0.6
 # Draws are windows on a table, which compiles in no time. The stride is near the golden section.
 _TABLE_LENGTH, _STRIDE = 2**15, 20251
+
+NextJump = Candidate | Clock | None
 
 over_paths = partial(jax.vmap, in_axes=-1, out_axes=-1)
 
@@ -77,18 +86,23 @@ class Trial(abc.ABC):
         state = example_state(model.x0)
         self._system = system = compensated(bind(model.sde, state, args), _ROOT)
         self._start, self._arrivals = system.to_vector(state), None
-        if system.sde.jumps:
+        if system.sde.has_arrivals:
             self._arrivals = Arrivals(system, grid, _FEWEST_JUMPS / grid.span)
         self._paths = paths_for(system.d)
         self._streams = _ROOT.child(0, np.arange(self._paths) // 2)
+        self._clocks = Clocks(
+            Stepper(system, Method(scheme), Arrangement()), self._streams, grid.t1
+        )
         self._shape = 2, scheme.draws(system) + scheme.signs(system), self._paths // 2
         self._normals = jnp.tile(_normal_table(), 2 + prod(self._shape) // _TABLE_LENGTH)
 
     @abc.abstractmethod
     def run(self) -> Verdict: ...
 
-    def _beginning(self) -> tuple[States, Candidate | None]:
+    def _beginning(self) -> tuple[States, NextJump]:
         x = initial_states(self._system, self._x0, self._streams).T
+        if self._system.sde.has_state_rates:
+            return x, self._clocks.first()
         return x, None if self._arrivals is None else self._arrivals.first(self._streams)
 
     def _counts(self) -> Array:
@@ -133,16 +147,37 @@ class Trial(abc.ABC):
         both = jnp.stack([pair, pair[::-1]], axis=-1).reshape(*self._shape[:2], -1)
         return both.astype(self._system.dtype)
 
+    def _within_walls(self, t: Scalar, sets: PyTree) -> PyTree:
+        """One path of each set. If the first is beyond a wall, all go where the wall puts that one.
+
+        A wall that absorbs only holds them back, so that they go on exploring.
+        """
+        if not self._system.sde.walls:
+            return sets
+        leader = jax.tree.leaves(sets)[0]
+        distances, normals = self._system.walls.with_normals(t, leader)
+        is_held = (distances < 0) & self._system.walls.flags(Absorb)
+        back = jnp.where(is_held[:, None], 2 * distances[:, None] * per_distance(normals), 0)
+        end = leader + after_jump(self._system, t, leader, -back.sum(axis=0)).change
+        return jax.tree.map(partial(jnp.where, (distances <= 0).any(), end), sets)
+
     def _jumped(self, source: int, fires: Array, t: Array, marks: PyTree, x: States) -> States:
         effects = jax.vmap(partial(self._system.effect, source), (0, 1, 0), 1)(t, x, marks)
         return jnp.where(fires[None, :, source], x + effects, x)
 
     def _after_jumps(
-        self, done: Array, candidate: Candidate | None, sets: PyTree
-    ) -> tuple[Candidate | None, PyTree]:
+        self, done: Array, candidate: NextJump, sets: PyTree
+    ) -> tuple[NextJump, PyTree]:
         """A step's jumps, all at its end. That is enough to take the paths where they would go."""
         arrivals, streams, end = self._arrivals, self._streams, self._grid.offset(done + 1)
-        if arrivals is None:
+        if isinstance(candidate, Clock):
+            start, leader = self._grid.t0 + self._grid.offset(done), jax.tree.leaves(sets)[0]
+            is_active = candidate.count < _MOST_JUMPS
+            move, clock = self._clocks.jumps(
+                candidate, (leader.T,), is_active, start, self._grid.width(done)
+            )
+            return clock, jax.tree.map(lambda x: x + move.changes[0].T, sets)
+        if arrivals is None or candidate is None:
             return None, sets
 
         def jump(carry: tuple[Candidate, PyTree]) -> tuple[Candidate, PyTree]:

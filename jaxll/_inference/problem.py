@@ -169,6 +169,13 @@ def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool)
     if observation is not None:
         example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
         check_instance("observation", observation, (Observation, Emission), example)
+    if sde.walls or sde.has_state_rates:
+        cause = "walls" if sde.walls else "a jump rate that takes the state"
+        raise ValueError(
+            f"`sde` has {cause}, and no likelihood here allows for that. Match statistics of the "
+            "data to those of `expectation`, or fit a model without it to data that it does not "
+            "affect."
+        )
     if not is_simulated and (sde.jumps or isinstance(observation, Emission)):
         cause = "`sde` has jumps" if sde.jumps else "`observation` is an `Emission`"
         raise ValueError(

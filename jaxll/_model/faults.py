@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Int
 Faults = Int[Array, "..."] | int
 
 KRYLOV_TOLERANCE = 0.005
-MOST_JUMPS = 10**6
+MOST_JUMPS, MOST_RESETS = 10**6, 1000
 # Beyond this, the chance of no jump would underflow in float32.
 MOST_JUMPS_IN_A_GAP = 64
 
@@ -42,6 +42,7 @@ class Fault(enum.IntFlag):
     OUTWARD = enum.auto()
     OVERSHOOT = enum.auto()
     BLOCKED = enum.auto()
+    RESET = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
@@ -73,12 +74,13 @@ EXPLANATIONS = {
         "`degree`, or use MatrixFreeLL(exponential=Krylov()), which takes any spectrum"
     ),
     Fault.RATE: (
-        "a jump rate was negative, not finite, or above its bound. Check the rate, and give "
-        "a larger `max_rate`"
+        "a jump rate was negative, not finite, or above its bound. Keep it at 0 or more "
+        "wherever a path can go. If it depends on time alone, give a larger `max_rate`"
     ),
     Fault.JUMP_COUNT: (
-        f"the rate or `max_rate` means over {MOST_JUMPS:,} jumps on each path, which would not "
-        "finish. Lower it, shorten the span, or treat such frequent jumps as diffusion"
+        f"the rate or `max_rate` means over {MOST_JUMPS:,} jumps on a path, which would not "
+        "finish; a rate that grows with the state may explode. Lower it, shorten the span, or "
+        "treat such frequent jumps as diffusion"
     ),
     Fault.TRANSFORM: (
         "the transform given to `lamperti` does not make the noise additive, or `inverse` does "
@@ -120,8 +122,15 @@ EXPLANATIONS = {
         "raise `steps`, and check that the model is defined wherever a path can go"
     ),
     Fault.OUTSIDE: (
-        "the state was outside `lower` or `upper`, at the start, in the data or after a jump. Keep "
-        "those within the bounds, or widen the bounds"
+        "the state was outside `lower` or `upper`, at the start, in the data or after a jump or "
+        "reset; or it started beyond a wall, where `distance` is negative. Keep it inside, or move "
+        "the bound or wall"
+    ),
+    Fault.RESET: (
+        f"a `Reset` left the path beyond its wall or on it, or acted over {MOST_RESETS:,} times in "
+        "one step. Its `effect` is added to the state, and must move the path inside, or turn it "
+        "round where no noise reaches the wall. For bounces that die away, stop the path with an "
+        "`Absorb`. For frequent resets, raise `steps`"
     ),
     Fault.OUTWARD: (
         "the path reached `lower` or `upper`, and there the drift points out of the bounds, so the "
@@ -150,12 +159,13 @@ EXPLANATIONS = {
         "diffusion, or divide the gap with rows of NaN"
     ),
     Fault.LONG_STEP: (
-        "a step was longer than the time in which the drift pulls a path back, so `Barrier` or "
-        "`Maximum` overstates what happens between steps. Raise `steps`"
+        "a step was longer than the time in which the drift pulls a path back, so a wall, "
+        "`Barrier` or `Maximum` overstates what happens between steps; or it was too long for a "
+        "narrow space between walls. Raise `steps`"
     ),
     Fault.UNRESOLVED: (
-        "the step is far too long for the drift or the noise, which changes too much within it. "
-        "Raise `steps`, or let `estimate` find how many are needed"
+        "the step is far too long for the drift or the noise, or for a jump rate, which changes "
+        "too much within it. Raise `steps`, or let `estimate` find how many are needed"
     ),
     Fault.TIME_MISSED: (
         "the step is far too long for the way that the model varies in time. Raise `steps`, or "

@@ -7,14 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from jaxll._jax.dependence import is_traced
-from jaxll._model.inputs import PyTree, check_signature
+from jaxll._model.inputs import PyTree, check_signature, takes_state
 
 
 class Jump(eqx.Module):
-    """Jumps at the times of a Poisson process: x ← x + effect(t, x, mark, args).
+    """Jumps at random times: x ← x + effect(t, x, mark, args).
 
     Args:
-        rate: Jumps per unit time: a number, or `rate(t, args)`.
+        rate: Jumps per unit time: a number, `rate(t, args)` or `rate(t, x, args)`.
         effect: `effect(t, x, mark, args)`, the increment of the state, shaped like `x`.
         mark: `mark(key, args)`, which draws a fresh mark for each jump. Without it,
             `effect` is given None.
@@ -23,7 +23,7 @@ class Jump(eqx.Module):
             stratified draws. If you know it, subtract it in the drift instead.
         max_rate: A bound on the rate. A rate that passes it marks the paths. By default a rate
             that moves is bounded by 1.25 times its largest value at 1024 times, so give
-            this for a rate with narrow spikes.
+            this for a rate with narrow spikes. A rate that takes the state needs none.
     """
 
     rate: Any
@@ -31,6 +31,7 @@ class Jump(eqx.Module):
     mark: Callable[..., PyTree] | None
     compensated: bool = eqx.field(static=True)
     max_rate: Any
+    rate_takes_state: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -40,7 +41,8 @@ class Jump(eqx.Module):
         compensated: bool = False,
         max_rate: Any = None,
     ) -> None:
-        if callable(rate):
+        self.rate_takes_state = takes_state(rate)
+        if callable(rate) and not self.rate_takes_state:
             check_signature("rate", rate, "t", "args")
         check_signature("effect", effect, "t", "x", "mark", "args")
         if mark is not None:

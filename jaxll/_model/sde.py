@@ -12,6 +12,7 @@ from jaxll._jax.arguments import check_instance
 from jaxll._model.bounds import Limit, as_limit
 from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays, takes_state
 from jaxll._model.jump import Jump
+from jaxll._model.walls import Reset, Wall
 
 
 class SDE(eqx.Module):
@@ -29,6 +30,7 @@ class SDE(eqx.Module):
             is shaped like `x` with −∞ for a component that has none. No path leaves the bounds,
             and your functions are never called outside them.
         upper: Likewise, with +∞ for none.
+        walls: A `Reflect`, `Absorb` or `Reset`, or a sequence of them.
     """
 
     drift: Callable[..., PyTree]
@@ -37,6 +39,7 @@ class SDE(eqx.Module):
     stratonovich: bool = eqx.field(static=True, default=False)
     lower: Limit | None = None
     upper: Limit | None = None
+    walls: tuple[Wall, ...] = ()
     diffusion_takes_state: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
@@ -48,6 +51,7 @@ class SDE(eqx.Module):
         stratonovich: bool = False,
         lower: PyTree = None,
         upper: PyTree = None,
+        walls: Wall | Sequence[Wall] = (),
     ) -> None:
         check_signature("drift", drift, "t", "x", "args")
         if not isinstance(stratonovich, bool | np.bool_):
@@ -61,6 +65,22 @@ class SDE(eqx.Module):
         self.jumps = tuple(jumps) if isinstance(jumps, Sequence) else (jumps,)
         for jump in self.jumps:
             check_instance("jumps", jump, Jump, "jaxll.Jump(rate, effect)")
+        self.walls = tuple(walls) if isinstance(walls, Sequence) else (walls,)
+        for wall in self.walls:
+            check_instance("walls", wall, Wall, "jaxll.Reflect(distance), Absorb or Reset")
+
+    @property
+    def has_state_rates(self) -> bool:
+        return any(jump.rate_takes_state for jump in self.jumps)
+
+    @property
+    def has_arrivals(self) -> bool:
+        """Whether it has jumps whose times can be drawn ahead of the path."""
+        return bool(self.jumps) and not self.has_state_rates
+
+    @property
+    def has_resets(self) -> bool:
+        return any(isinstance(wall, Reset) for wall in self.walls)
 
 
 def as_scale(name: str, scale: Any) -> Any:

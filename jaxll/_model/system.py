@@ -27,6 +27,7 @@ from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
 from jaxll._model.signals import Input, changed, inputs_in, over_inputs
+from jaxll._model.walls import Walls, rounding_of
 
 
 def half_second_derivative(
@@ -195,6 +196,13 @@ class System:
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
         """Why no step can start from x, which is the image of a finite state."""
+        faults = self.faults_of_bounds(x)
+        if self.sde.walls:
+            distances, normals = self.walls.with_normals(t, x)
+            faults |= Fault.OUTSIDE.where(~(distances >= -rounding_of(normals, x)).all())
+        return faults
+
+    def faults_of_bounds(self, x: Vector) -> Faults:
         return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x))
 
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
@@ -224,7 +232,7 @@ class System:
         f = system.drift(t, x)
         for i in self.sampled_sources:
             mark = self.mark(i, jax.random.key(0) if key is None else key)
-            f -= self.rate(i, t) * system.effect(i, t, x, mark)
+            f -= system.rate(i, t, x) * system.effect(i, t, x, mark)
         return f
 
     def averaged_over(self, spread: Matrix) -> "System":
@@ -274,10 +282,10 @@ class System:
             f += self._stratonovich_drift(t, x)
         for i, jump in enumerate(self.sde.jumps):
             if jump.compensated and jump.mark is None:
-                f -= self.rate(i, t) * self.effect(i, t, x, None)
+                f -= self.rate(i, t, x) * self.effect(i, t, x, None)
             elif i in self._compensating_marks:
                 effects = jax.vmap(partial(self.effect, i, t, x))(self._compensating_marks[i])
-                f -= self.rate(i, t) * effects.mean(axis=0)
+                f -= self.rate(i, t, x) * effects.mean(axis=0)
         return f
 
     def given(self, args: PyTree) -> "System":
@@ -306,9 +314,16 @@ class System:
         """The system whose drift averages these sources' effects over the given marks."""
         return self._but(_compensating_marks={**self._compensating_marks, **marks})
 
-    def rate(self, source: int, t: Scalar) -> Scalar:
-        rate = self.sde.jumps[source].rate
-        rate = jnp.asarray(call_traced("rate", rate, t, self.args) if callable(rate) else rate)
+    def rate(self, source: int, t: Scalar, x: Vector | None = None) -> Scalar:
+        """x is needed if the rate takes the state."""
+        jump = self.sde.jumps[source]
+        if x is not None and jump.rate_takes_state:
+            rate = self._called("rate", jump.rate, t, x)
+        else:
+            rate = (
+                call_traced("rate", jump.rate, t, self.args) if callable(jump.rate) else jump.rate
+            )
+        rate = jnp.asarray(rate)
         if rate.shape:
             raise ValueError(
                 f"`rate` gave shape {rate.shape}, and must give one number. "
@@ -316,8 +331,12 @@ class System:
             )
         return rate.astype(self.dtype)
 
-    def rates(self, t: Scalar) -> Array:
-        return jnp.stack([self.rate(i, t) for i in range(len(self.sde.jumps))])
+    def rates(self, t: Scalar, x: Vector | None = None) -> Array:
+        return jnp.stack([self.rate(i, t, x) for i in range(len(self.sde.jumps))])
+
+    @property
+    def walls(self) -> Walls:
+        return Walls(self.sde.walls, self._called, self.layout)
 
     def mark(self, source: int, key: Array) -> PyTree:
         mark = self.sde.jumps[source].mark

@@ -16,7 +16,7 @@ Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""
 
 _MASKS = np.array([FAILING, *(fault.value for fault in Fault)], np.int32)
-_OF_THE_MODEL = Fault.JUMP_COUNT | Fault.TRANSFORM | Fault.DOMAIN
+_OF_THE_MODEL = Fault.JUMP_COUNT | Fault.TRANSFORM | Fault.DOMAIN | Fault.OUTSIDE
 _LARGEST_COUNT = np.iinfo(np.int32).max
 
 

@@ -94,6 +94,9 @@ class Levels:
         self.cost = min(planner.profile(method.scheme)[0].cost, MOST_STEPS)
         """Of a step, over one of Heun's."""
         self.order = min(method.scheme.weak_order, weak_order_of(job.track))
+        if job.sde.walls:
+            # A functional's own bridge does not know of the walls.
+            self.order = min(self.order, 1 if weak_order_of(job.track) > 1 else 0.5)
         self.eps = float(np.finfo(job.grid.t0.dtype).eps)
         self._samples: dict[tuple[int, int], Sample] = {}
         self._seen: dict[int, PathSample] = {}

@@ -37,7 +37,8 @@ _NEGLIGIBLE_SHARE = 0.02
 _ALLOWED_GAIN = (0.004, 0.03)
 _AT_ANY_STEP = {
     Fault.EDGE: "paths reach the edge of the transform",
-    Fault.OUTSIDE: "paths are outside the bounds",
+    Fault.OUTSIDE: "paths are outside the bounds or walls",
+    Fault.JUMP_COUNT: "paths have too many jumps",
     Fault.OUTWARD: "the drift points out of the bounds",
 }
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxll._accuracy.choice import run_chosen
 from jaxll._accuracy.long_steps import doubts_about
 from jaxll._jax.dependence import is_traced
+from jaxll._jax.refusals import refusing_derivatives
 from jaxll._jax.surroundings import entry_point
 from jaxll._model.faults import FAILING, Fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
@@ -31,6 +31,12 @@ from jaxll._paths.job import Job, Method, make_job
 from jaxll._paths.plan import Plan, Planner
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
+
+_NO_DERIVATIVE = (
+    "`simulate` cannot be differentiated in a jump rate, or in the times of a model with jumps: a "
+    "path does not show how the number of jumps changes. Use `expectation`, which adds that term, "
+    "or put `jax.lax.stop_gradient` around the rate."
+)
 
 
 class Paths(NamesScheme):
@@ -164,7 +170,7 @@ def _simulate(
     )
     if driver.arrivals is not None:
         clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
-        xs, tracked = _unless_differentiated((xs, tracked), clock)
+        xs, tracked = refusing_derivatives((xs, tracked), clock, _NO_DERIVATIVE)
     return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), failures
 
 
@@ -187,19 +193,3 @@ def _check_output_fits(driver: Driver, paths: int) -> None:
         remedy,
         job.device,
     )
-
-
-@jax.custom_jvp
-def _unless_differentiated(xs: PyTree, clock: PyTree) -> PyTree:
-    return xs
-
-
-@partial(_unless_differentiated.defjvp, symbolic_zeros=True)
-def _refuse(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[Any, Any]:
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-        raise TypeError(
-            "`simulate` cannot be differentiated in a jump rate, or in the times of a model with "
-            "jumps: a path does not show how the number of jumps changes. Use `expectation`, "
-            "which adds that term, or put `jax.lax.stop_gradient` around the rate."
-        )
-    return primals[0], tangents[0]

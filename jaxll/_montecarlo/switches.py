@@ -42,7 +42,7 @@ _OF_A_KINK = (
     "for `jnp.maximum(x, 0)`, or take finite differences of the lower derivative with one key."
 )
 _BRIDGE = "What `Barrier` or `Maximum` tracks"
-_NEAR_A_BOUND = "A step near `lower` or `upper`"
+_NEAR_A_BOUND = "A step near a bound or a wall"
 
 
 class _Probe(NamedTuple):
@@ -112,7 +112,7 @@ def _what_moves_paths(system: System, job: Job) -> list[Any]:
 
     def everything() -> None:
         start = Point(system, t, x, Streams(*job.seed))
-        system.drift(t, x), system.scale(t, x)
+        system.drift(t, x), system.scale(t, x), job.sde.walls and system.walls.distances(t, x)
         for i in range(len(job.sde.jumps)):
             system.effect(i, t, x, system.mark(i, jax.random.key(0)))
         over_functionals(lambda each: each.advance(each.begin(start), start, t), job.track)
@@ -138,7 +138,7 @@ def warning_of_jumps(
     def culprit(order: int, own: Any, moves: Any) -> str | None:
         """The first function whose derivative of this order jumps."""
         paths_move = any(moves[0])
-        if order and paths_move and system.bounds is not None:
+        if order and paths_move and (system.bounds or job.sde.walls):
             return _NEAR_A_BOUND
         for name, jaxpr, *parts, its_moves in zip(names, jaxprs, known, own, moves[1], strict=True):
             is_at_risk = (paths_move or any(its_moves)) and may_switch(jaxpr, order)

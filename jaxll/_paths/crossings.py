@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._linalg.basics import Scalar, safe_sqrt
+from jaxll._linalg.basics import Scalar
 from jaxll._model.inputs import PyTree, check_signature
+from jaxll._paths.bridge import depth_of_a_touch, highest
 from jaxll._paths.functionals import Functional, Point
 
 # Within a step the bridge ignores the drift's pull, which is fair up to one relaxation time.
@@ -86,10 +87,14 @@ class Barrier(Functional):
         return carry[0].is_too_long(carry[0].value, rate) & (carry[1].survival > 0)
 
 
+def is_too_long_for(point: Point, distance: Callable[..., Any], h: Scalar) -> Array:
+    """Whether the point is near a wall, where a step of length h is too long for the bridge."""
+    gap, noise = point.with_noise("distance", distance)
+    return _Bridge(gap, noise, h).is_too_long(gap, point.relaxation("distance", distance))
+
+
 def _touches(a: Array, b: Array, variance: Array) -> Array:
-    has_noise = variance > 0
-    exponent = -2 * jnp.maximum(a * b, 0) / jnp.where(has_noise, variance, 1)
-    between = jnp.where(has_noise, jnp.exp(exponent), 0)
+    between = jnp.exp(-depth_of_a_touch(a, b, variance))
     # The comparisons would hide a NaN.
     return jnp.where(jnp.isnan(b), jnp.nan, jnp.where((a > 0) & (b > 0), between, 1))
 
@@ -120,8 +125,7 @@ class Maximum(Functional):
         last, peak = carry
         bridge, variance = last.to(*point.with_noise("value", self.value), h)
         a, b = last.value, bridge.value
-        reach = safe_sqrt((b - a) ** 2 + 2 * variance * point.exponentials(a.shape))
-        return bridge, jnp.maximum(peak, (a + b + reach) / 2)
+        return bridge, jnp.maximum(peak, highest(a, b, variance, point.exponentials(a.shape)))
 
     def read(self, carry: PyTree) -> Array:
         return carry[1]

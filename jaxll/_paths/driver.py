@@ -11,11 +11,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._jax.plain import is_on
+from jaxll._jax.refusals import refusing_derivatives
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
+from jaxll._model.sde import SDE
+from jaxll._model.walls import Reflect
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
+from jaxll._paths.clocks import Clock, Clocks
 from jaxll._paths.devices import summed_on_first_devices
 from jaxll._paths.ensemble import Ensemble, PathFaults, Report
+from jaxll._paths.events import Events
 from jaxll._paths.fixed_steps import FixedSteps
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.fused_steps import FusedSteps
@@ -50,10 +55,13 @@ class Driver:
         self.job, self.plan, self.system, self.root = job, plan, system, Streams(*job.seed)
         self.method = method = replace(method, scheme=scheme)
         self._profile, grid = profile_of(scheme, system), job.grid
-        self._arrangement = arrangement_for(self._profile, plan.fuses_steps)
-        self.arrivals = Arrivals(system, grid) if job.sde.jumps else None
+        # A kernel cannot hold a loop that ends only when every path is done.
+        self._fuses_steps = plan.fuses_steps and not (job.sde.has_resets or job.sde.has_state_rates)
+        self._arrangement = arrangement_for(self._profile, self._fuses_steps)
+        self._stepper = Stepper(system, method, self._arrangement)
+        self.arrivals = Arrivals(system, grid) if job.sde.has_arrivals else None
         self._table = self._sampler = None
-        if isinstance(scheme, SharedLL) and not job.sde.jumps:
+        if isinstance(scheme, SharedLL) and self.arrivals is None:
             self._table = StepTable(
                 lambda t, h: scheme.step_of(system, t, start, h),
                 grid,
@@ -82,8 +90,11 @@ class Driver:
         ensemble, records = self._integrator(chunk, streams, tracker).integrate(
             grid, partial(self._observe, record, tracker), self._start(streams, tracker)
         )
-        (faults, overshoots, _), end = ensemble.report, grid.t0 + grid.stops().offset[-1]
-        doubts = Fault.LONG_STEP.where(tracker.is_unresolved(ensemble.tracked, end, ensemble.parts))
+        (faults, overshoots, *_), end = ensemble.report, grid.t0 + grid.stops().offset[-1]
+        h = grid.span / grid.steps / self.method.substeps
+        doubts = Fault.LONG_STEP.where(
+            tracker.is_unresolved(ensemble.tracked, end, h, ensemble.parts)
+        )
         if overshoots is not None:
             doubts |= Fault.STIFF.where(jax.vmap(jnp.any, arrangement.path_axis)(overshoots))
         ends, tracked = arrangement.join(ensemble.parts), tracker.read(ensemble.tracked)
@@ -91,13 +102,13 @@ class Driver:
         return records, first_fault(faults, doubts), sample
 
     def _integrator(self, chunk: Chunk, streams: Streams, tracker: Tracker) -> Integrator:
-        system, scheme, fuses_steps = self.system, self.method.scheme, self.plan.fuses_steps
+        system, scheme, fuses_steps = self.system, self.method.scheme, self._fuses_steps
         steps = self.job.grid.steps * self.method.substeps
         source = self.job.noise.source(chunk, scheme.draws(system), system.dtype, steps)
         source = with_signs(source, chunk, scheme.signs(system), system.dtype)
-        shared = Stepper(system, self.method, self._arrangement), tracker, source, self._sampler
+        shared = self._stepper, tracker, source, self._sampler, Events(streams, self.job.grid.t1)
         if self.arrivals is not None:
-            return JumpAdapted(*shared, self.arrivals, streams, fuses_steps)
+            return JumpAdapted(*shared, self.arrivals, fuses_steps)
         return (FusedSteps if fuses_steps else FixedSteps)(*shared, self._table)
 
     def _start(self, streams: Streams, tracker: Tracker) -> Ensemble:
@@ -119,10 +130,16 @@ class Driver:
             taken=jnp.int32(0),
             tracked=tracker.begin(grid.t0, parts),
             report=Report(
-                faults, None if method.limits is None else jnp.zeros_like(parts[0], FLAG)
+                faults,
+                None if method.limits is None else jnp.zeros_like(parts[0], FLAG),
+                stopped=self._stepper.no_move(parts).stopped,
             ),
             notes=None if self._sampler is None else self._sampler.begin(parts),
             speculates=jnp.bool(True) if speculates else None,
+            clock=Clocks(self._stepper, streams, grid.t1).first()
+            if system.sde.has_state_rates
+            else None,
+            left=jnp.zeros(len(x), x.dtype) if system.sde.has_resets else None,
         )
 
     def _observe(
@@ -134,5 +151,20 @@ class Driver:
         faults, jumping = first_fault(ensemble.report.faults, found), ensemble.jumping
         weights = None if jumping is None else likelihood_ratio(jumping.log_density)
         states, tracked = jax.vmap(system.to_state)(x), tracker.read(ensemble.tracked)
+        states, tracked = _with_honest_derivatives(system.sde, (states, tracked), ensemble.clock)
         kept, faults = record(states, tracked, faults, weights)
         return ensemble.reporting(faults=faults), kept
+
+
+def _with_honest_derivatives(sde: SDE, values: PyTree, clock: Clock | None) -> PyTree:
+    """A derivative along the paths would leave out how an event comes to happen or not."""
+    if clock is None and all(isinstance(wall, Reflect) for wall in sde.walls):
+        return values
+    cause = "an `Absorb` or `Reset` wall" if clock is None else "a jump rate that takes the state"
+    remedy = "`Barrier`, whose survival has a derivative, or " if clock is None else ""
+    return refusing_derivatives(
+        values,
+        (values, clock),
+        f"A model with {cause} cannot be differentiated: a path does not show how the chance of "
+        f"such an event changes. Use {remedy}finite differences with one key.",
+    )

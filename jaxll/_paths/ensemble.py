@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxll._linalg.basics import add_compensated
-from jaxll._model.faults import first_fault
+from jaxll._model.faults import FAILING, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._paths.arrivals import Candidate
+from jaxll._paths.clocks import Clock
 from jaxll._paths.step_sample import Notes
 from jaxll._paths.stepper import Move
 from jaxll._random.noise import Block
@@ -31,6 +32,7 @@ class Report(NamedTuple):
     faults: PathFaults
     overshoots: Array | None = None
     lacks_squarings: Array | None = None
+    stopped: Array | None = None
 
 
 class Ensemble(NamedTuple):
@@ -49,6 +51,27 @@ class Ensemble(NamedTuple):
     jumping: Jumping | None = None
     speculates: Array | None = None
     """Whether steps are still tried without their loop of squarings."""
+    clock: Clock | None = None
+    left: Array | None = None
+    """The time that a reset has left of the latest step."""
+
+    @property
+    def is_sound(self) -> Array:
+        return self.report.faults & FAILING == 0
+
+    @property
+    def time_left(self) -> Array:
+        assert self.left is not None
+        return jnp.where(self.is_sound & (self.left > 0), self.left, 0)
+
+    def unless_absorbed(self, where: Any) -> Any:
+        """Of these paths, those that no wall holds. None stands for all."""
+        if (stopped := self.report.stopped) is None:
+            return where
+        return (stopped == 0) & (True if where is None else where)
+
+    def marked(self, faults: Array) -> "Ensemble":
+        return self.reporting(faults=first_fault(self.report.faults, faults))
 
     def moved(self, move: Move) -> "Ensemble":
         if self.lost is None:
@@ -58,11 +81,12 @@ class Ensemble(NamedTuple):
             parts, lost = zip(*sums, strict=True)
         reported = {
             name: (first_fault if name == "faults" else jnp.bitwise_or)(old, new)
-            for name, old, new in zip(Report._fields, self.report, move[1:], strict=True)
+            for name, old, new in zip(Report._fields, self.report, move[1:-1], strict=True)
             if old is not None and new is not None
         }
-        parts, lost, reported = together((parts, lost, reported))
-        return self._replace(parts=parts, lost=lost).reporting(**reported)
+        parts, lost, reported, left = together((parts, lost, reported, move.left))
+        left = self.left if left is None else left
+        return self._replace(parts=parts, lost=lost, left=left).reporting(**reported)
 
     def reporting(self, **fields: Any) -> "Ensemble":
         return self._replace(report=self.report._replace(**fields))

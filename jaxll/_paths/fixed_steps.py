@@ -1,4 +1,4 @@
-"""Without jumps, every path takes the grid's own steps."""
+"""Unless jumps arrive at times of their own, every path takes the grid's own steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ class FixedSteps(Integrator):
         self, stepper: Stepper, ensemble: Ensemble, t: Scalar, h: Scalar, xi: Parts
     ) -> Ensemble:
         shared = None if self.table is None else self.table.at(ensemble.taken, t, h)
-        moved = stepper.step(ensemble.moved, t, ensemble.parts, h, xi, {}, shared)
+        moved = self.events.stepped(stepper, ensemble, ensemble.taken, t, h, xi, shared)
         return moved._replace(taken=ensemble.taken + 1)
 
     def _speculatively(

@@ -29,6 +29,7 @@ class Point(NamedTuple):
     t: Scalar
     x: Vector
     stream: Streams
+    is_absorbed: Array | None = None
 
     def call(self, name: str, fn: Callable[..., Any], *first: Any) -> Any:
         """The user's `fn(*first, t, x, args)`."""
@@ -48,6 +49,7 @@ class Point(NamedTuple):
     def with_noise(self, name: str, fn: Callable[..., Any]) -> tuple[Array, Array]:
         """The user's function here, and ‖Gᵀ∇fn‖ for each of its entries."""
         value, _, driven = self._with_slopes(name, fn)
+        driven = driven if self.is_absorbed is None else jnp.where(self.is_absorbed, 0, driven)
         return value, safe_sqrt((driven**2).sum(axis=1)).reshape(value.shape)
 
     def relaxation(self, name: str, fn: Callable[..., Any]) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxll._jax.loop import repeat
 from jaxll._paths.ensemble import Ensemble
+from jaxll._paths.events import Events
 from jaxll._paths.grid import Grid
 from jaxll._paths.intervals import Interval, over_intervals
 from jaxll._paths.step_sample import StepSampler
@@ -29,6 +30,7 @@ class Integrator(abc.ABC):
     tracker: Tracker
     source: Source
     sampler: StepSampler | None
+    events: Events
 
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         """Take the paths through every saved time, and observe them at each."""
@@ -59,7 +61,9 @@ class Integrator(abc.ABC):
 
     def _tracked(self, ensemble: Ensemble, t: Array, h: Array) -> Any:
         """The functionals after a step of length h that ended at t."""
-        return self.tracker.advance(ensemble.tracked, ensemble.taken, t, h, ensemble.parts)
+        return self.tracker.advance(
+            ensemble.tracked, ensemble.taken, t, h, ensemble.parts, ensemble.report.stopped
+        )
 
     def _noting_start(self, ensemble: Ensemble) -> Ensemble:
         if self.sampler is None or (notes := ensemble.notes) is None:

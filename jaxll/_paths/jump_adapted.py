@@ -21,9 +21,7 @@ from jaxll._paths.fused_steps import STEPS_IN_A_BATCH
 from jaxll._paths.grid import Grid
 from jaxll._paths.integrator import Integrator, Observe
 from jaxll._paths.intervals import Interval
-from jaxll._paths.marks import draw_stratified_marks
-from jaxll._paths.stepper import Move
-from jaxll._random.bits import COMPENSATION, Streams
+from jaxll._random.bits import Streams
 from jaxll._speed.kernel import in_one_kernel
 
 # Reverse mode takes linear time for up to this many jumps between two saved times.
@@ -41,8 +39,11 @@ class _Progress(NamedTuple):
 @dataclass(frozen=True)
 class JumpAdapted(Integrator):
     arrivals: Arrivals
-    streams: Streams
     fuses_steps: bool
+
+    @property
+    def streams(self) -> Streams:
+        return self.events.streams
 
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         candidate = self.arrivals.first(self.streams)
@@ -107,15 +108,11 @@ class JumpAdapted(Integrator):
         # A step from a grid point takes that cell's draws, which Sobol and antithetic paths align.
         is_aligned = (now == grid.offset(step.cell)) & (step.cell < grid.steps)
         number = jnp.where(is_aligned, step.cell, grid.steps + ensemble.taken)
-        marks = self._compensating_marks(ensemble.taken)
 
         def substep(j: Array, t: Array, h: Array, current: Ensemble) -> Ensemble:
             xi = self.stepper.drawn(self.source.draws_at(number * self._substeps + j))
-
-            def apply(move: Move) -> Ensemble:
-                return current.moved(self.stepper.arrangement.only(is_moving, move))
-
-            return self.stepper.step(apply, t, current.parts, h, xi, marks)
+            own = current.taken * self._substeps + j
+            return self.events.stepped(self.stepper, current, own, t, h, xi, is_moving=is_moving)
 
         ensemble = self._in_substeps(substep, t, h, self._noting_start(ensemble))
         ensemble = self._noting_end(ensemble, step.cell, t, h)
@@ -132,16 +129,12 @@ class JumpAdapted(Integrator):
     ) -> tuple[Ensemble, Jumping]:
         stepper, candidate = self.stepper, jumping.candidate
         fired = self.arrivals.thinned(self.streams, candidate, t, is_candidate)
-        changes, faults = tuple(map(jnp.zeros_like, ensemble.parts)), fired.faults
+        move = stepper.no_move(ensemble.parts)._replace(faults=fired.faults)
         for source, marks in enumerate(fired.marks):
             effects = stepper.effects(source, t, ensemble.parts, marks)
-            effects = stepper.arrangement.only(fired.sources[:, source], effects)
-            changes = jax.tree.map(jnp.add, changes, effects.changes)
-            faults = faults if effects.faults is None else faults | effects.faults
-        has_jumped, ensemble = (
-            fired.sources.any(axis=1),
-            ensemble.moved(Move(changes, faults)),
-        )
+            where = ensemble.unless_absorbed(fired.sources[:, source])
+            move = move.then(stepper.arrangement.only(where, effects))
+        has_jumped, ensemble = fired.sources.any(axis=1), ensemble.moved(move)
         return self._tracked_where(has_jumped, ensemble, t, jnp.zeros_like(t)), Jumping(
             self.arrivals.following(self.streams, candidate, is_candidate),
             jumping.log_density + jnp.log(jnp.where(has_jumped, fired.rate * length, 1)),
@@ -151,10 +144,3 @@ class JumpAdapted(Integrator):
         choose = partial(jax.vmap(jnp.where), where)
         tracked = jax.tree.map(choose, self._tracked(ensemble, t, h), ensemble.tracked)
         return ensemble._replace(tracked=tracked)
-
-    def _compensating_marks(self, taken: Array) -> dict[int, Any]:
-        system, streams = self.stepper.system, self.streams.child(taken, COMPENSATION)
-        return {
-            i: jax.vmap(partial(draw_stratified_marks, system, i))(streams.child(i, 0))
-            for i in system.sampled_sources
-        }

@@ -1,7 +1,7 @@
 """One step of every path in a chunk."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,9 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar
+from jaxll._model.faults import Faults, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
+from jaxll._model.walls import Absorb
 from jaxll._paths.job import Method
+from jaxll._paths.walls import Outcome, after_jump, with_walls
+from jaxll._random.bits import Streams
 from jaxll._random.noise import Draws
 from jaxll._schemes.base import Increment
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep
@@ -33,6 +37,18 @@ class Move(NamedTuple):
     """1 where a chosen scheme's step proved unstable. It is shaped like one of the parts."""
     lacks_squarings: Array | None = None
     """1 where a step with a fixed number of squarings needed more."""
+    stopped: Array | None = None
+    """1 where a wall has absorbed the path."""
+    left: Array | None = None
+    """The time that a reset has left of the step."""
+
+    def then(self, jump: "Move") -> "Move":
+        """This move, which has faults, and a jump after it."""
+        return Move(
+            tuple(map(jnp.add, self.changes, jump.changes)),
+            self.faults if jump.faults is None else first_fault(self.faults, jump.faults),  # type: ignore[arg-type]
+            stopped=None if self.stopped is None else self.stopped | jump.stopped,  # type: ignore[operator]
+        )
 
 
 @dataclass(frozen=True)
@@ -43,9 +59,22 @@ class Stepper:
     squarings: int | None = None
     """If given, each exponential is squared at most so often, with no loop."""
 
+    @property
+    def width(self) -> int:
+        """The number of a step's draws and signs."""
+        return self.method.scheme.draws(self.system) + self.method.scheme.signs(self.system)
+
     def drawn(self, draws: Draws) -> Parts:
-        scheme, system = self.method.scheme, self.system
-        return self.arrangement.drawn(draws, scheme.draws(system) + scheme.signs(system))
+        return self.arrangement.drawn(draws, self.width)
+
+    def during(self, t: Scalar, h: Scalar) -> "Stepper":
+        return replace(self, system=self.system.during(t, h))
+
+    def no_move(self, parts: Parts) -> Move:
+        faults = jnp.zeros(parts[0].shape[self.arrangement.path_axis], jnp.int32)
+        absorbs = any(isinstance(wall, Absorb) for wall in self.system.sde.walls)
+        stopped = faults.astype(FLAG) if absorbs else None
+        return Move(tuple(map(jnp.zeros_like, parts)), faults, stopped=stopped)
 
     def step(
         self,
@@ -56,12 +85,13 @@ class Stepper:
         xi: Parts,
         marks: dict[int, PyTree],
         shared: CorrectedStep | None = None,
+        for_walls: Streams | None = None,
     ) -> Result:
         """Step every path, and hand the move to `apply`, so that both are one pass over the chunk.
 
         `t` and `h` are shared scalars, or one for each path. `marks` holds, for each compensated
         source, the marks over which each path averages the effect. `shared` is the step's
-        operators, if they have been found already.
+        operators, if they have been found already. `for_walls` has a column for each wall.
         """
         arrangement, expands = self.arrangement, self.method.expands
 
@@ -71,7 +101,7 @@ class Stepper:
                 (t, h),
                 parts,
                 xi,
-                arrangement.inward(marks),
+                *arrangement.inward((marks, for_walls)),
             )
             if self.squarings is None:
                 return apply(arrangement.over_paths(*inputs))
@@ -91,6 +121,7 @@ class Stepper:
         parts: Parts,
         xi: Parts,
         marks: dict[int, PyTree],
+        for_walls: Streams | None,
     ) -> Move:
         """Of one path."""
         system, scheme = self.system.compensated_by(marks).during(t, h), self.method.scheme
@@ -106,9 +137,21 @@ class Stepper:
         else:
             increment = scheme.increment(system, t, x, h, draws)
         change, faults = system.constrained(t + h, x, increment.change)
-        faults |= increment.faults
-        found = None if isinstance(faults, int) else faults
-        return Move(self.arrangement.split(change), found, self._overshoots(increment))
+        outcome = Outcome(change)
+        if system.sde.walls:
+            outcome = with_walls(system, t, x, h, change, for_walls)
+            faults |= system.faults_of_bounds(system.inside(x) + outcome.change)
+        move = self._as_move(outcome, faults | increment.faults)
+        return move._replace(overshoots=self._overshoots(increment))
+
+    def _as_move(self, outcome: Outcome, faults: Faults) -> Move:
+        faults |= outcome.faults
+        return Move(
+            self.arrangement.split(outcome.change),
+            None if isinstance(faults, int) else faults,
+            stopped=None if outcome.is_absorbed is None else outcome.is_absorbed.astype(FLAG),
+            left=outcome.left,
+        )
 
     def _overshoots(self, increment: Increment) -> Array | None:
         """Where the embedded error passes its limit, and more than undoes the step of lower order.
@@ -128,8 +171,9 @@ class Stepper:
 
         def one_path(t: Scalar, parts: Parts, mark: PyTree) -> Move:
             x = arrangement.join(parts)
-            effect = system.effect(source, t, x, mark)
-            faults = system.bounds and system.faults_at_start(t, system.inside(x) + effect)
-            return Move(arrangement.split(effect), faults)
+            outcome = after_jump(system, t, x, system.effect(source, t, x, mark))
+            return self._as_move(
+                outcome, system.faults_of_bounds(system.inside(x) + outcome.change)
+            )
 
         return arrangement.over_paths(one_path, (t,), parts, arrangement.inward(marks))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
+from jaxll._paths.crossings import is_too_long_for
 from jaxll._paths.functionals import Functional, Point, for_inputs_in, over_functionals
 from jaxll._random.bits import BRIDGES, Streams
 from jaxll._speed.arrangement import Arrangement, Parts
@@ -27,13 +28,23 @@ class Tracker:
         self._arrangement, self._streams = arrangement, streams
 
     def _each(
-        self, fn: Callable[..., Any], t: Scalar, x: Vector, stream: Streams, *carries: PyTree
+        self,
+        fn: Callable[..., Any],
+        t: Scalar,
+        x: Vector,
+        stream: Streams,
+        *carries: PyTree,
+        is_absorbed: Array | None = None,
     ) -> PyTree:
         """`fn(functional, point, *carry)`, where each functional has a stream of its own."""
         numbers = count()
 
         def one(functional: Functional, *carry: PyTree) -> Any:
-            return fn(functional, Point(self._system, t, x, stream.child(next(numbers), 0)), *carry)
+            return fn(
+                functional,
+                Point(self._system, t, x, stream.child(next(numbers), 0), is_absorbed),
+                *carry,
+            )
 
         return over_functionals(one, self._track, *carries)
 
@@ -41,31 +52,51 @@ class Tracker:
         one_path = partial(self._each, lambda each, point: each.begin(point), t)
         return jax.vmap(one_path)(self._arrangement.join(parts), self._streams)
 
-    def advance(self, carries: PyTree, number: Array, t: Array, h: Array, parts: Parts) -> PyTree:
+    def advance(
+        self,
+        carries: PyTree,
+        number: Array,
+        t: Array,
+        h: Array,
+        parts: Parts,
+        stopped: Array | None,
+    ) -> PyTree:
         """After step `number`, of length h, which ended at t."""
         arrangement = self._arrangement
 
         def one_path(
-            t: Scalar, h: Scalar, carries: PyTree, parts: Parts, stream: Streams
+            t: Scalar,
+            h: Scalar,
+            carries: PyTree,
+            parts: Parts,
+            stream: Streams,
+            stopped: Array | None,
         ) -> PyTree:
-            x = arrangement.join(parts)
+            x, is_absorbed = arrangement.join(parts), None if stopped is None else stopped > 0
             return self._each(
-                lambda each, at, carry: each.advance(carry, at, h), t, x, stream, carries
+                lambda each, at, carry: each.advance(carry, at, h),
+                t,
+                x,
+                stream,
+                carries,
+                is_absorbed=is_absorbed,
             )
 
         if self._track is None:
             return None
-        inputs = arrangement.inward(carries), parts, self._streams.child(number, BRIDGES)
+        inputs = arrangement.inward(carries), parts, self._streams.child(number, BRIDGES), stopped
         return arrangement.outward(arrangement.over_paths(one_path, (t, h), *inputs))
 
-    def is_unresolved(self, carries: PyTree, t: Scalar, parts: Parts) -> Array:
-        """For each path, whether its last step was too long for any functional."""
+    def is_unresolved(self, carries: PyTree, t: Scalar, h: Scalar, parts: Parts) -> Array:
+        """For each path, whether its last step, of about h, was too long for any bridge."""
 
         def one_path(x: Vector, stream: Streams, carries: PyTree) -> Array:
             flags = self._each(
                 lambda each, at, carry: each.is_unresolved(carry, at), t, x, stream, carries
             )
-            return jnp.array(jax.tree.leaves(flags), bool).any()
+            point, walls = Point(self._system, t, x, stream), self._system.sde.walls
+            at_walls = [is_too_long_for(point, wall.distance, h) for wall in walls]
+            return jnp.array([*jax.tree.leaves(flags), *at_walls], bool).any()
 
         return jax.vmap(one_path)(self._arrangement.join(parts), self._streams, carries)
 

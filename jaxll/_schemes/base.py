@@ -136,10 +136,10 @@ class Scheme(eqx.Module):
         PyTree the covariance is a matrix over the flattened leaves.
         """
         check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
-        if sde.jumps:
+        if sde.jumps or sde.walls:
             raise ValueError(
-                "`moments` is the law of a step between jumps, and this model has jumps. Pass "
-                "SDE(sde.drift, sde.diffusion), or use `expectation`."
+                "`moments` is the law of a step between jumps, and this model has jumps or walls. "
+                "Pass SDE(sde.drift, sde.diffusion), or use `expectation`."
             )
         for name, value in (("t", t), ("h", h)):
             if np.ndim(value):

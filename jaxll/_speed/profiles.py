@@ -99,13 +99,13 @@ def _(scheme: SharedLL, system: System) -> Profile:
     shared = d * (max(d, system.m) if is_dense else scheme.draws(system) if has_modes else 1)
     if scheme.has_bridge(system):
         shared *= 1 + NOISE_TERMS + 2**SIGNS
-    if not system.sde.jumps:
+    if not (system.sde.has_arrivals or system.sde.has_resets):
         cost = 1.2 + shared / d / 24 * (1 + 20 * d * is_dense / _NOMINAL_PATH_STEPS)
         # Within bounds it takes two kinds of step.
         cost *= (1 + scheme.has_bridge(system)) * (1 if system.bounds is None else 2.5)
         is_small = _is_small(system, LARGEST_WRITTEN_OUT)
         return Profile(cost, d, is_small, is_small and _is_indexed(system), shared=shared)
-    # Jumps give each path its own lengths of step, and so its own exponentials.
+    # Jumps and resets give each path its own lengths of step, and so its own exponentials.
     is_small = _is_small(system, LARGEST_UNPIVOTED) and system.m <= LARGEST_WRITTEN_OUT
     if scheme.has_bridge(system):
         return Profile(4 * _dense(system).cost, shared, False, False, True, True, shared)

@@ -1,0 +1,117 @@
+"""Walls that act on a path."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._jax.roots import with_safe_roots
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._model.inputs import PyTree, check_signature
+from jaxll._model.layout import Layout
+
+
+class Wall(eqx.Module):
+    distance: Callable[..., Any]
+
+    def __init__(self, distance: Callable[..., Any]) -> None:
+        check_signature("distance", distance, "t", "x", "args")
+        self.distance = distance
+
+
+class Reflect(Wall):
+    """A wall that pushes a path back along its normal, just enough to keep it inside.
+
+    It moves the state and reverses nothing. For a mass that bounces, use `Reset`.
+
+    Args:
+        distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+    """
+
+
+class Absorb(Wall):
+    """A wall at which a path stops. It stays where it touched, and takes no more jumps.
+
+    Args:
+        distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+    """
+
+
+class Reset(Wall):
+    """A wall at whose touch x ← x + effect(t, x, args). The path then goes on from there.
+
+    Args:
+        distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+        effect: `effect(t, x, args)`, shaped like `x`. It is given the time and state of the touch.
+            It must move the path inside; or where no noise reaches the wall, turn it round.
+    """
+
+    effect: Callable[..., PyTree]
+
+    def __init__(self, distance: Callable[..., Any], effect: Callable[..., PyTree]) -> None:
+        super().__init__(distance)
+        check_signature("effect", effect, "t", "x", "args")
+        self.effect = effect
+
+
+class Walls(NamedTuple):
+    """A model's walls on flat vectors, with an entry for each that their distances have."""
+
+    given: tuple[Wall, ...]
+    call: Callable[..., Any]
+    """`call(name, fn, t, x)` gives the user's `fn(t, x, args)`."""
+    layout: Layout
+
+    def _each(self, t: Scalar, x: Vector) -> list[Array]:
+        # The distance from a centre is a root, whose slope at the centre itself must not be NaN.
+        found = (
+            with_safe_roots(partial(self.call, "distance", wall.distance))(t, x)
+            for wall in self.given
+        )
+        return [_as_distances(each, x.dtype) for each in found]
+
+    def distances(self, t: Scalar, x: Vector) -> Array:
+        return jnp.concatenate(self._each(t, x))
+
+    def with_normals(self, t: Scalar, x: Vector) -> tuple[Array, Array]:
+        """The distances, and a row for the gradient of each."""
+        normals, distances = jax.jacrev(lambda y: (self.distances(t, y),) * 2, has_aux=True)(x)
+        return distances, normals
+
+    def owners(self) -> np.ndarray:
+        """For each entry, its wall's place in `given`."""
+        t, x = (jax.ShapeDtypeStruct(each, self.layout.dtype) for each in ((), (self.layout.size,)))
+        sizes = [each.size for each in jax.eval_shape(self._each, t, x)]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def flags(self, kind: type[Wall]) -> np.ndarray:
+        return np.array([isinstance(wall, kind) for wall in self.given])[self.owners()]
+
+    def effect(self, t: Scalar, x: Vector, touched: Array) -> Vector:
+        """That of the `Reset` with the touched entry, or 0 if there is none."""
+        total, owners = jnp.zeros_like(x), self.owners()
+        for i, wall in enumerate(self.given):
+            if isinstance(wall, Reset):
+                effect = self.layout.flatten("effect", self.call("effect", wall.effect, t, x))
+                total = jnp.where((touched & (owners == i)).any(), effect, total)
+        return total
+
+
+def _as_distances(value: Any, dtype: Any) -> Array:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(value)]
+    if not leaves or any(leaf.dtype == bool or jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(
+            "A wall's `distance` must give real numbers that are positive inside, such as 1 - x, "
+            "and not a condition such as x < 1."
+        )
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
+
+
+def rounding_of(normals: Array, x: Vector) -> Array:
+    """How far the rounding of x can move each distance."""
+    return 4 * jnp.finfo(x.dtype).eps * (abs(normals) @ abs(x))

@@ -6,6 +6,7 @@ validation:
 nav:
   - index.md
   - models.md
+  - walls.md
   - schemes.md
   - estimating.md
   - fitting.md

@@ -1,11 +1,12 @@
 """Noise that depends on the state: Heston's calls, columns that do not commute, and a large G.
 
-Times are in float64, with compilation apart unless a row says otherwise.
+Times are in float64 and have compilation apart, unless a row says otherwise.
 """
 
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from math import ceil, log2
 from typing import Any
 
@@ -78,27 +79,27 @@ def heston() -> Iterator[Row]:
     yield "its standard error", default.label, stderr.max()
     heun, seconds = partial(ours, scheme=jaxll.Heun()), {}
     entrants = {
-        "Heun": (heun, 20),
         "Heun, Sobol": (partial(heun, noise=jaxll.Sobol()), 20),
         "full truncation": (partial(by_hand, full_truncation), 160),
         "QE": (partial(by_hand, quadratic_exponential), 10),
     }
     for name, (make, n) in entrants.items():
-        (coarse, _), (fine, stderr) = (make(steps, 2**19)() for steps in (n, 2 * n))
+        (coarse, _), (fine, stderr) = (make(steps, 2**20)() for steps in (n, 2 * n))
         biases = [abs(each - truth).max() for each in (coarse, fine)]
         order = min(log2(biases[0] / biases[1]), 2)
         steps = ceil(2 * n * (biases[1] / part) ** (1 / order))
-        timing = measure(make(2 * n, 2**16), repeats=3)
-        each = timing.run / (2 * n * 2**16)
-        seconds[name] = each * steps * 2**19 * (stderr.max() / part) ** 2, timing.compile
         yield f"the error in {2 * n} steps", name, biases[1]
         yield "steps to 0.02", name, steps
-        yield "ns a step", name, 1e9 * each
-        yield "seconds to 0.02", name, seconds[name][0]
-    best = min(seconds["Heun"], seconds["Heun, Sobol"])
-    for name in ("full truncation", "QE"):
-        yield "its time over jaxll's", name, seconds[name][0] / best[0]
-        yield "with compilation", name, sum(seconds[name]) / sum(best)
+        for bits in (32, 64):
+            with jax.enable_x64(bits == 64):
+                timing = measure(make(2 * n, 2**16), repeats=5)
+            each = timing.run / (2 * n * 2**16)
+            seconds[name, bits] = each * steps * 2**20 * (stderr.max() / part) ** 2, timing.compile
+            yield f"ns a step, float{bits}", name, 1e9 * each
+    for bits, name in product((32, 64), ("full truncation", "QE")):
+        own, theirs = seconds["Heun, Sobol", bits], seconds[name, bits]
+        yield f"its time over jaxll's, float{bits}", name, theirs[0] / own[0]
+        yield "with compilation", name, sum(theirs) / sum(own)
 
 
 def diffrax_terms(solver: Any, draws: jax.Array, h: float) -> Any:
@@ -185,7 +186,7 @@ def main() -> None:
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
-    table = Table({"figure": 30, "entrant": 28, "value": 10})
+    table = Table({"figure": 32, "entrant": 28, "value": 10})
     for name in options.only:
         for row in parts[name]():
             table.add(*row)

@@ -171,10 +171,10 @@ class Trial(abc.ABC):
         """A step's jumps, all at its end. That is enough to take the paths where they would go."""
         arrivals, streams, end = self._arrivals, self._streams, self._grid.offset(done + 1)
         if isinstance(candidate, Clock):
-            start, leader = self._grid.t0 + self._grid.offset(done), jax.tree.leaves(sets)[0]
-            is_active = candidate.count < _MOST_JUMPS
+            t, leader = self._grid.t0 + self._grid.offset(done), jax.tree.leaves(sets)[0]
+            is_active = candidate.jumps < _MOST_JUMPS
             move, clock = self._clocks.jumps(
-                candidate, (leader.T,), is_active, start, self._grid.width(done)
+                candidate, (leader.T,), is_active, t, self._grid.width(done)
             )
             return clock, jax.tree.map(lambda x: x + move.changes[0].T, sets)
         if arrivals is None or candidate is None:

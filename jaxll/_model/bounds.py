@@ -192,7 +192,7 @@ def _side(name: str, sign: int, limit: Limit, state: PyTree) -> Side:
     elif isinstance(limit.values, tuple) and len(parts) == 1 and not any(map(np.ndim, values)):
         values, flags, given = [xp.stack(values)], [np.stack(flags)], structure
     pairs = zip(flags, shapes, strict=True)
-    if given != structure or any(each.shape not in ((), shape) for each, shape in pairs):
+    if str(given) != str(structure) or any(each.shape not in ((), shape) for each, shape in pairs):
         raise ValueError(
             f"`{name}` has shape {jax.tree.map(np.shape, limit.values)}, but the state has shape "
             f"{jax.tree.map(np.shape, state)}. Give one number, or a value for each component."

@@ -5,6 +5,7 @@ from functools import cache, partial
 from itertools import product
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,8 +30,8 @@ _WEAKEST_PULL = 0.02
 class Lamperti(SDE):
     """What `lamperti` returns."""
 
-    forward: Callable[..., PyTree]
-    inverse: Callable[..., PyTree]
+    forward: Callable[..., PyTree] = eqx.field(kw_only=True)
+    inverse: Callable[..., PyTree] = eqx.field(kw_only=True)
 
     def __init__(self, drift: Any, diffusion: Any, forward: Any, inverse: Any) -> None:
         self.drift, self.diffusion, self.jumps = drift, diffusion, ()

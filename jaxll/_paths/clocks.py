@@ -5,7 +5,7 @@ state moves by its jumps alone, and they are exact. Gillespie (1977), "Exact sto
 of coupled chemical reactions".
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxll._linalg.basics import Scalar
-from jaxll._model.faults import FAILING, MOST_JUMPS, Fault, first_fault
+from jaxll._model.faults import MOST_JUMPS, Fault
 from jaxll._paths.marks import draw_mark
-from jaxll._paths.stepper import Move, Stepper
+from jaxll._paths.stepper import FLAG, Move, Stepper
 from jaxll._random.bits import ARRIVALS, MARKS, Streams, uniform
 from jaxll._random.normal import exponential
 from jaxll._speed.arrangement import Parts
@@ -29,8 +29,8 @@ _PATIENCE = 10**4
 class Clock(NamedTuple):
     """For each path."""
 
-    count: Int[Array, " paths"]
-    """Its jumps so far."""
+    jumps: Int[Array, " paths"]
+    """How many it has had."""
     due: Float[Array, " paths"]
     """What ∫ rate dt has yet to gain before the next."""
 
@@ -65,36 +65,24 @@ class Clocks(NamedTuple):
         def states(move: Move) -> Parts:
             return tuple(map(jnp.add, parts, move.changes))
 
+        def rates_of(t: Scalar, parts: Parts) -> tuple[tuple[Array, ...], Array]:
+            """With whether the state is finite, since a state that is not has its own fault."""
+            x = arrangement.join(parts)
+            return tuple(stepper.system.rates(t, x)), jnp.isfinite(x).all()
+
         def waited(move: Move, clock: Clock, left: Array) -> _Progress:
             """Until each path's next jump, or the end."""
-            rates = arrangement.over_paths(
-                lambda t, each: tuple(stepper.system.rates(t, arrangement.join(each))),
-                (t + span / 2,),
-                states(move),
-            )
-            total, is_real = sum(rates[1:], rates[0]), jnp.stack(rates).min(axis=0) >= 0
-            is_finite = jax.vmap(
-                lambda *each: jnp.isfinite(jnp.stack(each)).all(), arrangement.path_axis
-            )(*states(move))
-            coming = jnp.where(clock.count > _PATIENCE, total * (self.end - t), 0)
-            is_endless = (clock.count + coming > MOST_JUMPS) | jnp.isinf(total)
+            rates, is_finite = arrangement.over_paths(rates_of, (t + span / 2,), states(move))
+            total, is_real = sum(rates[1:], rates[0]), reduce(jnp.minimum, rates) >= 0
+            coming = jnp.where(clock.jumps > _PATIENCE, total * (self.end - t), 0)
+            is_endless = (clock.jumps + coming > MOST_JUMPS) | jnp.isinf(total)
             found = Fault.RATE.where(~is_real) | Fault.JUMP_COUNT.where(is_endless)
-            faults = first_fault(move.faults, jnp.where((left > 0) & is_finite, found, 0))
-            is_going = (faults & FAILING == 0) & is_finite
-            left = jnp.where(
-                is_going if move.stopped is None else is_going & (move.stopped == 0), left, 0
-            )
-            fires = total * left > clock.due
-            due, left = clock.due - total * left, left - clock.due / jnp.where(fires, total, 1)
-            due = jnp.where(fires | ~is_going, 0, due)
-            found = _Progress(
-                move._replace(faults=faults),
-                Clock(clock.count, due),
-                jnp.where(fires, left, 0),
-                rates,
-                fires.astype(jnp.int8),
-            )
-            return together(found)
+            move = move.marked(jnp.where((left > 0) & is_finite, found, 0))
+            gain = jnp.where(move.goes_on & is_finite & (left > 0), total * left, 0)
+            fires = gain > clock.due
+            left = jnp.where(fires, left - clock.due / jnp.where(fires, total, 1), 0)
+            clock = clock._replace(due=clock.due - gain)
+            return together(_Progress(move, clock, left, rates, fires.astype(FLAG)))
 
         def jump(progress: _Progress) -> _Progress:
             move, (count, due), left, rates, fires = progress

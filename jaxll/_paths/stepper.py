@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxll._linalg.basics import Scalar
-from jaxll._model.faults import Faults, first_fault
+from jaxll._model.faults import FAILING, Faults, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._model.system import System
 from jaxll._model.walls import Absorb
@@ -42,13 +43,24 @@ class Move(NamedTuple):
     left: Array | None = None
     """The time that a reset has left of the step."""
 
+    def marked(self, faults: Array | None) -> "Move":
+        if faults is None or self.faults is None:
+            return self._replace(faults=self.faults if faults is None else faults)
+        return self._replace(faults=first_fault(self.faults, faults))
+
     def then(self, jump: "Move") -> "Move":
-        """This move, which has faults, and a jump after it."""
-        return Move(
-            tuple(map(jnp.add, self.changes, jump.changes)),
-            self.faults if jump.faults is None else first_fault(self.faults, jump.faults),  # type: ignore[arg-type]
-            stopped=None if self.stopped is None else self.stopped | jump.stopped,  # type: ignore[operator]
+        """This move, and a jump after it."""
+        changes, stopped = jax.tree.map(
+            jnp.add, (self.changes, self.stopped), (jump.changes, jump.stopped)
         )
+        return self._replace(changes=changes, stopped=stopped).marked(jump.faults)
+
+    @property
+    def goes_on(self) -> Array:
+        """For a move with faults: whether each path has neither failed nor been absorbed."""
+        assert self.faults is not None
+        is_sound = self.faults & FAILING == 0
+        return is_sound if self.stopped is None else is_sound & (self.stopped == 0)
 
 
 @dataclass(frozen=True)
@@ -96,7 +108,7 @@ class Stepper:
         arrangement, expands = self.arrangement, self.method.expands
 
         def every_path(expands: bool) -> Result:
-            inputs = (
+            inputs: Any = (
                 partial(self._move, shared, expands),
                 (t, h),
                 parts,

@@ -109,7 +109,7 @@ class _Crossing:
         touches = x[None] + depths[:, None] / 2 * per_distance(self._normals)
         touches -= (a + depths / 2)[:, None] * self._regression
         touches = jnp.where(self._has_noise[:, None], touches, (x + change)[None])
-        normals = jax.vmap(partial(self._normal, t + h / 2))(np.eye(len(a), dtype=bool), touches)
+        normals = jax.vmap(partial(self._normal, t + h / 2))(jnp.eye(len(a), dtype=bool), touches)
         change += jnp.where(depths[:, None] > 0, depths[:, None] * per_distance(normals), 0).sum(0)
 
         for _ in range(_MIRRORINGS if reflects.sum() == 1 else _MIRRORINGS_IN_A_CORNER):

@@ -198,7 +198,7 @@ class _Bounded(NamedTuple):
         allowed = self._room_for(rest, g, -reach(low, high), reach(high, low))
         # A column that trades between two bounded components can take no more than one holds.
         is_alone = (jnp.minimum(low, high) == 0) & (jnp.maximum(low, high) > 1)
-        is_blocked = is_alone & (jnp.where(low > high, *measured) > _UNDIMINISHED)
+        is_blocked = is_alone & (jnp.where(low > high, measured[0], measured[1]) > _UNDIMINISHED)
         return Diffused(g * omega + allowed * rest(omega, omega), is_blocked.any())
 
     @property

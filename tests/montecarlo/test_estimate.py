@@ -42,6 +42,8 @@ def test_it_is_within_its_tolerance(name):
         "Fourier weight",
         "extinction",
         "twisted",
+        "ruin",
+        "Hawkes",
     ],
 )
 @pytest.mark.exhaustive_for("turned axes")

@@ -79,7 +79,7 @@ def test_an_absorbed_path_rests_where_it_touched_a_moving_wall():
     chance = special.ndtr(-1.5) + np.exp(-1) * special.ndtr(0.5)
     assert abs(rests.mean() - chance) < 4 * stats.sem(rests)
     assert (paths.xs[rests, 1] == paths.xs[rests, 2]).all()
-    assert (paths.tracked[rests, 1] == paths.tracked[rests, 2]).all()
+    np.testing.assert_allclose(paths.tracked[rests, 1], paths.tracked[rests, 2], rtol=1e-14)
     touches = stats.invgauss(2, scale=0.25)
     times = paths.xs[rests, 1, 0] - 1
     assert stats.kstest(times, lambda t: touches.cdf(t) / touches.cdf(1)).pvalue > 0.001

@@ -19,6 +19,7 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.signals import Input
 from jaxll._model.walls import Absorb, Reflect, Reset
+from jaxll._montecarlo.derivatives import Derivatives, derivatives
 from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
 from jaxll._montecarlo.results import Expectation
@@ -43,6 +44,7 @@ __all__ = [
     "Antithetic",
     "Barrier",
     "Chebyshev",
+    "Derivatives",
     "Emission",
     "Estimate",
     "Euler",
@@ -76,6 +78,7 @@ __all__ = [
     "States",
     "ThreePoint",
     "TwoPoint",
+    "derivatives",
     "estimate",
     "expectation",
     "expm",

@@ -43,13 +43,15 @@ class Fault(enum.IntFlag):
     OVERSHOOT = enum.auto()
     BLOCKED = enum.auto()
     RESET = enum.auto()
+    CHAOS = enum.auto()
+    QUIET = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
 
 
 DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.UNRESOLVED | Fault.TIME_MISSED
-DOUBTS |= Fault.OVERSHOOT | Fault.BLOCKED
+DOUBTS |= Fault.OVERSHOOT | Fault.BLOCKED | Fault.CHAOS | Fault.QUIET
 FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
@@ -59,7 +61,17 @@ EXPLANATIONS = {
         "the state overflowed or became NaN. Raise `steps`, use float64, and check that the "
         "drift and diffusion have finite derivatives wherever a path can go"
     ),
-    Fault.VALUE: "`fn` gave NaN or infinity for a finite state. Check its domain",
+    Fault.VALUE: "`fn` or a derivative gave NaN or infinity for a finite state. Check its domain",
+    Fault.CHAOS: (
+        "derivatives along the paths blow up, as they do in chaos, so rare paths carry their mean "
+        "and the standard errors are too small. Shorten the span, or take finite differences of "
+        "`expectation` with a wide step"
+    ),
+    Fault.QUIET: (
+        "`fn` or a `Barrier` jumps in a direction that no noise reaches in the last step, so that "
+        "derivative cannot be found. Smooth the jump, or give that component noise. Write a mere "
+        "kink with `jnp.maximum`, and the chance that a `Maximum` passes a level with `Barrier`"
+    ),
     Fault.SINGULAR: (
         "the Jacobian was singular or nearly so, or two of its eigenvalues summed to about zero, "
         "and ShojiOzaki has no accurate closed form there. Use LL(), which has no such limit"

@@ -97,7 +97,10 @@ class Expectation(NamesScheme):
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
             return eqx.tree_pformat(self)
+        return f"{describe(self.value, self.stderr)}  {self._summary}"
+
+    @property
+    def _summary(self) -> str:
+        """The end of its printed form: the paths, and how they were stepped."""
         failed = f", {np.sum(self.failed):,} failed" if np.any(self.failed) else ""
-        return (
-            f"{describe(self.value, self.stderr)}  ({self.paths:,} paths{failed}{self._chosen()})"
-        )
+        return f"({self.paths:,} paths{failed}{self._chosen()})"

@@ -18,6 +18,7 @@ from jaxll._paths.devices import on_each_device
 from jaxll._paths.driver import Driver
 from jaxll._paths.ensemble import PathFaults
 from jaxll._paths.step_sample import PathSample
+from jaxll._random.chunk import Chunk
 from jaxll._speed.trigonometry import with_polynomials
 
 
@@ -48,7 +49,7 @@ def _combined(old: Totals, new: Totals, is_first: Array | bool = False) -> Total
     return Totals(accumulators, add_counts(old.failures, new.failures), seen)
 
 
-def _evaluate(
+def evaluate(
     driver: Driver, fn: Callable[..., PyTree], state: PyTree, tracked: PyTree, faults: Array
 ) -> tuple[PyTree, Array]:
     system, has_failed = driver.system, faults & FAILING & ~Fault.VALUE.value != 0
@@ -64,25 +65,39 @@ def _evaluate(
 
 
 def accumulate_chunks(driver: Driver, fn: Callable[..., PyTree]) -> Totals:
-    """The totals over the plan's chunks, which are shared out among the job's devices."""
-    job, first, count = driver.job, driver.plan.first, driver.plan.count
-    groups, each = Groups(job.noise), -(-count // job.device_count)
+    """The totals of `fn` over the plan's paths."""
+    groups = Groups(driver.job.noise)
 
-    @jax.jit
-    def run_chunk(number: Array) -> Totals:
-        # A device with no chunk left repeats the last, and counts none of it.
-        chunk = driver.chunk(jnp.minimum(number, first + count - 1))
-        is_real = chunk.is_real() & (number < first + count)
-
-        def record(states: PyTree, tracked: PyTree, faults: PathFaults, weights: Any) -> Any:
-            values, faults = jax.vmap(with_polynomials(partial(_evaluate, driver, fn)))(
+    def of_chunk(chunk: Chunk, is_real: Array) -> tuple[PyTree, PathFaults, PathSample]:
+        def record(
+            states: PyTree, tracked: PyTree, faults: PathFaults, weights: Any, _: Any
+        ) -> Any:
+            values, faults = jax.vmap(with_polynomials(partial(evaluate, driver, fn)))(
                 states, tracked, faults
             )
             return jax.tree.map(
                 lambda leaf: groups.accumulate(leaf, is_real, weights), values
             ), faults
 
-        accumulators, faults, seen = driver.run(chunk, record)
+        return driver.run(chunk, record)
+
+    return over_chunks(driver, of_chunk)
+
+
+def over_chunks(driver: Driver, of_chunk: Callable[[Chunk, Array], tuple[Any, ...]]) -> Totals:
+    """The totals over the plan's chunks, which are shared out among the job's devices.
+
+    `of_chunk(chunk, is_real)` gives one's accumulators, its paths' faults and its sample.
+    """
+    job, first, count = driver.job, driver.plan.first, driver.plan.count
+    each = -(-count // job.device_count)
+
+    @jax.jit
+    def run_chunk(number: Array) -> Totals:
+        # A device with no chunk left repeats the last, and counts none of it.
+        chunk = driver.chunk(jnp.minimum(number, first + count - 1))
+        is_real = chunk.is_real() & (number < first + count)
+        accumulators, faults, seen = of_chunk(chunk, is_real)
         driver.report_progress(is_real.sum())
         return Totals(accumulators, count_failures(jnp.where(is_real, faults, 0)), seen)
 

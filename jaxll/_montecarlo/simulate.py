@@ -146,7 +146,7 @@ def _simulate(
     _check_output_fits(driver, paths)
     each = -(-plan.count // job.device_count)
 
-    def record(states: PyTree, tracked: PyTree, faults: PathFaults, _: Any) -> Any:
+    def record(states: PyTree, tracked: PyTree, faults: PathFaults, *_: Any) -> Any:
         # An overflow is left as it is; any other fault may leave a plausible wrong number.
         is_wrong = faults & FAILING & ~(Fault.STATE | Fault.ROOT).value != 0
         return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults

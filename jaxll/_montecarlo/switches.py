@@ -20,6 +20,7 @@ from jaxtyping import Array
 from jaxll._jax.calls import unchanging_functions
 from jaxll._jax.dependence import is_traced, may_switch
 from jaxll._jax.surroundings import warn
+from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree, call_traced, compiled
 from jaxll._model.lamperti import bind
 from jaxll._model.system import System
@@ -41,6 +42,7 @@ _OF_A_KINK = (
     "contributes, so it is wrong. Smooth the kink, as with `width * jax.nn.softplus(x / width)` "
     "for `jnp.maximum(x, 0)`, or take finite differences of the lower derivative with one key."
 )
+_USE_DERIVATIVES = " Or call `jaxll.derivatives`, which allows for it and gives a standard error."
 _BRIDGE = "What `Barrier` or `Maximum` tracks"
 _NEAR_A_BOUND = "A step near a bound or a wall"
 
@@ -64,7 +66,9 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
             x, other = unravel(z)
             leaves = jax.tree.leaves(of_point(start._replace(t=t, x=x), other))
             parts = [part(jnp.ravel(leaf)) for leaf in leaves for part in (jnp.real, jnp.imag)]
-            return jnp.concatenate([each.astype(z.dtype) for each in parts])
+            values = jnp.concatenate([each.astype(z.dtype) for each in parts])
+            # Beyond a bound a function is held level, which is no kink of the user's.
+            return values if system.bounds is None else nan_if(system.bounds.is_outside(x), values)
 
         found.append((name, _Probe(jax.make_jaxpr(flat)(t0, centre), centre)))
 
@@ -102,6 +106,8 @@ def _has_bridges(track: PyTree) -> bool:
 
 @compiled
 def _may_switch(args: PyTree, job: Job, fn: Callable[..., PyTree] | None) -> bool:
+    if job.sde.walls:
+        return True
     probes = _probes(bind(job.sde, example_state(job.x0), args), job, fn)
     return _has_bridges(job.track) or any(may_switch(each.program.jaxpr, 1) for _, each in probes)
 
@@ -122,7 +128,11 @@ def _what_moves_paths(system: System, job: Job) -> list[Any]:
 
 
 def warning_of_jumps(
-    values: PyTree, job: Job, args: PyTree, fn: Callable[..., PyTree] | None = None
+    values: PyTree,
+    job: Job,
+    args: PyTree,
+    fn: Callable[..., PyTree] | None = None,
+    may_reach_bounds: bool = True,
 ) -> PyTree:
     """The values, which warn when a derivative of them is taken that would be wrong."""
     if not is_traced(values) or not _may_switch(args, job, fn):
@@ -138,7 +148,7 @@ def warning_of_jumps(
     def culprit(order: int, own: Any, moves: Any) -> str | None:
         """The first function whose derivative of this order jumps."""
         paths_move = any(moves[0])
-        if order and paths_move and (system.bounds or job.sde.walls):
+        if order and paths_move and ((system.bounds and may_reach_bounds) or job.sde.walls):
             return _NEAR_A_BOUND
         for name, jaxpr, *parts, its_moves in zip(names, jaxprs, known, own, moves[1], strict=True):
             is_at_risk = (paths_move or any(its_moves)) and may_switch(jaxpr, order)
@@ -158,7 +168,8 @@ def warning_of_jumps(
                 name = culprit(order, primals[1][1], moves)
             if name is None:
                 return watched(order + 1, *primals), tangents[0]
-            warn((_OF_A_KINK if order else _OF_A_STEP).format(name=name))
+            advice = _USE_DERIVATIVES if name == "`fn`" else ""
+            warn((_OF_A_KINK if order else _OF_A_STEP).format(name=name) + advice)
             return primals[0], tangents[0]
 
         return identity(values, inputs)

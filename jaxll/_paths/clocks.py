@@ -33,6 +33,8 @@ class Clock(NamedTuple):
     """How many it has had."""
     due: Float[Array, " paths"]
     """What ∫ rate dt has yet to gain before the next."""
+    log_density: Float[Array, " paths"]
+    """Of its jumps so far. Their times are held still, so this alone has their derivatives."""
 
 
 class _Progress(NamedTuple):
@@ -54,7 +56,8 @@ class Clocks(NamedTuple):
     def first(self) -> Clock:
         count = jnp.zeros(len(self.streams.low), jnp.int32)
         words = self.streams.child(count, ARRIVALS)
-        return Clock(count, exponential(words.high).astype(self.stepper.system.dtype))
+        due = exponential(words.high).astype(self.stepper.system.dtype)
+        return Clock(count, due, 0 * due)
 
     def jumps(
         self, clock: Clock, parts: Parts, is_active: Array, t: Scalar, span: Scalar
@@ -73,6 +76,7 @@ class Clocks(NamedTuple):
         def waited(move: Move, clock: Clock, left: Array) -> _Progress:
             """Until each path's next jump, or the end."""
             rates, is_finite = arrangement.over_paths(rates_of, (t + span / 2,), states(move))
+            rates = tuple(map(_unless_rising_from_zero, rates))
             total, is_real = sum(rates[1:], rates[0]), reduce(jnp.minimum, rates) >= 0
             coming = jnp.where(clock.jumps > _PATIENCE, total * (self.end - t), 0)
             is_endless = (clock.jumps + coming > MOST_JUMPS) | jnp.isinf(total)
@@ -80,24 +84,41 @@ class Clocks(NamedTuple):
             move = move.marked(jnp.where((left > 0) & is_finite, found, 0))
             gain = jnp.where(move.goes_on & is_finite & (left > 0), total * left, 0)
             fires = gain > clock.due
-            left = jnp.where(fires, left - clock.due / jnp.where(fires, total, 1), 0)
-            clock = clock._replace(due=clock.due - gain)
+            later = lax.stop_gradient(jnp.where(fires, 1 - clock.due / gain, 0))
+            due, log_density = (
+                lax.stop_gradient(clock.due - gain),
+                clock.log_density - gain * (1 - later),
+            )
+            clock, left = Clock(clock.jumps, due, log_density), left * later
             return together(_Progress(move, clock, left, rates, fires.astype(FLAG)))
 
         def jump(progress: _Progress) -> _Progress:
-            move, (count, due), left, rates, fires = progress
+            move, (count, due, log_density), left, rates, fires = progress
             fires, words = fires > 0, together(self.streams.child(count + 1, ARRIVALS))
             level, edge = uniform(words.low, due.dtype) * sum(rates), jnp.zeros_like(due)
             before, for_marks = states(move), self.streams.child(count, MARKS)
             for source, rate in enumerate(rates):
                 is_chosen, edge = fires & (edge <= level) & (level < edge + rate), edge + rate
+                log_density += jnp.log(jnp.where(is_chosen, rate * span, 1))
                 marks = jax.vmap(partial(draw_mark, stepper.system, source))(for_marks)
                 effects = stepper.effects(source, t + span - left, before, marks)
                 move = move.then(arrangement.only(is_chosen, effects))
             due = jnp.where(fires, exponential(words.high).astype(due.dtype), due)
-            return waited(move, Clock(count + fires, due), left)
+            return waited(move, Clock(count + fires, due, log_density), left)
 
         none = stepper.no_move(parts)
         start = waited(none, clock, jnp.where(is_active, span, 0))
         done = lax.while_loop(lambda progress: progress.fires.max() > 0, jump, start)
         return done.move, done.clock
+
+
+@jax.custom_jvp
+def _unless_rising_from_zero(rate: Array) -> Array:
+    """A source with rate 0 has no jumps to reweight, so a change in that rate cannot be weighed."""
+    return rate
+
+
+@_unless_rising_from_zero.defjvp
+def _rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (rate,), (change,) = primals, tangents
+    return rate, jnp.where((rate == 0) & (change != 0), jnp.nan, change)

@@ -19,7 +19,7 @@ from jaxll._model.walls import Reflect
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
 from jaxll._paths.clocks import Clock, Clocks
 from jaxll._paths.devices import summed_on_first_devices
-from jaxll._paths.ensemble import Ensemble, PathFaults, Report
+from jaxll._paths.ensemble import Departure, Ensemble, PathFaults, Report
 from jaxll._paths.events import Events
 from jaxll._paths.fixed_steps import FixedSteps
 from jaxll._paths.functionals import weak_order_of
@@ -33,7 +33,7 @@ from jaxll._paths.step_sample import PathSample, StepSampler, path_sample
 from jaxll._paths.stepper import FLAG, Stepper
 from jaxll._paths.table import StepTable
 from jaxll._paths.tracking import Tracker
-from jaxll._random.bits import Streams
+from jaxll._random.bits import WALLS, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import with_signs
 from jaxll._schemes.shared import SharedLL
@@ -41,22 +41,49 @@ from jaxll._speed.arrangement import arrangement_for
 from jaxll._speed.profiles import check_memory, profile_of
 from jaxll._speed.together import STAGES
 
-Record = Callable[[PyTree, PyTree, PathFaults, Array | None], tuple[Any, PathFaults]]
-"""`record(states, tracked, faults, weights)` gives what to keep at a saved time, and new faults.
+Record = Callable[
+    [PyTree, PyTree, PathFaults, Array | None, Departure | None], tuple[Any, PathFaults]
+]
+"""`record(states, tracked, faults, weights, departure)` gives what to keep, and new faults.
 
 With jumps each path has a weight of 1, which carries the derivatives of its probability.
 """
 
+_OF_WALLS = (
+    "A model with an `Absorb` or `Reset` wall cannot be differentiated: a path does not show how "
+    "the chance of a touch changes. Use `Barrier`, whose survival has a derivative, or finite "
+    "differences with one key."
+)
+_OF_RATES = (
+    "A model with a jump rate that takes the state cannot be differentiated here: a path does not "
+    "show how the chance of a jump changes. Use `jaxll.derivatives`, which adds that term."
+)
+
 
 class Driver:
-    def __init__(self, args: PyTree, job: Job, method: Method, plan: Plan) -> None:
+    """It `remembers` where each path's last step began, if asked. Rates that take the state have
+    derivatives only if it `is_forward_mode`.
+    """
+
+    def __init__(
+        self,
+        args: PyTree,
+        job: Job,
+        method: Method,
+        plan: Plan,
+        *,
+        is_forward_mode: bool = False,
+        remembers: bool = False,
+    ) -> None:
+        self._is_forward_mode, self._remembers = is_forward_mode, remembers
         system, scheme, start = job.bound(args, method.scheme)
         check_memory(scheme, system, plan.size, job.device)
         self.job, self.plan, self.system, self.root = job, plan, system, Streams(*job.seed)
         self.method = method = replace(method, scheme=scheme)
         self._profile, grid = profile_of(scheme, system), job.grid
         # A kernel cannot hold a loop that ends only when every path is done.
-        self._fuses_steps = plan.fuses_steps and not (job.sde.has_resets or job.sde.has_state_rates)
+        has_loops = job.sde.has_resets or job.sde.has_state_rates
+        self._fuses_steps = plan.fuses_steps and not (has_loops or remembers)
         self._arrangement = arrangement_for(self._profile, self._fuses_steps)
         self._stepper = Stepper(system, method, self._arrangement)
         self.arrivals = Arrivals(system, grid) if job.sde.has_arrivals else None
@@ -83,12 +110,17 @@ class Driver:
         if self.job.progress is not None:
             report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.progress)
 
-    def run(self, chunk: Chunk, record: Record) -> tuple[Any, PathFaults, PathSample]:
-        """The records at the saved times, each path's faults, and a sample for the checks."""
+    def run(
+        self, chunk: Chunk, record: Record, nudge: Array | None = None
+    ) -> tuple[Any, PathFaults, PathSample]:
+        """The records at the saved times, each path's faults, and a sample for the checks.
+
+        `nudge` is added to every start.
+        """
         grid, streams, arrangement = self.job.grid, chunk.streams(), self._arrangement
         tracker = Tracker(self.system, self.job.track, arrangement, streams)
         ensemble, records = self._integrator(chunk, streams, tracker).integrate(
-            grid, partial(self._observe, record, tracker), self._start(streams, tracker)
+            grid, partial(self._observe, record, tracker), self._start(streams, tracker, nudge)
         )
         (faults, overshoots, *_), end = ensemble.report, grid.t0 + grid.stops().offset[-1]
         h = grid.span / grid.steps / self.method.substeps
@@ -106,14 +138,21 @@ class Driver:
         steps = self.job.grid.steps * self.method.substeps
         source = self.job.noise.source(chunk, scheme.draws(system), system.dtype, steps)
         source = with_signs(source, chunk, scheme.signs(system), system.dtype)
-        shared = self._stepper, tracker, source, self._sampler, Events(streams, self.job.grid.t1)
+        shared = (
+            self._stepper,
+            tracker,
+            source,
+            self._sampler,
+            Events(streams, streams.child(0, WALLS), self.job.grid.t1),
+        )
         if self.arrivals is not None:
             return JumpAdapted(*shared, self.arrivals, fuses_steps)
         return (FusedSteps if fuses_steps else FixedSteps)(*shared, self._table)
 
-    def _start(self, streams: Streams, tracker: Tracker) -> Ensemble:
+    def _start(self, streams: Streams, tracker: Tracker, nudge: Array | None) -> Ensemble:
         grid, system, method = self.job.grid, self.system, self.method
         x = initial_states(system, self.job.x0, streams)
+        x = x if nudge is None else x + nudge[None]
         parts = self._arrangement.split(x)
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.
@@ -124,11 +163,13 @@ class Driver:
         faults = first_fault(faults, jax.vmap(partial(system.faults_at_start, grid.t0))(x))
         has_loops = self._arrangement.is_unrolled and self._profile.has_loops
         speculates = has_loops and not method.is_stiff and is_on("speculation")
+        tracked, zeros = tracker.begin(grid.t0, parts), jnp.zeros(len(x), x.dtype)
+        departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, x, tracked)
         return Ensemble(
             parts,
             lost=tuple(map(jnp.zeros_like, parts)) if self.plan.compensates else None,
             taken=jnp.int32(0),
-            tracked=tracker.begin(grid.t0, parts),
+            tracked=tracked,
             report=Report(
                 faults,
                 None if method.limits is None else jnp.zeros_like(parts[0], FLAG),
@@ -139,7 +180,8 @@ class Driver:
             clock=Clocks(self._stepper, streams, grid.t1).first()
             if system.sde.has_state_rates
             else None,
-            left=jnp.zeros(len(x), x.dtype) if system.sde.has_resets else None,
+            departure=departure if self._remembers else None,
+            left=zeros if system.sde.has_resets else None,
         )
 
     def _observe(
@@ -148,11 +190,15 @@ class Driver:
         # A state that is not finite stays so, and needs no check between saved times.
         system, x = self.system, self._arrangement.join(ensemble.parts)
         found = jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(x)
-        faults, jumping = first_fault(ensemble.report.faults, found), ensemble.jumping
+        faults, jumping = (
+            first_fault(ensemble.report.faults, found),
+            ensemble.jumping or ensemble.clock,
+        )
         weights = None if jumping is None else likelihood_ratio(jumping.log_density)
         states, tracked = jax.vmap(system.to_state)(x), tracker.read(ensemble.tracked)
-        states, tracked = _with_honest_derivatives(system.sde, (states, tracked), ensemble.clock)
-        kept, faults = record(states, tracked, faults, weights)
+        clock = None if self._is_forward_mode else ensemble.clock
+        states, tracked = _with_honest_derivatives(system.sde, (states, tracked), clock)
+        kept, faults = record(states, tracked, faults, weights, ensemble.departure)
         return ensemble.reporting(faults=faults), kept
 
 
@@ -160,11 +206,5 @@ def _with_honest_derivatives(sde: SDE, values: PyTree, clock: Clock | None) -> P
     """A derivative along the paths would leave out how an event comes to happen or not."""
     if clock is None and all(isinstance(wall, Reflect) for wall in sde.walls):
         return values
-    cause = "an `Absorb` or `Reset` wall" if clock is None else "a jump rate that takes the state"
-    remedy = "`Barrier`, whose survival has a derivative, or " if clock is None else ""
-    return refusing_derivatives(
-        values,
-        (values, clock),
-        f"A model with {cause} cannot be differentiated: a path does not show how the chance of "
-        f"such an event changes. Use {remedy}finite differences with one key.",
-    )
+    is_reflected = all(isinstance(wall, Reflect) for wall in sde.walls)
+    return refusing_derivatives(values, (values, clock), _OF_RATES if is_reflected else _OF_WALLS)

@@ -26,6 +26,16 @@ class Jumping(NamedTuple):
     log_density: Float[Array, " paths"]
 
 
+class Departure(NamedTuple):
+    """Where each path's latest step of any length began."""
+
+    number: Array
+    t: Array
+    h: Array
+    states: Any
+    tracked: PyTree
+
+
 class Report(NamedTuple):
     """What the steps so far have said about each path. The fields are those of `Move`."""
 
@@ -52,6 +62,7 @@ class Ensemble(NamedTuple):
     speculates: Array | None = None
     """Whether steps are still tried without their loop of squarings."""
     clock: Clock | None = None
+    departure: Departure | None = None
     left: Array | None = None
     """The time that a reset has left of the latest step."""
 

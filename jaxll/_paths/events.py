@@ -14,16 +14,17 @@ from jaxll._paths.clocks import Clocks
 from jaxll._paths.ensemble import Ensemble
 from jaxll._paths.marks import draw_stratified_marks
 from jaxll._paths.stepper import Move, Stepper
-from jaxll._random.bits import COMPENSATION, RESETS, WALLS, Streams
+from jaxll._random.bits import COMPENSATION, RESETS, Streams
 from jaxll._random.normal import normals
 from jaxll._schemes.corrected import CorrectedStep
 from jaxll._speed.arrangement import Parts
-from jaxll._speed.together import STAGES
+from jaxll._speed.together import STAGES, together
 
 
 @dataclass(frozen=True)
 class Events:
     streams: Streams
+    wall_streams: Streams
     end: Array
     """The last time of the run."""
 
@@ -83,8 +84,9 @@ class Events:
         """Two random words for each path and wall."""
         count = len(stepper.system.walls.owners())
         places = resets * count + jnp.arange(count, dtype=jnp.int32)
-        high, low = (word[:, None] for word in self.streams.child(0, WALLS))
-        return Streams(high, low).child(jnp.reshape(number, (-1, 1)), places[None])
+        high, low = (word[:, None] for word in self.wall_streams)
+        words = Streams(high, low).child(jnp.reshape(number, (-1, 1)), places[None])
+        return together(words)
 
     def _jumped(self, stepper: Stepper, ensemble: Ensemble, t: Array, span: Array) -> Ensemble:
         if ensemble.clock is None:

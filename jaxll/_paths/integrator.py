@@ -3,12 +3,15 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxll._jax.loop import repeat
-from jaxll._paths.ensemble import Ensemble
+from jaxll._paths.ensemble import Departure, Ensemble
 from jaxll._paths.events import Events
 from jaxll._paths.grid import Grid
 from jaxll._paths.intervals import Interval, over_intervals
@@ -51,13 +54,19 @@ class Integrator(abc.ABC):
         ensemble: Ensemble,
     ) -> Ensemble:
         """Go from t to t + h in equal parts, of which part j is `advance(j, t, h, ensemble)`."""
-        part = h / self._substeps
+        part, departure = h / self._substeps, ensemble.departure
+        if departure is not None:
+            times = (jnp.broadcast_to(each, departure.h.shape) for each in (ensemble.taken, t, h))
+            latest = Departure(
+                *times, self.stepper.arrangement.join(ensemble.parts), ensemble.tracked
+            )  # type: ignore[call-arg]
+            departure = jax.tree.map(partial(jax.vmap(jnp.where), latest.h > 0), latest, departure)
         return repeat(
             lambda j, current: advance(j, t + j.astype(t.dtype) * part, part, current),
             self._substeps,
-            ensemble._replace(tracked=None, notes=None),
+            ensemble._replace(tracked=None, notes=None, departure=None),
             _SUBSTEP_CHECKPOINTS,
-        )._replace(tracked=ensemble.tracked, notes=ensemble.notes)
+        )._replace(tracked=ensemble.tracked, notes=ensemble.notes, departure=departure)
 
     def _tracked(self, ensemble: Ensemble, t: Array, h: Array) -> Any:
         """The functionals after a step of length h that ended at t."""

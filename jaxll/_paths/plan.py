@@ -74,6 +74,8 @@ class Planner(NamedTuple):
     rest: tuple[Any, ...] = ()
     traces_sizes: bool = False
     """Whether the program can take its steps and chunks as inputs, and so serve any number."""
+    tangents: int = 0
+    """How many derivatives each path carries."""
 
     def run(self, method: Method) -> Any:
         """Under the user's own trace, the program may yet be compiled for another platform."""
@@ -99,7 +101,7 @@ class Planner(NamedTuple):
         if accelerator:
             with_chunk = partial(self._fixed_sizes, method, profile, is_on("fused steps"))
             return with_chunk(chunk or self._fitting(with_chunk, min(paths, _ACCELERATOR_PATHS)))
-        largest = chunk or chunks.largest_on_a_cpu(profile)
+        largest = chunk or chunks.largest_on_a_cpu(profile, self.tangents)
         fixed = self._fixed_sizes(method, profile, False, largest)
         if not (self.traces_sizes and is_outside_any_trace()):
             return fixed

@@ -87,6 +87,12 @@ class Tracker:
         inputs = arrangement.inward(carries), parts, self._streams.child(number, BRIDGES), stopped
         return arrangement.outward(arrangement.over_paths(one_path, (t, h), *inputs))
 
+    def after(self, carries: PyTree, t: Scalar, h: Scalar, x: Vector, stream: Streams) -> PyTree:
+        """One path's tracked values, if a step of length h ended at x."""
+        return self._each(
+            lambda each, at, carry: each.read(each.advance(carry, at, h)), t, x, stream, carries
+        )
+
     def is_unresolved(self, carries: PyTree, t: Scalar, h: Scalar, parts: Parts) -> Array:
         """For each path, whether its last step, of about h, was too long for any bridge."""
 

@@ -15,7 +15,7 @@ _ROTATIONS = np.array([(13, 15, 26, 6), (17, 29, 16, 24)], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 
 # The second counter numbers the words of a step's noise from 0 up, and other uses from the top.
-RESETS, WALLS = range(2**32 - 9, 2**32 - 7)
+LAST_STEP, RESETS, WALLS = range(2**32 - 10, 2**32 - 7)
 BRIDGES, SCRAMBLING, INITIAL_STATE, SIGNS, ARRIVALS, MARKS, COMPENSATION = range(2**32 - 7, 2**32)
 
 

@@ -1,0 +1,71 @@
+"""The surfaces on which a traced function jumps, read from its comparisons."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxll._jax.dependence import may_switch
+from jaxll._jax.interpreter import alone, bound, rewritten, walk
+
+# Each gives numbers that change sign wherever the operation's result jumps.
+_LEVELS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("ge", "gt", "le", "lt"), jnp.subtract),
+    **dict.fromkeys(("ceil", "floor"), lambda x: jnp.sin(jnp.pi * x)),
+    "round": lambda x: jnp.cos(jnp.pi * x),
+    "sign": lambda x: x,
+}
+
+
+class Switches(NamedTuple):
+    """Which kinds of operation some inputs reach."""
+
+    with_surface: bool
+    """A jump whose place `with_levels` shows."""
+    hidden: bool
+    """Any other jump, as in `argmax` or inside a loop."""
+    kinked: bool
+    """A kink or a jump."""
+
+
+def _has_level(equation: JaxprEqn) -> bool:
+    dtypes = (cast(Any, atom.aval).dtype for atom in equation.invars)
+    return equation.primitive.name in _LEVELS and all(
+        jnp.issubdtype(x, jnp.floating) for x in dtypes
+    )
+
+
+def switches_reached(jaxpr: Jaxpr, inputs: Sequence[bool]) -> Switches:
+    """From the flagged inputs, through real numbers, which alone have derivatives."""
+    found = [False] * 3
+
+    def rule(equation: JaxprEqn, operands: list[bool]) -> list[bool]:
+        if any(operands):
+            single, has_level = alone(equation)[0], _has_level(equation)
+            found[0] |= has_level
+            found[1] |= may_switch(single) and not has_level
+            found[2] |= may_switch(single, 1)
+        dtypes = (getattr(var.aval, "dtype", bool) for var in equation.outvars)
+        return [any(operands) and jax.dtypes.issubdtype(each, jnp.inexact) for each in dtypes]
+
+    walk(jaxpr, [*[False] * len(jaxpr.constvars), *inputs], rule, lambda _: False)
+    return Switches(*found)
+
+
+def with_levels(fn: Callable[..., Any]) -> Callable[..., tuple[Any, list[Array]]]:
+    """`fn`'s result, and vectors with an entry for each surface, which is 0 on that surface."""
+
+    def call(*args: Any) -> tuple[Any, list[Array]]:
+        levels = []
+
+        def rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+            if _has_level(equation):
+                levels.append(jnp.ravel(_LEVELS[equation.primitive.name](*operands)))
+            return bound(equation, operands)
+
+        return rewritten(fn, rule)(*args), levels
+
+    return call

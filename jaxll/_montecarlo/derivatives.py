@@ -1,0 +1,227 @@
+"""Derivatives of an expectation, each with its standard error."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxll._accuracy.choice import run_chosen
+from jaxll._accuracy.long_steps import doubts_about
+from jaxll._jax.arguments import check_instance
+from jaxll._jax.dependence import is_traced
+from jaxll._jax.surroundings import entry_point
+from jaxll._model.faults import Fault, first_fault, nan_if
+from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.sde import SDE
+from jaxll._model.signals import inputs_in
+from jaxll._montecarlo.failures import Counts, warn_of_failures, with_doubts
+from jaxll._montecarlo.groups import Groups
+from jaxll._montecarlo.naming import method_of, names
+from jaxll._montecarlo.results import Expectation
+from jaxll._montecarlo.sampling import check_fn, over_accumulators, over_chunks
+from jaxll._montecarlo.sensitivity_checks import doubts_about_derivatives, warn_of_switches
+from jaxll._montecarlo.surrogate import Surrogate, parameters_of, route_for, surrogate
+from jaxll._paths.driver import Driver
+from jaxll._paths.grid import Times
+from jaxll._paths.job import Job, Method, make_job
+from jaxll._paths.plan import Plan, Planner
+from jaxll._random.chunk import Chunk
+from jaxll._random.noise import Gaussian, Noise
+from jaxll._schemes.base import Scheme, check_order
+
+_MOST_ROWS = 40
+
+
+class Derivatives(eqx.Module):
+    """What `derivatives` returns. It prints as a table.
+
+    Each part is an `Expectation`, with `value`, `stderr` and `interval()`. As in `jax.jacobian`, a
+    derivative is shaped like `fn`'s result, and then like what it is taken in.
+
+    Attributes:
+        mean: The mean of `fn`.
+        x0: Its derivative in `x0`, or None if `x0` is a function.
+        args: Its derivative in each real number of `args`, or None if there is none. Other leaves,
+            and any `Input`, are None.
+        x0_x0: With `order=2`, its second derivative in `x0`.
+    """
+
+    mean: Expectation
+    x0: Expectation | None
+    args: Expectation | None
+    x0_x0: Expectation | None = None
+
+    def merge(self, *others: "Derivatives") -> "Derivatives":
+        """The result over the paths of several runs of one problem, each with its own key."""
+        for other in others:
+            check_instance("other", other, Derivatives, "the result of `derivatives`")
+            if list(other._parts()) != list(self._parts()):
+                raise ValueError(
+                    "These runs have different derivatives. Give both the same `order`."
+                )
+        merged = {
+            name: part.merge(*(other._parts()[name] for other in others))
+            for name, part in self._parts().items()
+        }
+        return replace(self, **merged)
+
+    def _parts(self) -> dict[str, Expectation]:
+        return {name: part for name, part in vars(self).items() if part is not None}
+
+    def __repr__(self) -> str:
+        if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
+            return eqx.tree_pformat(self)
+        rows = [row for name, part in self._parts().items() for row in _rows(name, part)]
+        width = max(len(name) for name, _ in rows[:_MOST_ROWS])
+        lines = [
+            " " * width + "".join(f"{each:>13}" for each in ("value", "stderr", "2.5%", "97.5%"))
+        ]
+        for name, (value, stderr, low, high) in rows[:_MOST_ROWS]:
+            lines.append(f"{name:<{width}}{value:>13.6g}{stderr:>13.2g}{low:>13.6g}{high:>13.6g}")
+        more = [f"and {len(rows) - _MOST_ROWS:,} more"] * (len(rows) > _MOST_ROWS)
+        return "\n".join([*lines, *more, self.mean._summary])
+
+
+def _rows(name: str, part: Expectation) -> list[tuple[str, tuple[Any, ...]]]:
+    """A label and four numbers for each entry."""
+    rows, columns = [], map(jax.tree.leaves, (part.stderr, *part.interval()))
+    label = {"mean": "mean", "x0": "d/dx0", "args": "d/dargs", "x0_x0": "d²/dx0²"}[name]
+    for (path, value), *others in zip(jax.tree.leaves_with_path(part.value), *columns, strict=True):
+        key, arrays = jax.tree_util.keystr(path, simple=True, separator="."), [value, *others]
+        arrays = list(map(np.asarray, arrays))
+        for place in np.ndindex(value.shape):
+            text = f"{label} {key}".strip() + (str(list(place)) if place else "")
+            rows.append((text, tuple(each[place] for each in arrays)))
+    return rows
+
+
+@entry_point
+def derivatives(
+    fn: Callable[..., PyTree],
+    sde: SDE,
+    x0: PyTree,
+    *,
+    order: int = 1,
+    t1: ArrayLike | None = None,
+    steps: int | float | None = None,
+    paths: int | float,
+    key: Array,
+    t0: ArrayLike = 0.0,
+    ts: Any = None,
+    args: PyTree = None,
+    scheme: Scheme | None = None,
+    noise: Noise = Gaussian(),
+    save_at: Any = None,
+    track: PyTree = None,
+    devices: Any = None,
+    chunk: int | None = None,
+    progress: bool = False,
+) -> Derivatives:
+    """Estimate E fn(x, args) and its derivatives in `x0` and `args`, each with a standard error.
+
+    `fn` may jump or have kinks, as a probability or a payoff does. Where it does not, the
+    derivatives are those along the paths. The other arguments are those of `expectation`.
+
+    Args:
+        order: With 2, also the second derivative in `x0`.
+    """
+    check_fn(fn, track)
+    if (order := check_order(order)) == 2 and callable(x0):
+        raise ValueError("order=2 is the second derivative in `x0`, so `x0` must be a state.")
+    job, size = make_job(
+        sde,
+        x0,
+        Times(t0, t1, steps, ts, save_at, inputs=inputs_in(args)),
+        paths=paths,
+        key=key,
+        scheme=scheme,
+        noise=noise,
+        track=track,
+        chunk=chunk,
+        devices=devices,
+        progress=progress,
+    )
+    entries = sum(np.size(x) for x in jax.tree.leaves((job.x0, args)) if eqx.is_array_like(x))
+    planner = Planner(_derivatives, args, job, size, (fn, order), tangents=entries)
+    (values, errors, counts), choice = run_chosen(planner, scheme)
+    warn_of_switches(args, job, order)
+    warn_of_failures(counts, size.paths, "so the values are NaN")
+
+    def part(value: PyTree, stderr: PyTree) -> Expectation | None:
+        if not jax.tree.leaves(value):
+            return None
+        groups, method = Groups(job.noise).count(size.paths), method_of(job.grid.steps, scheme)
+        named = names(scheme, choice, counts)
+        return Expectation(
+            value, stderr, size.paths, counts[0], groups, method, job.seed[None], **named
+        )
+
+    return Derivatives(*map(part, values, errors))  # type: ignore[arg-type]
+
+
+@compiled
+def _derivatives(
+    args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree], order: int
+) -> tuple[PyTree, PyTree, Counts]:
+    driver, groups = Driver(args, job, method, plan), Groups(job.noise)
+    route, (numbers, rest) = route_for(driver.system, job, fn, order), parameters_of(args)
+    x0, has_times = None if callable(job.x0) else job.x0, job.grid.save_at is not None
+    if x0 is None and not jax.tree.leaves(numbers):
+        raise ValueError(
+            "There is nothing to differentiate. Give a state as `x0`, or numbers in `args`."
+        )
+
+    def on_paths(chunk: Chunk, x0: PyTree, numbers: PyTree) -> tuple[Surrogate, Any]:
+        own = job if x0 is None else replace(job, x0=x0)
+        settings = {"is_forward_mode": True, "remembers": route.holds_last_step}
+        moved = Driver(eqx.combine(numbers, rest), own, method, plan, **settings)
+        found, faults, seen = surrogate(moved, chunk, fn, route)
+        found = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), found) if has_times else found
+        return found, (found.values, faults, seen)
+
+    def of_chunk(chunk: Chunk, is_real: Array) -> tuple[PyTree, Array, Any]:
+        at = partial(on_paths, chunk)
+        slopes, (values, faults, seen) = jax.jacfwd(at, (0, 1), has_aux=True)(x0, numbers)
+        # Each entry of this is shaped like the paths, any saved times, and then a parameter.
+        is_unseen = jax.tree.map(lambda leaf: leaf != 0, slopes.unseen)
+
+        def in_one(i: int, value: Array, pair: tuple[PyTree, PyTree]) -> PyTree:
+            axes = tuple(range(1 + has_times, value.ndim))
+            return jax.tree.map(
+                lambda bad, x: nan_if(jnp.expand_dims(bad, axes), x), is_unseen[i], pair[i]
+            )
+
+        parts = [values, *(jax.tree.map(partial(in_one, i), values, slopes.values) for i in (0, 1))]
+        flags = [leaf.reshape(len(faults), -1).any(axis=1) for leaf in jax.tree.leaves(is_unseen)]
+        is_quiet = jnp.stack(flags).any(axis=0)
+        if order == 2:
+            bends = jax.jacfwd(jax.jacfwd(lambda x0: at(x0, numbers)[0].values))(x0)
+            parts.append(jax.tree.map(partial(jax.vmap(nan_if), is_quiet), bends))
+        finite = [jax.vmap(jnp.all)(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(parts)]
+        faults = first_fault(
+            faults,
+            Fault.QUIET.where(is_quiet)
+            | Fault.VALUE.where(~is_quiet & ~jnp.stack(finite).all(axis=0)),
+        )
+        return (
+            jax.tree.map(lambda leaf: groups.accumulate(leaf, is_real, None), parts),
+            faults,
+            seen,
+        )
+
+    accumulators, counts, sample = over_chunks(driver, of_chunk)
+    values, errors = (
+        over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr)
+    )
+    doubts = doubts_about(args, job, method, plan, sample)
+    return (
+        values,
+        errors,
+        with_doubts(counts, doubts | doubts_about_derivatives(args, job, method, plan), plan),
+    )

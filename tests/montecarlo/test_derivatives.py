@@ -1,0 +1,147 @@
+"""Derivatives with standard errors, against closed forms."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import slopes
+from jax.flatten_util import ravel_pytree
+from scipy import stats
+
+import jaxll
+from jaxll import SDE, derivatives, problems
+
+KEY = jax.random.key(0)
+SMALL = dict(t1=1.0, steps=4, paths=64, key=KEY, scheme=jaxll.Heun())
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def test_the_closed_forms_have_the_known_values():
+    found = (
+        slopes.probability().truth["x0"],
+        slopes.kink().truth["x0_x0"],
+        slopes.call().truth["x0_x0"],
+    )
+    np.testing.assert_allclose(found, [0.2198, 0.0808, 0.018762], rtol=6e-4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "probability",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in list(slopes.CASES)[1:]),
+    ],
+)
+def test_derivatives_are_within_their_errors(name):
+    case = slopes.CASES[name]()
+    result = case.run(paths=40_000, key=KEY)
+    for part, truth in case.truth.items():
+        value, stderr = (
+            ravel_pytree(getattr(getattr(result, part), each))[0] for each in ("value", "stderr")
+        )
+        assert (abs(value - np.array(truth)) < 4 * stderr).all()
+        assert (stderr < 0.25 * np.abs(truth)).all()
+
+
+@pytest.mark.slow
+def test_a_smooth_function_takes_the_derivatives_along_its_paths():
+    """With trees, saved times, an input, quasi-random noise and several devices."""
+    sde = SDE(lambda t, x, a: {"u": a["push"](t) - a["rates"] * x["u"]}, 0.5)
+    push, x0 = jaxll.Input([0.0, 1.0], [0.0, 1.0], hold="linear"), {"u": jnp.array([1.0, 2.0])}
+    run = dict(SMALL, save_at=[0.5, 1.0], noise=jaxll.Sobol())
+
+    def fn(x, a):
+        return {"kinked": jnp.maximum(x["u"], 1).sum()}
+
+    def mean(x0, rates):
+        return jaxll.expectation(fn, sde, x0, args={"push": push, "rates": rates}, **run).value
+
+    rates = jnp.array([0.5, 1.5])
+    found = derivatives(fn, sde, x0, args={"push": push, "rates": rates}, devices=2, **run)
+    in_x0, in_rates = jax.jacfwd(mean, (0, 1))(x0, rates)["kinked"]
+    np.testing.assert_allclose(found.x0.value["kinked"]["u"], in_x0["u"], rtol=1e-9)
+    np.testing.assert_allclose(found.args.value["kinked"]["rates"], in_rates, rtol=1e-9)
+    assert found.args.stderr["kinked"]["push"] is None
+
+
+@pytest.mark.slow
+def test_a_choice_among_components_needs_no_comparison():
+    sde, run = SDE(lambda t, x, a: 0 * x, 1.0), dict(SMALL, paths=20_000)
+    found = jax.jit(lambda x0: derivatives(lambda x, a: jnp.argmax(x), sde, x0, **run))(
+        jnp.array([0.0, 0.5])
+    ).x0
+    assert (
+        abs(found.value - stats.norm.pdf(0.5, 0, 2**0.5) * np.array([-1, 1])) < 4 * found.stderr
+    ).all()
+
+
+def test_a_result_prints_merges_and_pickles():
+    first, second = (
+        derivatives(
+            lambda x, a: x**2, slopes.RELAXING, 0.5, args={"sigma": 1.0}, **dict(SMALL, key=key)
+        )
+        for key in jax.random.split(KEY)
+    )
+    both = pickle.loads(pickle.dumps(first)).merge(second)
+    assert both.args.value["sigma"] == pytest.approx(
+        float(first.args.value["sigma"] + second.args.value["sigma"]) / 2
+    )
+    low, high = both.x0.interval()
+    lines = [line.split() for line in str(both).splitlines()]
+    assert lines[2] == [
+        "d/dx0",
+        f"{both.x0.value:.6g}",
+        f"{both.x0.stderr:.2g}",
+        f"{low:.6g}",
+        f"{high:.6g}",
+    ]
+    assert lines[3][:2] == ["d/dargs", "sigma"] and lines[4] == ["(128", "paths)"]
+
+
+@pytest.mark.slow
+def test_a_jump_that_no_noise_reaches_is_not_given_a_derivative_of_zero():
+    sde = SDE(lambda t, x, a: jnp.array([-x[0], -a * x[1]]), np.array([1.0, 0.0]))
+
+    def start(key):
+        return jax.random.normal(key, (2,))
+
+    with pytest.warns(RuntimeWarning, match="no noise reaches"):
+        found = derivatives(lambda x, a: x[1] > 0.2, sde, start, args=1.0, **SMALL)
+    assert np.isnan(found.args.value) and np.isfinite(found.mean.value) and found.x0 is None
+
+
+def test_chaos_is_noticed():
+    lorenz, run = problems.lorenz(), dict(SMALL, t1=15.0, steps=1500)
+    with pytest.warns(RuntimeWarning, match="blow up"):
+        assert derivatives(lambda x, a: x[2], lorenz.sde, lorenz.x0, **run).mean.doubtful
+
+
+@pytest.mark.slow
+def test_steps_in_the_model_itself_are_noticed():
+    coin = jaxll.Jump(1.0, lambda t, x, m, a: 1.0 * m, lambda key, a: jax.random.bernoulli(key, a))
+    with pytest.warns(RuntimeWarning) as caught:
+        derivatives(
+            lambda x, a: x, SDE(lambda t, x, a: -jnp.sign(x), 1.0, coin), 0.5, args=0.3, **SMALL
+        )
+    text = " ".join(str(each.message) for each in caught)
+    assert "`mark` makes a choice" in text and "The drift has a step" in text
+
+
+@pytest.mark.parametrize(
+    ("fn", "settings", "message"),
+    [
+        (lambda x, a: (x / a["sigma"]).astype(int), {}, "cannot follow"),
+        (
+            lambda x, area, a: abs(area),
+            {"order": 2, "track": jaxll.Integral(lambda t, x, a: x)},
+            "tracked value",
+        ),
+        (lambda x, a: x, {"order": 3}, "1 or 2"),
+    ],
+    ids=["hidden", "tracked", "order"],
+)
+def test_what_cannot_be_right_is_refused(fn, settings, message):
+    with pytest.raises(ValueError, match=message):
+        derivatives(fn, slopes.RELAXING, 0.5, args={"sigma": 1.0}, **SMALL, **settings)

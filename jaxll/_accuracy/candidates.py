@@ -70,6 +70,9 @@ def _cost(scheme: Scheme, system: System, device: Any) -> float:
     # For a few components `MomentLL` is faster. Members that communicate would need one degree.
     if isinstance(scheme, MatrixFreeLL) and (system.d <= LARGEST_UNPIVOTED or system.axes):
         return inf
+    # Within bounds `SharedLL` takes two kinds of step, which are long to compile.
+    if isinstance(scheme, SharedLL) and system.bounds and system.d <= LARGEST_UNPIVOTED:
+        return inf
     try:
         check_memory(scheme, system, 1, device)
     except ValueError:

@@ -25,15 +25,15 @@ FAINT_IN_A_FIT = 0.005
 
 
 class TimeSurvey(NamedTuple):
-    """Mean sizes over scattered times, for each component of the drift and of the noise."""
+    """Mean sizes over scattered times, for each component of the drift, the noise and the events."""
 
-    missed: Float[Array, "lengths 2d"]
+    missed: Float[Array, "lengths entries"]
     """Of what a line through each step misses, for steps of each length."""
-    doubt: Float[Array, " 2d"]
+    doubt: Float[Array, " entries"]
     """The standard error of the first of those."""
-    variation: Float[Array, " 2d"]
+    variation: Float[Array, " entries"]
     """Of the change between two unrelated times."""
-    size: Float[Array, " 2d"]
+    size: Float[Array, " entries"]
 
     def is_far_too_long(self, faint: float) -> Array:
         """Whether most is missed, unless that is under this share of the drift and the noise."""
@@ -85,7 +85,7 @@ def survey(
         system = system_of(series)
         G = abs(system.scale(t, x))
         noise = (G if G.ndim == 1 else G.sum(axis=1)) / jnp.sqrt(span)
-        return jnp.concatenate([system.drift(t, x), noise])
+        return jnp.concatenate([system.drift(t, x), noise, system.event_levels(t, x)])
 
     unrelated = times[np.random.default_rng(0).permutation(count)]
     ends = begin + _INSET * width, begin + (1 - _INSET) * width
@@ -105,5 +105,5 @@ def survey(
         jnp.maximum(mean(gaps) - rounding[None], 0),
         jnp.sqrt(mean(gaps[0] ** 2) / count),
         mean(here - elsewhere),
-        size + jnp.tile(size[d:], 2),
+        size.at[: 2 * d].add(jnp.tile(size[d : 2 * d], 2)),
     )

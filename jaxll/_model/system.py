@@ -165,7 +165,14 @@ class System:
 
     @cached_property
     def is_autonomous(self) -> bool:
-        return not self.diffusion_moves and self.time_degree == 0
+        events_move = uses_argument(self.event_levels, self._time, self._vector)
+        return not (self.diffusion_moves or events_move) and self.time_degree == 0
+
+    def event_levels(self, t: Scalar, x: Vector) -> Array:
+        """The walls' distances and the rates that only a step reads, and so may misread."""
+        levels = [self.walls.distances(t, x)] if self.sde.walls else []
+        levels += [self.rates(t, x)] if self.sde.has_state_rates else []
+        return jnp.concatenate([x[:0], *levels])
 
     def inward(self, users: Vector) -> Vector:
         """From the user's coordinates."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +17,11 @@ from jaxll._accuracy.long_steps import doubts_about
 from jaxll._jax.arguments import check_instance
 from jaxll._jax.dependence import is_traced
 from jaxll._jax.surroundings import entry_point
-from jaxll._model.faults import Fault, first_fault, nan_if
 from jaxll._model.inputs import PyTree, compiled
+from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
 from jaxll._model.signals import inputs_in
+from jaxll._montecarlo.differentiation import Found, backwards, forwards
 from jaxll._montecarlo.failures import Counts, warn_of_failures, with_doubts
 from jaxll._montecarlo.groups import Groups
 from jaxll._montecarlo.naming import method_of, names
@@ -29,13 +31,18 @@ from jaxll._montecarlo.sensitivity_checks import doubts_about_derivatives, warn_
 from jaxll._montecarlo.surrogate import Surrogate, parameters_of, route_for, surrogate
 from jaxll._paths.driver import Driver
 from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, Method, make_job
+from jaxll._paths.job import Job, Method, example_state, make_job
 from jaxll._paths.plan import Plan, Planner
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, Noise
+from jaxll._random.sobol import Sobol
 from jaxll._schemes.base import Scheme, check_order
 
 _MOST_ROWS = 40
+# A result in reverse mode costs about as much as this many variables in forward mode.
+_COST_IN_REVERSE = 6
+# Enough for each of 32 replicates to have a chunk, however the chunks are padded.
+_CHUNKS_IN_REVERSE, _FEWEST_PATHS_IN_REVERSE = 40, 160
 
 
 class Derivatives(eqx.Module):
@@ -147,81 +154,86 @@ def derivatives(
         devices=devices,
         progress=progress,
     )
-    entries = sum(np.size(x) for x in jax.tree.leaves((job.x0, args)) if eqx.is_array_like(x))
-    planner = Planner(_derivatives, args, job, size, (fn, order), tangents=entries)
+    entries, outputs = _sizes.static_result(args, job, fn, order)
+    is_plain = noise.pairing == noise.replicates == 1 and size.paths >= _FEWEST_PATHS_IN_REVERSE
+    is_reverse = is_plain and entries > _COST_IN_REVERSE * outputs
+    cutting = {"fewest_chunks": _CHUNKS_IN_REVERSE} if is_reverse else {"tangents": entries}
+    planner = Planner(_derivatives, args, job, size, (fn, order, is_reverse), **cutting)  # type: ignore[arg-type]
     (values, errors, counts), choice = run_chosen(planner, scheme)
     warn_of_switches(args, job, order)
     warn_of_failures(counts, size.paths, "so the values are NaN")
 
-    def part(value: PyTree, stderr: PyTree) -> Expectation | None:
+    def part(value: PyTree, stderr: PyTree, noise: Noise) -> Expectation | None:
         if not jax.tree.leaves(value):
             return None
-        groups, method = Groups(job.noise).count(size.paths), method_of(job.grid.steps, scheme)
+        groups, method = Groups(noise).count(size.paths), method_of(job.grid.steps, scheme)
         named = names(scheme, choice, counts)
         return Expectation(
             value, stderr, size.paths, counts[0], groups, method, job.seed[None], **named
         )
 
-    return Derivatives(*map(part, values, errors))  # type: ignore[arg-type]
+    return Derivatives(*map(part, values, errors, _groupings(noise, is_reverse)))  # type: ignore[arg-type]
+
+
+def _groupings(noise: Noise, is_reverse: bool) -> list[Noise]:
+    """For each part, a noise with its kind of groups. Reverse mode has replicates, as `Sobol`."""
+    return [noise, *[Sobol() if is_reverse else noise] * 3]
+
+
+def _variables(args: PyTree, job: Job) -> tuple[PyTree, PyTree]:
+    return None if callable(job.x0) else job.x0, parameters_of(args)[0]
+
+
+@compiled
+def _sizes(args: PyTree, job: Job, fn: Callable[..., PyTree], order: int) -> tuple[int, float]:
+    """The counts of variables and of results, which is infinite if only forward mode serves."""
+    entries = sum(leaf.size for leaf in jax.tree.leaves(_variables(args, job)))
+    if not entries:
+        raise ValueError(
+            "There is nothing to differentiate. Give a state as `x0`, or numbers in `args`."
+        )
+    route = route_for(bind(job.sde, example_state(job.x0), args), job, fn, order)
+    if order == 2 or route.holds_last_step or job.sde.has_state_rates:
+        return entries, inf
+    return entries, route.outputs * (1 if job.grid.save_at is None else len(job.grid.save_at))
 
 
 @compiled
 def _derivatives(
-    args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree], order: int
+    args: PyTree,
+    job: Job,
+    method: Method,
+    plan: Plan,
+    fn: Callable[..., PyTree],
+    order: int,
+    is_reverse: bool,
 ) -> tuple[PyTree, PyTree, Counts]:
-    driver, groups = Driver(args, job, method, plan), Groups(job.noise)
-    route, (numbers, rest) = route_for(driver.system, job, fn, order), parameters_of(args)
-    x0, has_times = None if callable(job.x0) else job.x0, job.grid.save_at is not None
-    if x0 is None and not jax.tree.leaves(numbers):
-        raise ValueError(
-            "There is nothing to differentiate. Give a state as `x0`, or numbers in `args`."
-        )
+    driver, groups, rest = (
+        Driver(args, job, method, plan),
+        Groups(job.noise),
+        parameters_of(args)[1],
+    )
+    route = route_for(driver.system, job, fn, order)
 
     def on_paths(chunk: Chunk, x0: PyTree, numbers: PyTree) -> tuple[Surrogate, Any]:
         own = job if x0 is None else replace(job, x0=x0)
-        settings = {"is_forward_mode": True, "remembers": route.holds_last_step}
+        settings = {"is_forward_mode": not is_reverse, "remembers": route.holds_last_step}
         moved = Driver(eqx.combine(numbers, rest), own, method, plan, **settings)
         found, faults, seen = surrogate(moved, chunk, fn, route)
-        found = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), found) if has_times else found
+        if job.grid.save_at is not None:
+            found = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), found)
         return found, (found.values, faults, seen)
 
-    def of_chunk(chunk: Chunk, is_real: Array) -> tuple[PyTree, Array, Any]:
-        at = partial(on_paths, chunk)
-        slopes, (values, faults, seen) = jax.jacfwd(at, (0, 1), has_aux=True)(x0, numbers)
-        # Each entry of this is shaped like the paths, any saved times, and then a parameter.
-        is_unseen = jax.tree.map(lambda leaf: leaf != 0, slopes.unseen)
-
-        def in_one(i: int, value: Array, pair: tuple[PyTree, PyTree]) -> PyTree:
-            axes = tuple(range(1 + has_times, value.ndim))
-            return jax.tree.map(
-                lambda bad, x: nan_if(jnp.expand_dims(bad, axes), x), is_unseen[i], pair[i]
-            )
-
-        parts = [values, *(jax.tree.map(partial(in_one, i), values, slopes.values) for i in (0, 1))]
-        flags = [leaf.reshape(len(faults), -1).any(axis=1) for leaf in jax.tree.leaves(is_unseen)]
-        is_quiet = jnp.stack(flags).any(axis=0)
-        if order == 2:
-            bends = jax.jacfwd(jax.jacfwd(lambda x0: at(x0, numbers)[0].values))(x0)
-            parts.append(jax.tree.map(partial(jax.vmap(nan_if), is_quiet), bends))
-        finite = [jax.vmap(jnp.all)(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(parts)]
-        faults = first_fault(
-            faults,
-            Fault.QUIET.where(is_quiet)
-            | Fault.VALUE.where(~is_quiet & ~jnp.stack(finite).all(axis=0)),
-        )
-        return (
-            jax.tree.map(lambda leaf: groups.accumulate(leaf, is_real, None), parts),
-            faults,
-            seen,
-        )
+    def of_chunk(chunk: Chunk, is_real: Array) -> Found:
+        at, (x0, numbers) = partial(on_paths, chunk), _variables(args, job)
+        if is_reverse:
+            return backwards(at, x0, numbers, chunk.number, groups, is_real)
+        return forwards(at, x0, numbers, order, groups, is_real)
 
     accumulators, counts, sample = over_chunks(driver, of_chunk)
-    values, errors = (
-        over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr)
-    )
+    parts = list(zip(map(Groups, _groupings(job.noise, is_reverse)), accumulators, strict=False))
+    values = [over_accumulators(each.mean, part) for each, part in parts]
+    errors = [over_accumulators(each.stderr, part) for each, part in parts]
     doubts = doubts_about(args, job, method, plan, sample)
-    return (
-        values,
-        errors,
-        with_doubts(counts, doubts | doubts_about_derivatives(args, job, method, plan), plan),
-    )
+    doubts |= doubts_about_derivatives(args, job, method, plan)
+    return values, errors, with_doubts(counts, doubts, plan)

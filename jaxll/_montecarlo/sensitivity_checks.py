@@ -69,7 +69,7 @@ def warn_of_switches(args: PyTree, job: Job, order: int) -> None:
     if has_discrete_marks:
         warn(
             "A jump's `mark` makes a choice that depends on `args`, and the derivatives leave out "
-            "how its chances change, so they are wrong. Give each outcome a `Jump` with its own rate."
+            "how its chances change, so they are wrong. Give each outcome a `Jump` of its own."
         )
     numbers, rest = parameters_of(jax.tree.map(_as_array, args))
     x0 = None if callable(job.x0) else job.x0

@@ -52,6 +52,8 @@ class Route(NamedTuple):
     """Whether a parameter or a tracked value can move a jump."""
     needs_all_noise: bool
     """Whether a component that moves and has no noise could go unseen across a jump or kink."""
+    outputs: int
+    """The size of `fn`'s result."""
 
 
 def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
@@ -89,7 +91,8 @@ def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
             "`fn` has a jump or a kink, and a step beside a wall has no Gaussian density to "
             "differentiate. Smooth `fn`, or take finite differences with one key."
         )
-    return Route(switches or surfaces_move, surfaces_move, by_state.hidden or order == 2)
+    outputs = sum(var.aval.size for var in jaxpr.outvars)  # type: ignore[attr-defined]
+    return Route(switches or surfaces_move, surfaces_move, by_state.hidden or order == 2, outputs)
 
 
 class Surrogate(NamedTuple):
@@ -135,7 +138,7 @@ def _over_the_last_step(
     streams = chunk.streams().child(last.number, LAST_STEP)
     draws = normals(streams, 0, PAIRS * system.d, Stages()).T.reshape(-1, PAIRS, system.d)
     draws, tracker = draws.astype(system.dtype), Tracker(system, job.track, Arrangement(), streams)
-    is_small = profile_of(scheme, system).prefers_scalars
+    is_small = profile_of(scheme, system).prefers_scalars and system.has_additive_noise
 
     def law_of(t: Array, x: Vector, h: Array, stream: Streams) -> tuple[Vector, Array]:
         law = scheme.law(compensated(system, stream).during(t, h), t, x, h)

@@ -76,6 +76,7 @@ class Planner(NamedTuple):
     """Whether the program can take its steps and chunks as inputs, and so serve any number."""
     tangents: int = 0
     """How many derivatives each path carries."""
+    fewest_chunks: int = 1
 
     def run(self, method: Method) -> Any:
         """Under the user's own trace, the program may yet be compiled for another platform."""
@@ -145,6 +146,7 @@ class Planner(NamedTuple):
     ) -> Inputs:
         """With the paths shared evenly among the fewest chunks of at most this many."""
         paths, job = self.size.paths, self.job
+        most = min(most, -(-paths // self.fewest_chunks))
         rounds = -(-paths // (most * job.device_count))
         size = self._padded(-(-paths // (rounds * job.device_count)), most if fuses_steps else None)
         (count, rest), steps = divmod(paths - 1, size), int(job.grid.steps)

@@ -22,7 +22,7 @@ def largest_on_a_cpu(profile: Profile, tangents: int = 0) -> int:
     most = CPU_PATHS if profile.has_own_matrices else _LIGHT_PATHS
     fewest = min(_PATHS_FOR_A_PRODUCT, profile.shared // profile.footprint)
     fewest = CPU_PATHS if profile.prefers_scalars else fewest
-    return max(1, max(fewest, min(most, _CPU_NUMBERS // profile.footprint)) // (1 + tangents // 4))
+    return max(1, max(fewest, min(most, _CPU_NUMBERS // profile.footprint)) // (1 + tangents // 16))
 
 
 def for_estimate_on_a_cpu(profile: Profile, d: int) -> int:

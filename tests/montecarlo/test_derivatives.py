@@ -145,3 +145,15 @@ def test_steps_in_the_model_itself_are_noticed():
 def test_what_cannot_be_right_is_refused(fn, settings, message):
     with pytest.raises(ValueError, match=message):
         derivatives(fn, slopes.RELAXING, 0.5, args={"sigma": 1.0}, **SMALL, **settings)
+
+
+@pytest.mark.slow
+def test_many_parameters_go_in_reverse_mode_with_the_same_values_and_errors():
+    sde, args = SDE(lambda t, x, a: jnp.polyval(a, jnp.tanh(x)), 1.0), jnp.linspace(-0.5, 0.5, 8)
+    run = dict(SMALL, paths=5001, args=args)
+    one = derivatives(lambda x, a: x**2, sde, 0.5, **run).args
+    two = derivatives(lambda x, a: jnp.array([x**2, x]), sde, 0.5, **run).args
+    assert (one.groups, two.groups) == (32, 5001)
+    np.testing.assert_allclose(one.value, two.value[0], rtol=1e-9)
+    # A standard error from 32 groups has itself a relative error of 1/√62.
+    np.testing.assert_allclose(one.stderr, two.stderr[0], rtol=4 / 62**0.5)

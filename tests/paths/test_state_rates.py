@@ -79,6 +79,13 @@ def test_a_step_over_which_the_rate_decays_is_noticed():
 
 
 @pytest.mark.usefixtures("quick_compile")
+def test_a_rate_that_cycles_within_a_step_is_noticed():
+    cycle = Jump(lambda t, n, a: 1 + jnp.cos(16 * np.pi * t), lambda t, n, mark, a: 1.0)
+    with pytest.warns(RuntimeWarning, match="varies in time"):
+        jaxll.simulate(SDE(still, 0.0, cycle), 0.0, t1=1.0, steps=2, paths=8, **RUN)
+
+
+@pytest.mark.usefixtures("quick_compile")
 def test_derivatives_and_likelihoods_are_refused():
     sde = SDE(still, 0.0, Jump(lambda t, n, a: a * n, lambda t, n, mark, a: 1.0))
 

@@ -25,7 +25,7 @@ FAINT_IN_A_FIT = 0.005
 
 
 class TimeSurvey(NamedTuple):
-    """Mean sizes over scattered times, for each component of the drift, the noise and the events."""
+    """Mean sizes over scattered times, for each entry of the drift, the noise and the events."""
 
     missed: Float[Array, "lengths entries"]
     """Of what a line through each step misses, for steps of each length."""

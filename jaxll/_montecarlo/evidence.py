@@ -12,8 +12,10 @@ from jaxll._accuracy.local_error import unresolved_gain
 from jaxll._accuracy.noise_error import noise_error
 from jaxll._accuracy.time_error import survey_grid
 from jaxll._jax.dependence import may_switch
-from jaxll._linalg.basics import Vector
+from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.inputs import PyTree, call_traced, compiled
+from jaxll._model.system import System
+from jaxll._model.walls import Absorb
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job, Method
 from jaxll._paths.plan import Plan
@@ -42,6 +44,16 @@ class Evidence(NamedTuple):
     """Whether paths can differ at all."""
     has_events: Array
     """Whether `fn` can be level over most paths and yet differ on a few."""
+
+
+def _is_held(system: System, t: Scalar, x: Vector) -> Array:
+    """For each component, whether a bound or an absorbing wall has put it exactly where it is."""
+    is_held = jnp.zeros(system.d, bool)
+    if system.bounds is not None:
+        is_held |= system.bounds.room(x) == 0
+    if system.sde.walls:
+        is_held |= (system.walls.flags(Absorb) & (system.walls.distances(t, x) <= 0)).any()
+    return is_held
 
 
 @compiled
@@ -80,7 +92,7 @@ def examine(
 
     def change(x: Vector, tracked: PyTree, signs: Vector) -> Vector:
         # A component that only jumps, such as a count, is exact.
-        moves = has_noise | (system.drift(grid.t1, x) != 0)
+        moves = (has_noise | (system.drift(grid.t1, x) != 0)) & ~_is_held(system, grid.t1, x)
         moved, still = jax.vmap(values, (0, None))(
             jnp.stack([x + moves * signs * eps * x, x]), tracked
         )

@@ -1,5 +1,6 @@
 """What a chunk of paths carries from one step to the next."""
 
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -90,10 +91,14 @@ class Ensemble(NamedTuple):
         else:
             sums = map(add_compensated, self.parts, self.lost, move.changes)
             parts, lost = zip(*sums, strict=True)
+        if move.rest is not None:
+            flags, states = move.rest
+            parts = tuple(map(jnp.where, flags, states, parts))
+            lost = lost and tuple(map(jnp.where, flags, repeat(0), lost))
         reported = {
             name: (first_fault if name == "faults" else jnp.bitwise_or)(old, new)
-            for name, old, new in zip(Report._fields, self.report, move[1:-1], strict=True)
-            if old is not None and new is not None
+            for name, old in self.report._asdict().items()
+            if old is not None and (new := getattr(move, name)) is not None
         }
         parts, lost, reported, left = together((parts, lost, reported, move.left))
         left = self.left if left is None else left

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,13 @@ Result = TypeVar("Result")
 FLAG = jnp.int8
 
 
+class Rest(NamedTuple):
+    """The states of the paths that a move leaves absorbed. Both are 0 for other paths."""
+
+    flags: Parts
+    states: Parts
+
+
 class Move(NamedTuple):
     """The changes that a step or a jump makes to a chunk's states, and what it reports."""
 
@@ -40,6 +47,7 @@ class Move(NamedTuple):
     """1 where a step with a fixed number of squarings needed more."""
     stopped: Array | None = None
     """1 where a wall has absorbed the path."""
+    rest: Rest | None = None
     left: Array | None = None
     """The time that a reset has left of the step."""
 
@@ -50,10 +58,11 @@ class Move(NamedTuple):
 
     def then(self, jump: "Move") -> "Move":
         """This move, and a jump after it."""
-        changes, stopped = jax.tree.map(
-            jnp.add, (self.changes, self.stopped), (jump.changes, jump.stopped)
-        )
-        return self._replace(changes=changes, stopped=stopped).marked(jump.faults)
+        sums = {
+            name: jax.tree.map(jnp.add, getattr(self, name), getattr(jump, name))
+            for name in ("changes", "stopped", "rest")
+        }
+        return self._replace(**sums).marked(jump.faults)
 
     @property
     def goes_on(self) -> Array:
@@ -84,9 +93,10 @@ class Stepper:
 
     def no_move(self, parts: Parts) -> Move:
         faults = jnp.zeros(parts[0].shape[self.arrangement.path_axis], jnp.int32)
-        absorbs = any(isinstance(wall, Absorb) for wall in self.system.sde.walls)
-        stopped = faults.astype(FLAG) if absorbs else None
-        return Move(tuple(map(jnp.zeros_like, parts)), faults, stopped=stopped)
+        zeros = tuple(map(jnp.zeros_like, parts))
+        if not any(isinstance(wall, Absorb) for wall in self.system.sde.walls):
+            return Move(zeros, faults)
+        return Move(zeros, faults, stopped=faults.astype(FLAG), rest=Rest(zeros, zeros))
 
     def step(
         self,
@@ -158,12 +168,17 @@ class Stepper:
 
     def _as_move(self, outcome: Outcome, faults: Faults) -> Move:
         faults |= outcome.faults
-        return Move(
-            self.arrangement.split(outcome.change),
-            None if isinstance(faults, int) else faults,
-            stopped=None if outcome.is_absorbed is None else outcome.is_absorbed.astype(FLAG),
-            left=outcome.left,
+        split, is_absorbed, place = (
+            self.arrangement.split,
+            outcome.is_absorbed,
+            outcome.resting_place,
         )
+        found = None if isinstance(faults, int) else faults
+        move = Move(split(outcome.change), found, left=outcome.left)
+        if is_absorbed is None or place is None:
+            return move
+        rest = (split(jnp.where(is_absorbed, each, 0)) for each in (jnp.ones_like(place), place))
+        return move._replace(stopped=is_absorbed.astype(FLAG), rest=Rest(*rest))
 
     def _overshoots(self, increment: Increment) -> Array | None:
         """Where the embedded error passes its limit, and more than undoes the step of lower order.

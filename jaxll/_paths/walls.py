@@ -33,6 +33,8 @@ class Outcome(NamedTuple):
     change: Vector
     faults: Faults = 0
     is_absorbed: Array | None = None
+    resting_place: Vector | None = None
+    """Where it then stays. x + change might round to just inside the wall."""
     left: Scalar | None = None
     """After a reset, the part of the step's time that is still to be taken."""
 
@@ -146,7 +148,10 @@ class _Crossing:
 
         outcome = Outcome(jnp.where(has_touched, touch - x, change))
         if system.walls.flags(Absorb).any():
-            outcome = outcome._replace(is_absorbed=(wall & system.walls.flags(Absorb)).any())
+            outcome = outcome._replace(
+                is_absorbed=(wall & system.walls.flags(Absorb)).any(),
+                resting_place=self._not_inside(missed, when, touch),
+            )
         if not system.sde.has_resets:
             return outcome
         resets, effect = wall & system.walls.flags(Reset), system.walls.effect(when, touch, wall)
@@ -158,6 +163,15 @@ class _Crossing:
             faults=Fault.RESET.where(is_stuck),
             left=jnp.where(resets.any(), (1 - share) * h, 0),
         )
+
+    def _not_inside(self, wall: Array, t: Scalar, x: Vector) -> Vector:
+        """x is nearly on the wall. `distance <= 0` holds at the result, however it is rounded."""
+        distances, normals = self._system.walls.with_normals(t, x)
+        # The distance to a level of one component is exactly 0 there.
+        is_level = (abs(normals).sum(axis=1) == 1) & (abs(normals).max(axis=1) == 1)
+        push = 2 * jnp.maximum(distances, 0) + rounding_of(normals, x)
+        push = jnp.where(is_level & (distances == 0), 0, push)
+        return x - _chosen(wall, push[:, None] * per_distance(normals))
 
     def _touches(self, b: ForEachWall, tangent: Vector, change: Vector) -> ForEachWall:
         """The share of the step at which each wall is first touched; over 1 if it is not."""

@@ -85,6 +85,39 @@ def test_an_absorbed_path_rests_where_it_touched_a_moving_wall():
     assert stats.kstest(times, lambda t: touches.cdf(t) / touches.cdf(1)).pvalue > 0.001
 
 
+@pytest.mark.parametrize("steps", [7, 1100], ids=["plain sums", "compensated sums"])
+def test_a_comparison_tells_which_paths_are_absorbed(steps):
+    """Rounding must not leave one just inside a wall."""
+
+    def distance(t, x, a):
+        return jnp.array([x[0], 1.3 - x[0], 0.7 - 0.3 * x[1], 1.1 - jnp.exp(-x[1])])
+
+    sde = SDE(still, 1.0, walls=Absorb(distance))
+    with jax.enable_x64(False):
+        run = dict(t1=30.0, steps=steps, paths=500, save_at=[30.0], **HEUN)
+        ends = jaxll.simulate(sde, [0.6, 0.5], **run).xs[:, 0]
+        nearest = jax.vmap(distance, (None, 0, None))(0, ends, None).min(axis=1)
+    assert (nearest <= 0).all()
+    assert np.median(nearest) > -1e-4
+    assert (np.asarray(ends)[:, 0] == np.float32(1.3)).mean() > 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "sde",
+    [
+        SDE(still, 1.0, walls=Absorb(lambda t, x, a: jnp.array([x, 1.3 - x]))),
+        SDE(still, lambda t, x, a: jnp.sqrt(x * (1.3 - x)), lower=0, upper=1.3),
+    ],
+    ids=["wall", "bound"],
+)
+def test_a_path_that_rests_on_the_edge_of_an_event_is_no_rounding_error(sde):
+    with jax.enable_x64(False):
+        found = jaxll.estimate(lambda x, a: x >= 1.3, sde, 0.4, t1=10.0, tol=0.01, key=KEY)
+    assert found.converged
+    assert abs(found.value - 0.4 / 1.3) < 0.01
+
+
 @pytest.mark.parametrize(
     "scheme",
     [

@@ -172,7 +172,8 @@ def main() -> None:
         if options.only and case.name not in options.only:
             continue
         if case.problem is not None and np.size(case.problem.x0) not in scans:
-            add(Case("scan by hand", case.problem, partial(scan_by_hand, case.problem)))
+            additive = SMALL.get(np.size(case.problem.x0), case.problem)
+            add(Case("scan by hand", additive, partial(scan_by_hand, additive)))
         add(case)
     table.save(options, "program", "bytes a path", line="d")
     sys.exit("\n".join(faults) or None)

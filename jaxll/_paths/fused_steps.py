@@ -91,6 +91,8 @@ class FusedSteps(FixedSteps):
 
     def _most_fused(self, stepper: Stepper) -> int:
         size = max(stepper.system.d, stepper.method.scheme.draws(stepper.system))
+        # Noise that depends on the state lengthens a step, and bounds do so many times over.
+        size *= 8 if stepper.system.bounds else 1 if stepper.system.has_additive_noise else 2
         if self._is_light:
             most = 1 << max((_LIGHT_NUMBERS // size).bit_length() - 1, 0)
         else:

@@ -11,14 +11,15 @@ from jaxll._random.bounded import bounded_draw
 
 KEY = jax.random.key(0)
 HEUN = dict(key=KEY, scheme=jaxll.Heun())
+LONGEST = pytest.mark.slow, pytest.mark.exhaustive
 SCHEMES = [
     jaxll.Heun(),
     *(
         pytest.param(each, marks=pytest.mark.slow)
         for each in (jaxll.Euler(), jaxll.MomentLL(), jaxll.SharedLL())
     ),
-    pytest.param(jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()), marks=pytest.mark.exhaustive),
-    pytest.param(jaxll.MatrixFreeLL(), marks=pytest.mark.exhaustive),
+    pytest.param(jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev()), marks=LONGEST),
+    pytest.param(jaxll.MatrixFreeLL(), marks=LONGEST),
 ]
 
 

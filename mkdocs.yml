@@ -3,18 +3,24 @@ theme: readthedocs
 validation:
   anchors: warn
   omitted_files: warn
+hooks:
+  - notebooks/gallery.py
+not_in_nav: notebooks/*
 nav:
   - index.md
+  - choosing.md
   - models.md
   - walls.md
-  - schemes.md
   - estimating.md
+  - derivatives.md
   - fitting.md
   - simulated.md
+  - notebooks/index.md
+  - schemes.md
   - devices.md
   - checking.md
-  - performance.md
   - diffrax.md
+  - performance.md
   - limits.md
   - mathematics.md
   - architecture.md

@@ -2,20 +2,15 @@
 
 import ast
 import re
-from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxll
+from tests.manual import EXAMPLE, PAGES, ROOT, printed_by
 
-ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if EXAMPLE.search(page.read_text())
-]
+NUMBER, DECIMAL = re.compile(r"-?[\d.,]+(e[-+]\d+)?"), re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 LAYERS = (
     *("_jax", "_linalg", "_random", "_model", "_schemes", "_speed", "_paths", "_accuracy"),
     *("_montecarlo", "_data", "_inference", "_check"),
@@ -24,9 +19,15 @@ LAYERS = (
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_under_default_settings(page):
+def test_the_examples_print_what_the_manual_shows(page):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        exec(compile("\n".join(EXAMPLE.findall(page.read_text())), page, "exec"), {})
+        namespace = {}
+        for code, shown in EXAMPLE.findall(page.read_text()):
+            printed = printed_by(code, namespace)
+            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+            # Another machine rounds differently, and a few paths then take other turns.
+            found, expected = (np.array(DECIMAL.findall(x), float) for x in (printed, shown))
+            np.testing.assert_allclose(found, expected, rtol=0.02, atol=0.002)
 
 
 def test_every_public_name_is_in_the_reference():

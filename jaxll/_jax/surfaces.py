@@ -1,6 +1,5 @@
 """The surfaces on which a traced function jumps, read from its comparisons."""
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -14,7 +13,7 @@ from jaxll._jax.interpreter import alone, bound, rewritten, walk
 
 # Each gives numbers that change sign wherever the operation's result jumps.
 _LEVELS: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("ge", "gt", "le", "lt"), operator.sub),
+    **dict.fromkeys(("ge", "gt", "le", "lt"), lambda *sides: jnp.subtract(*sides)),
     **dict.fromkeys(("ceil", "floor"), lambda x: jnp.sin(jnp.pi * x)),
     "round": lambda x: jnp.cos(jnp.pi * x),
     "sign": lambda x: x,

@@ -21,7 +21,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     arguments.add_argument("--steps", type=int, nargs="+", default=[16])
-    arguments.add_argument("--sizes", type=int, nargs="+", default=[0, 6, 24], help="0: its own")
+    arguments.add_argument("--sizes", type=int, nargs="+", default=[6], help="0: its own")
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
     widths = {"problem": 22, "d": 4, "steps": 6, "chosen": 16, "error": 11, "stderr": 11}

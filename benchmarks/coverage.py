@@ -11,7 +11,7 @@ from support.measuring import Table, parser
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--runs", type=int, default=10)
+    arguments.add_argument("--runs", type=int, default=2)
     arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     options = arguments.parse_args()
     warnings.simplefilter("always")

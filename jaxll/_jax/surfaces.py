@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxll._jax.dependence import may_switch
-from jaxll._jax.interpreter import alone, bound, rewritten, walk
+from jaxll._jax.interpreter import alone, bound, equations_in, rewritten, walk
 
 # Each gives numbers that change sign wherever the operation's result jumps.
 _LEVELS: dict[str, Callable[..., Array]] = {
@@ -31,11 +31,12 @@ class Switches(NamedTuple):
     """A kink or a jump."""
 
 
+def _has_real_inputs(equation: JaxprEqn) -> bool:
+    return all(jnp.issubdtype(cast(Any, x.aval).dtype, jnp.floating) for x in equation.invars)
+
+
 def _has_level(equation: JaxprEqn) -> bool:
-    dtypes = (cast(Any, atom.aval).dtype for atom in equation.invars)
-    return equation.primitive.name in _LEVELS and all(
-        jnp.issubdtype(x, jnp.floating) for x in dtypes
-    )
+    return equation.primitive.name in _LEVELS and _has_real_inputs(equation)
 
 
 def switches_reached(jaxpr: Jaxpr, inputs: Sequence[bool]) -> Switches:
@@ -53,6 +54,16 @@ def switches_reached(jaxpr: Jaxpr, inputs: Sequence[bool]) -> Switches:
 
     walk(jaxpr, [*[False] * len(jaxpr.constvars), *inputs], rule, lambda _: False)
     return Switches(*found)
+
+
+def tests_equality(jaxpr: Jaxpr) -> bool:
+    """Of two real numbers. That is a jump only where paths gather on one value, as on a bound."""
+    return any(
+        each.primitive.name in ("eq", "ne")
+        and each.invars[0] is not each.invars[1]
+        and _has_real_inputs(each)
+        for each in equations_in(jaxpr)
+    )
 
 
 def with_levels(fn: Callable[..., Any]) -> Callable[..., tuple[Any, list[Array]]]:

@@ -63,9 +63,9 @@ EXPLANATIONS = {
     ),
     Fault.VALUE: "`fn` or a derivative gave NaN or infinity for a finite state. Check its domain",
     Fault.CHAOS: (
-        "derivatives along the paths blow up, as they do in chaos, so rare paths carry their mean "
-        "and the standard errors are too small. Shorten the span, or take finite differences of "
-        "`expectation` with a wide step"
+        "derivatives along the paths blow up, as they do in chaos and where noise carries paths "
+        "onto a bound, so rare paths carry their mean, and the errors may be far larger "
+        "than shown. Shorten the span, or take finite differences of `expectation` with a wide step"
     ),
     Fault.QUIET: (
         "`fn` or a `Barrier` jumps in a direction that no noise reaches in the last step, so that "

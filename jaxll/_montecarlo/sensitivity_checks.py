@@ -1,6 +1,7 @@
 """Signs that derivatives along the paths are not to be trusted."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,11 +16,13 @@ from jaxll._linalg.basics import Vector
 from jaxll._model.faults import Fault, Faults
 from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.lamperti import bind
+from jaxll._model.system import System
 from jaxll._montecarlo.surrogate import parameters_of
 from jaxll._montecarlo.switches import warning_of_jumps
 from jaxll._paths.crossings import Barrier
 from jaxll._paths.driver import Driver
 from jaxll._paths.functionals import Point, over_functionals
+from jaxll._paths.grid import Grid
 from jaxll._paths.job import Job, Method, example_state
 from jaxll._paths.plan import Plan
 from jaxll._schemes.local_noise import row_norms
@@ -60,7 +63,27 @@ def doubts_about_derivatives(args: PyTree, job: Job, method: Method, plan: Plan)
         return (jax.vmap(noise_at)(jnp.vstack([start, x])) == 0).all(axis=0).any()
 
     quiet = jnp.array(jax.tree.leaves(over_functionals(is_quiet, job.track)), bool).any()
-    return Fault.CHAOS.where(has_grown.any() & jnp.isfinite(x).all()) | Fault.QUIET.where(quiet)
+    blows_up = has_grown.any() & jnp.isfinite(x).all()
+    if system.bounds is not None:
+        blows_up |= jax.vmap(partial(_is_drawn_to_a_bound, system, grid))(x).any()
+    return Fault.CHAOS.where(blows_up) | Fault.QUIET.where(quiet)
+
+
+def _is_drawn_to_a_bound(system: System, grid: Grid, x: Vector) -> Array:
+    """Whether x is within a step of a bound at which derivatives along the paths have no variance.
+
+    In Lamperti's coordinates, nearby paths part without limit there. For noise σ√x, that is where
+    the drift at 0 is under σ²/4. Too few paths show it for their spread to be a guide.
+    """
+    assert system.bounds is not None
+    x = system.bounds.just_inside(x)
+    drift, variance = system.drift(grid.t1, x), row_norms(system.scale(grid.t1, x)) ** 2
+    found = jnp.zeros(system.d, bool)
+    for side in system.bounds.sides:
+        room = side.room(x)
+        is_near = side.applies & (room**2 < grid.span / grid.steps * variance)
+        found |= is_near & (4 * side.sign * drift * room < variance)
+    return found.any()
 
 
 def warn_of_switches(args: PyTree, job: Job, order: int) -> None:

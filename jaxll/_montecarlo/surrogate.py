@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxll._jax.branches import unless_all
-from jaxll._jax.surfaces import Switches, switches_reached, with_levels
+from jaxll._jax.surfaces import Switches, switches_reached, tests_equality, with_levels
 from jaxll._linalg.basics import Vector
 from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree, call_traced
@@ -87,6 +87,7 @@ def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
         )
     surfaces_move = by_tracked.with_surface or by_args.with_surface
     switches = by_state.kinked if order == 2 else by_state.with_surface or by_state.hidden
+    switches |= system.bounds is not None and tests_equality(jaxpr)
     # Any other wall refuses every derivative, and says why.
     only_reflects = job.sde.walls and all(isinstance(wall, Reflect) for wall in job.sde.walls)
     if (switches or surfaces_move) and only_reflects:

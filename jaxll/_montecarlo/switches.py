@@ -44,6 +44,7 @@ _OF_A_KINK = (
 )
 _USE_DERIVATIVES = " Or call `jaxll.derivatives`, which allows for it and gives a standard error."
 _BRIDGE = "What `Barrier` or `Maximum` tracks"
+_ON_A_BOUND = "On a bound, `fn`"
 _NEAR_A_BOUND = "A step near a bound or a wall"
 
 
@@ -67,8 +68,10 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
             leaves = jax.tree.leaves(of_point(start._replace(t=t, x=x), other))
             parts = [part(jnp.ravel(leaf)) for leaf in leaves for part in (jnp.real, jnp.imag)]
             values = jnp.concatenate([each.astype(z.dtype) for each in parts])
+            if system.bounds is None or name == _ON_A_BOUND:
+                return values
             # Beyond a bound a function is held level, which is no kink of the user's.
-            return values if system.bounds is None else nan_if(system.bounds.is_outside(x), values)
+            return nan_if(system.bounds.is_outside(x), values)
 
         found.append((name, _Probe(jax.make_jaxpr(flat)(t0, centre), centre)))
 
@@ -96,6 +99,8 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     tracked = over_functionals(add_functional, job.track)
     if fn is not None:
         add("`fn`", value, tracked)
+    if fn is not None and system.bounds is not None and system.has_roots:
+        add(_ON_A_BOUND, value, tracked)
     return found
 
 

@@ -157,3 +157,34 @@ def test_many_parameters_go_in_reverse_mode_with_the_same_values_and_errors():
     np.testing.assert_allclose(one.value, two.value[0], rtol=1e-9)
     # A standard error from 32 groups has itself a relative error of 1/√62.
     np.testing.assert_allclose(one.stderr, two.stderr[0], rtol=4 / 62**0.5)
+
+
+BRANCHING = SDE(lambda t, x, a: a[0] + a[1] * x, lambda t, x, a: jnp.sqrt(x), lower=0)
+
+
+@pytest.mark.slow
+def test_a_bound_that_paths_reach_is_warned_of_where_the_variance_is_infinite():
+    """Intervals there covered 52 to 82% of runs, and 92 to 98% with a drift of ¼ or more."""
+    run = dict(t1=3.0, steps=16, paths=4000, key=KEY, scheme=jaxll.Heun())
+    for inflow in (0.0, 0.05):
+        with pytest.warns(RuntimeWarning, match="onto a bound"):
+            jaxll.derivatives(lambda x, a: x, BRANCHING, 0.6, args=np.array([inflow, -0.2]), **run)
+    found = jaxll.derivatives(lambda x, a: x, BRANCHING, 0.6, args=np.array([0.5, -0.2]), **run).x0
+    assert abs(found.value - np.exp(-0.6)) < 4 * found.stderr < 0.1
+
+
+@pytest.mark.slow
+def test_equality_with_a_bound_is_a_jump():
+    run = dict(t1=1.0, steps=4, paths=10**5, key=KEY, scheme=jaxll.Heun(), args=np.zeros(2))
+    with pytest.warns(RuntimeWarning, match="onto a bound"):
+        found = jaxll.derivatives(lambda x, a: x == 0, BRANCHING, 0.6, **run).x0
+    assert abs(found.value + 2 * np.exp(-1.2)) < 4 * found.stderr
+
+    def slope(fn):
+        mean = jax.grad(lambda x0: jaxll.expectation(fn, BRANCHING, x0, **run).value)
+        return jax.eval_shape(mean, 0.6)
+
+    for fn in (lambda x, a: x == 0, lambda x, a: x <= 0):
+        with pytest.warns(RuntimeWarning, match="has a step"):
+            slope(fn)
+    slope(lambda x, a: jnp.sqrt(x))

@@ -38,6 +38,10 @@ from jaxll._random.noise import Gaussian, Noise
 from jaxll._random.sobol import Sobol
 from jaxll._schemes.base import Scheme, check_order
 
+_WITH_STATE_RATES = (
+    "so some values are NaN. So is any derivative that would raise a rate from exactly 0, as one "
+    "in the start of a count can. To take none in the start, give it as `lambda key: x0`"
+)
 _MOST_ROWS = 40
 # A result in reverse mode costs about as much as this many variables in forward mode.
 _COST_IN_REVERSE = 6
@@ -161,7 +165,8 @@ def derivatives(
     planner = Planner(_derivatives, args, job, size, (fn, order, is_reverse), **cutting)  # type: ignore[arg-type]
     (values, errors, counts), choice = run_chosen(planner, scheme)
     warn_of_switches(args, job, order)
-    warn_of_failures(counts, size.paths, "so the values are NaN")
+    consequence = _WITH_STATE_RATES if sde.has_state_rates else "so the values are NaN"
+    warn_of_failures(counts, size.paths, consequence)
 
     def part(value: PyTree, stderr: PyTree, noise: Noise) -> Expectation | None:
         if not jax.tree.leaves(value):

@@ -86,6 +86,9 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     def effect(i: int, point: Point, _: None) -> Array:
         return system.effect(i, point.t, point.x, system.mark(i, jax.random.key(0)))
 
+    def rate(i: int, point: Point, _: None) -> Array:
+        return system.between_stops.rate(i, point.t, point.x)
+
     def value(point: Point, tracked: PyTree) -> PyTree:
         inputs = system.to_state(point.x), *(() if job.track is None else (tracked,))
         return call_traced("fn", fn, *inputs, system.args)  # type: ignore[arg-type]
@@ -96,6 +99,7 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
         add("The diffusion", lambda point, _: system.between_stops.scale(point.t, point.x))
     for i in range(len(job.sde.jumps)):
         add("A jump's effect", partial(effect, i))
+        add("A jump's rate", partial(rate, i))
     tracked = over_functionals(add_functional, job.track)
     if fn is not None:
         add("`fn`", value, tracked)

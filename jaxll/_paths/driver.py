@@ -119,8 +119,9 @@ class Driver:
         """
         grid, streams, arrangement = self.job.grid, chunk.streams(), self._arrangement
         tracker = Tracker(self.system, self.job.track, arrangement, streams)
-        ensemble, records = self._integrator(chunk, streams, tracker).integrate(
-            grid, partial(self._observe, record, tracker), self._start(streams, tracker, nudge)
+        integrator = self._integrator(chunk, streams, tracker)
+        ensemble, records = integrator.integrate(
+            grid, partial(self._observe, record, integrator), self._start(streams, tracker, nudge)
         )
         (faults, overshoots, *_), end = ensemble.report, grid.t0 + grid.stops().offset[-1]
         h = grid.span / grid.steps / self.method.substeps
@@ -164,7 +165,9 @@ class Driver:
         has_loops = self._arrangement.is_unrolled and self._profile.has_loops
         speculates = has_loops and not method.is_stiff and is_on("speculation")
         tracked, zeros = tracker.begin(grid.t0, parts), jnp.zeros(len(x), x.dtype)
-        departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, x, tracked)
+        has_clock = system.sde.has_state_rates
+        clock = Clocks(self._stepper, streams, grid.t1).first() if has_clock else None
+        departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, x, tracked, clock)
         return Ensemble(
             parts,
             lost=tuple(map(jnp.zeros_like, parts)) if self.plan.compensates else None,
@@ -177,28 +180,26 @@ class Driver:
             ),
             notes=None if self._sampler is None else self._sampler.begin(parts),
             speculates=jnp.bool(True) if speculates else None,
-            clock=Clocks(self._stepper, streams, grid.t1).first()
-            if system.sde.has_state_rates
-            else None,
+            clock=clock,
             departure=departure if self._remembers else None,
             left=zeros if system.sde.has_resets else None,
         )
 
     def _observe(
-        self, record: Record, tracker: Tracker, ensemble: Ensemble
+        self, record: Record, integrator: Integrator, ensemble: Ensemble
     ) -> tuple[Ensemble, Any]:
         # A state that is not finite stays so, and needs no check between saved times.
         system, x = self.system, self._arrangement.join(ensemble.parts)
         found = jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(x)
-        faults, jumping = (
-            first_fault(ensemble.report.faults, found),
-            ensemble.jumping or ensemble.clock,
-        )
+        faults, departure = first_fault(ensemble.report.faults, found), ensemble.departure
+        if departure is not None:
+            departure = integrator.events.after_its_jumps(self._stepper, departure, faults)
+        jumping = ensemble.jumping or (departure or ensemble).clock
         weights = None if jumping is None else likelihood_ratio(jumping.log_density)
-        states, tracked = jax.vmap(system.to_state)(x), tracker.read(ensemble.tracked)
+        states, tracked = jax.vmap(system.to_state)(x), integrator.tracker.read(ensemble.tracked)
         clock = None if self._is_forward_mode else ensemble.clock
         states, tracked = _with_honest_derivatives(system.sde, (states, tracked), clock)
-        kept, faults = record(states, tracked, faults, weights, ensemble.departure)
+        kept, faults = record(states, tracked, faults, weights, departure)
         return ensemble.reporting(faults=faults), kept
 
 

@@ -35,6 +35,7 @@ class Departure(NamedTuple):
     h: Array
     states: Any
     tracked: PyTree
+    clock: Clock | None
 
 
 class Report(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._model.faults import MOST_RESETS, Fault
+from jaxll._model.faults import FAILING, MOST_RESETS, Fault, nan_if
 from jaxll._paths.clocks import Clocks
-from jaxll._paths.ensemble import Ensemble
+from jaxll._paths.ensemble import Departure, Ensemble
 from jaxll._paths.marks import draw_stratified_marks
 from jaxll._paths.stepper import Move, Stepper
 from jaxll._random.bits import COMPENSATION, RESETS, Streams
@@ -79,6 +79,19 @@ class Events:
             )[1]
             ensemble = ensemble.marked(Fault.RESET.where(ensemble.time_left > 0))
         return self._jumped(stepper, ensemble, t + h / 2, h / 2)
+
+    def after_its_jumps(self, stepper: Stepper, departure: Departure, faults: Array) -> Departure:
+        """With all of the step's jumps taken first, so that what is left of it is Gaussian.
+
+        One step in that order errs by h², and so the run keeps weak order 2.
+        """
+        if departure.clock is None:
+            return departure
+        arrangement, clocks = stepper.arrangement, Clocks(stepper, self.streams, self.end)
+        parts, is_sound = arrangement.split(departure.states), faults & FAILING == 0
+        move, clock = clocks.jumps(departure.clock, parts, is_sound, departure.t[0], departure.h[0])
+        changes = nan_if(~move.goes_on[:, None], arrangement.join(move.changes))
+        return departure._replace(states=departure.states + changes, clock=clock)
 
     def _for_walls(self, stepper: Stepper, number: Array, resets: Any) -> Streams:
         """Two random words for each path and wall."""

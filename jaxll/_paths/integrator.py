@@ -56,10 +56,9 @@ class Integrator(abc.ABC):
         """Go from t to t + h in equal parts, of which part j is `advance(j, t, h, ensemble)`."""
         part, departure = h / self._substeps, ensemble.departure
         if departure is not None:
-            times = (jnp.broadcast_to(each, departure.h.shape) for each in (ensemble.taken, t, h))
-            latest = Departure(
-                *times, self.stepper.arrangement.join(ensemble.parts), ensemble.tracked
-            )  # type: ignore[call-arg]
+            for_each, join = partial(jnp.full, departure.h.shape), self.stepper.arrangement.join
+            times = for_each(ensemble.taken), for_each(t), for_each(h)
+            latest = Departure(*times, join(ensemble.parts), ensemble.tracked, ensemble.clock)
             departure = jax.tree.map(partial(jax.vmap(jnp.where), latest.h > 0), latest, departure)
         return repeat(
             lambda j, current: advance(j, t + j.astype(t.dtype) * part, part, current),

@@ -188,3 +188,23 @@ def test_equality_with_a_bound_is_a_jump():
         with pytest.warns(RuntimeWarning, match="has a step"):
             slope(fn)
     slope(lambda x, a: jnp.sqrt(x))
+
+
+def test_a_probability_counts_the_last_steps_jumps_by_the_states_rates():
+    """Yule's process has a geometric law."""
+    sde = SDE(lambda t, n, a: 0 * n, 0.0, jaxll.Jump(lambda t, n, a: a * n, lambda *_: 1.0))
+    run = {**SMALL, "steps": 1, "paths": 20_000, "args": 0.8}
+    found = derivatives(lambda n, a: n > 2.5, sde, lambda key: 1.0, **run)
+    chance = -np.expm1(-0.8)
+    for part, truth in ((found.mean, chance**2), (found.args, 2 * chance * (1 - chance))):
+        assert abs(part.value - truth) < 4 * part.stderr < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rate", [lambda t, x, a: 1.0 * (x > a), lambda t, a: 1.0 + (t > a)], ids=["state", "time"]
+)
+def test_a_step_in_a_rate_is_warned_of(rate):
+    sde = SDE(lambda t, x, a: 0 * x, 1.0, jaxll.Jump(rate, lambda *_: 1.0))
+    with pytest.warns(RuntimeWarning, match="A jump's rate has a step"):
+        derivatives(lambda x, a: x, sde, lambda key: 0.0, args=0.4, **SMALL)

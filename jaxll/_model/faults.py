@@ -61,7 +61,9 @@ EXPLANATIONS = {
         "the state overflowed or became NaN. Raise `steps`, use float64, and check that the "
         "drift and diffusion have finite derivatives wherever a path can go"
     ),
-    Fault.VALUE: "`fn` gave NaN or infinity for a finite state, or its derivative did. Check its domain",
+    Fault.VALUE: (
+        "`fn` gave NaN or infinity for a finite state, or its derivative did. Check its domain"
+    ),
     Fault.CHAOS: (
         "derivatives along the paths blow up, as they do in chaos and where noise carries paths "
         "onto a bound, so rare paths carry their mean, and the errors may be far larger "

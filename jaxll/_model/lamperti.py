@@ -84,6 +84,9 @@ class LampertiSystem(System):
     def outward(self, x: Vector) -> Vector:
         return self._mapped("inverse", self.sde.inverse, x)
 
+    def users_drift(self, t: Scalar, x: Vector) -> Vector:
+        return super()._pointwise_drift(t, self.outward(x))
+
     def outward_moments(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
         nodes, weights = (each.astype(self.dtype) for each in _gaussian_rule(self.d))
         root = psd_factor(covariance)
@@ -118,7 +121,7 @@ class LampertiSystem(System):
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:
         """Itô's formula: forward′ f + ½ Σⱼ forward″[gⱼ, gⱼ]."""
         users = self.outward(x)
-        f, G = super()._pointwise_drift(t, users), self._users_diffusion(t, users)
+        f, G = self.users_drift(t, x), self._users_diffusion(t, users)
         bends = jax.vmap(lambda g: jax.jvp(lambda at: self._pushed(at, g), (users,), (g,))[1], 1)(G)
         return self._pushed(users, f) + bends.sum(axis=0) / 2
 

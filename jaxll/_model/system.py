@@ -110,6 +110,10 @@ class System(Coefficients):
         """To the user's coordinates."""
         return self.inside(x)
 
+    def users_drift(self, t: Scalar, x: Vector) -> Vector:
+        """The drift at x, in the user's coordinates."""
+        return self.drift(t, x)
+
     def outward_moments(self, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
         """The mean and covariance of a Gaussian x, in the user's coordinates."""
         return mean, covariance

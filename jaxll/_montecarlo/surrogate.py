@@ -63,10 +63,13 @@ def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
     tracked = over_functionals(lambda each: each.read(each.begin(start)), job.track)
 
     def called(state: PyTree, tracked: PyTree, numbers: PyTree) -> list[Array]:
+        args = eqx.combine(numbers, rest)
+        # The last step is held in the coordinates of `lamperti`, which a parameter may move.
+        state = system.given(args).to_state(state) if system.is_transformed else state
         inputs = (state,) if job.track is None else (state, tracked)
-        return jax.tree.leaves(call_traced("fn", fn, *inputs, eqx.combine(numbers, rest)))
+        return jax.tree.leaves(call_traced("fn", fn, *inputs, args))
 
-    inputs = state, tracked, numbers
+    inputs = start.x if system.is_transformed else state, tracked, numbers
     jaxpr = jax.make_jaxpr(called)(*inputs).jaxpr
 
     def reached_by(i: int) -> Switches:
@@ -94,6 +97,11 @@ def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
         raise ValueError(
             "`fn` has a jump or a kink, and a step beside a wall has no Gaussian density to "
             "differentiate. Smooth `fn`, or take finite differences with one key."
+        )
+    if (switches or surfaces_move) and not job.noise.is_gaussian:
+        raise ValueError(
+            "`fn` has a jump or a kink, and discrete `noise` keeps the paths on a lattice, which "
+            "would bias its derivatives at any step. Use Gaussian(), Sobol() or Antithetic()."
         )
     outputs = sum(var.aval.size for var in jaxpr.outvars)  # type: ignore[attr-defined]
     return Route(switches or surfaces_move, surfaces_move, by_state.hidden or order == 2, outputs)

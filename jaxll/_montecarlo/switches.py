@@ -94,7 +94,7 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
         return call_traced("fn", fn, *inputs, system.args)  # type: ignore[arg-type]
 
     # Steps land on the times of an `Input`, and move with them.
-    add("The drift", lambda point, _: system.between_stops.drift(point.t, point.x))
+    add("The drift", lambda point, _: system.between_stops.users_drift(point.t, point.x))
     if job.sde.diffusion_takes_state:
         add("The diffusion", lambda point, _: system.between_stops.scale(point.t, point.x))
     for i in range(len(job.sde.jumps)):

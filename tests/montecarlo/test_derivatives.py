@@ -208,3 +208,21 @@ def test_a_step_in_a_rate_is_warned_of(rate):
     sde = SDE(lambda t, x, a: 0 * x, 1.0, jaxll.Jump(rate, lambda *_: 1.0))
     with pytest.warns(RuntimeWarning, match="A jump's rate has a step"):
         derivatives(lambda x, a: x, sde, lambda key: 0.0, args=0.4, **SMALL)
+
+
+@pytest.mark.slow
+def test_a_parameter_of_a_transform_moves_a_jump():
+    maps = lambda x, a: jnp.log(x) / a, lambda y, a: jnp.exp(a * y)
+    sde = jaxll.lamperti(lambda t, x, a: 0.05 * x, lambda t, x, a: a * x, *maps)
+    with jax.enable_x64(False):
+        found = derivatives(lambda x, a: x > 1.1, sde, 1.0, args=0.3, **{**SMALL, "paths": 10**5})
+    rise = 0.05 - np.log(1.1)
+    truth = stats.norm.pdf(rise / 0.3 - 0.15) * (-rise / 0.09 - 0.5)
+    assert abs(found.args.value - truth) < 4 * found.args.stderr < 0.05
+
+
+def test_discrete_noise_is_refused_with_a_jump():
+    with pytest.raises(ValueError, match="on a lattice"):
+        derivatives(
+            lambda x, a: x > 0, SDE(lambda t, x, a: -x, 1.0), 0.0, noise=jaxll.TwoPoint(), **SMALL
+        )

@@ -11,9 +11,11 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxll._jax.dependence import may_switch
 from jaxll._jax.interpreter import alone, bound, equations_in, rewritten, walk
 
-# Each gives numbers that change sign wherever the operation's result jumps.
+# Each gives numbers that change sign wherever the operation's result jumps. For a comparison,
+# `level > 0` changes exactly where it does, on whichever side it counts a tie.
 _LEVELS: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("ge", "gt", "le", "lt"), lambda *sides: jnp.subtract(*sides)),
+    **dict.fromkeys(("gt", "le"), lambda *sides: sides[0] - sides[1]),
+    **dict.fromkeys(("lt", "ge"), lambda *sides: sides[1] - sides[0]),
     **dict.fromkeys(("ceil", "floor"), lambda x: jnp.sin(jnp.pi * x)),
     "round": lambda x: jnp.cos(jnp.pi * x),
     "sign": lambda x: x,

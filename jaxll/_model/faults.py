@@ -70,9 +70,10 @@ EXPLANATIONS = {
         "than shown. Shorten the span, or take finite differences of `expectation` with a wide step"
     ),
     Fault.QUIET: (
-        "`fn` or a `Barrier` jumps in a direction that no noise reaches in the last step, so that "
-        "derivative cannot be found. Smooth the jump, or give that component noise. Write a mere "
-        "kink with `jnp.maximum`, and the chance that a `Maximum` passes a level with `Barrier`"
+        "`fn` or a `Barrier` jumps in a direction that no noise reaches in the last step, or very "
+        "often within it, so that derivative cannot be found. Smooth the jump, or give that "
+        "component noise. Write a mere kink with `jnp.maximum`, and the chance that a `Maximum` "
+        "passes a level with `Barrier`"
     ),
     Fault.SINGULAR: (
         "the Jacobian was singular or nearly so, or two of its eigenvalues summed to about zero, "

@@ -177,8 +177,8 @@ def _over_the_last_step(
         return step.by_likelihood_ratio(draws), step.is_singular, _generic_sum(quiet)
 
     def by_surfaces(draws: Array, last: Departure, stream: Streams, *law: Array) -> Any:
-        choice = uniform(stream.low, system.dtype)
-        return step_of(last, stream, *law).on_surfaces(draws[0], choice)
+        choices = uniform(stream.low, system.dtype), uniform(stream.high, system.dtype)
+        return step_of(last, stream, *law).on_surfaces(draws[0], draws[1], choices)
 
     def of_surfaces() -> tuple[Array, Array]:
         added, levels, is_quiet = jax.vmap(by_surfaces)(draws, last, streams, *laws)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cases import slopes
 from jax.flatten_util import ravel_pytree
-from scipy import stats
+from scipy import special, stats
 
 import jaxll
 from jaxll import SDE, derivatives, problems
@@ -226,3 +226,30 @@ def test_discrete_noise_is_refused_with_a_jump():
         derivatives(
             lambda x, a: x > 0, SDE(lambda t, x, a: -x, 1.0), 0.0, noise=jaxll.TwoPoint(), **SMALL
         )
+
+
+SURFACES = {
+    "a corner": (lambda x, a: x.max() > a, 0.5, -2 * stats.norm.cdf(0.5) * stats.norm.pdf(0.5)),
+    "level at the mean": (lambda x, a: x[0] * x[1] > a, 0.5, -special.k0(0.5) / np.pi),
+    "a small disc": (lambda x, a: x @ x < a, 0.005, np.exp(-0.0025) / 2),
+    "a narrow band": (lambda x, a: abs(x[0] - 0.1) < a, 0.005, 2 * stats.norm.pdf(0.1)),
+    "coarse rounding": (lambda x, a: x[0] + 2000 >= a, 2000.5, -stats.norm.pdf(0.5)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SURFACES)
+def test_a_parameter_moves_a_surface_of_any_shape(name):
+    fn, level, truth = SURFACES[name]
+    sde, run = SDE(lambda t, x, a: 0 * x, 1.0), {**SMALL, "steps": 1, "paths": 20_000}
+    with jax.enable_x64(False):
+        found = derivatives(fn, sde, lambda key: jnp.zeros(2), args=level, **run).args
+    assert abs(found.value - truth) < 4 * found.stderr < abs(truth) / 8
+
+
+@pytest.mark.slow
+def test_surfaces_too_close_to_count_are_warned_of():
+    sde = SDE(lambda t, x, a: 0 * x, 1.0)
+    with pytest.warns(RuntimeWarning, match="very often"):
+        found = derivatives(lambda x, a: jnp.floor(x / a), sde, 1.0, args=0.013, **SMALL)
+    assert np.isnan(found.args.value)

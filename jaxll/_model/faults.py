@@ -176,7 +176,8 @@ EXPLANATIONS = {
     Fault.LONG_STEP: (
         "a step was longer than the time in which the drift pulls a path back, so a wall, "
         "`Barrier` or `Maximum` overstates what happens between steps; or it was too long for a "
-        "narrow space between walls. Raise `steps`"
+        "narrow space between walls, or a bend in one. Raise `steps`, and see that each "
+        "`distance` has a slope where it is 0"
     ),
     Fault.UNRESOLVED: (
         "the step is far too long for the drift or the noise, or for a jump rate, which changes "

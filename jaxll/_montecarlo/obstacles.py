@@ -15,8 +15,8 @@ TIME = (
     f"the span, average out the fastest forcing, or raise {_BUDGET}"
 )
 BETWEEN = (
-    "Its steps are longer than the relaxation time, so it cannot tell what a path does between "
-    f"them. Shorten the span, or raise {_BUDGET}"
+    "Its steps are longer than the relaxation time, or than a wall's shape allows, so it cannot "
+    f"tell what a path does between them. Shorten the span, or raise {_BUDGET}"
 )
 TAILS = (
     "A few paths carry much of the mean, so rarer ones may carry more. Estimate a bounded "

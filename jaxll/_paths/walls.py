@@ -148,10 +148,12 @@ class _Crossing:
 
         outcome = Outcome(jnp.where(has_touched, touch - x, change))
         if system.walls.flags(Absorb).any():
-            outcome = outcome._replace(
-                is_absorbed=(wall & system.walls.flags(Absorb)).any(),
-                resting_place=self._not_inside(missed, when, touch),
+            absorbs, place = (
+                wall & system.walls.flags(Absorb),
+                self._not_inside(missed, when, touch),
             )
+            is_short = (absorbs & (system.walls.distances(when, place) > 0)).any()
+            outcome = Outcome(outcome.change, Fault.LONG_STEP.where(is_short), absorbs.any(), place)
         if not system.sde.has_resets:
             return outcome
         resets, effect = wall & system.walls.flags(Reset), system.walls.effect(when, touch, wall)
@@ -160,7 +162,7 @@ class _Crossing:
         is_stuck = (resets & missed & (landed < jnp.where(self._has_noise, least, -slack))).any()
         return outcome._replace(
             change=outcome.change + effect,
-            faults=Fault.RESET.where(is_stuck),
+            faults=outcome.faults | Fault.RESET.where(is_stuck),
             left=jnp.where(resets.any(), (1 - share) * h, 0),
         )
 

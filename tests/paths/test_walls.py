@@ -221,3 +221,15 @@ def test_bad_walls_are_refused():
         SDE(still, 1.0, walls=[jaxll.Barrier(lambda t, x, a: x)])
     with pytest.raises(ValueError, match="has walls, and no likelihood"):
         jaxll.log_likelihood(sde, [0.0, 1.0], [1.0, 2.0])
+
+
+@pytest.mark.slow
+def test_a_distance_with_no_slope_at_its_wall_is_not_passed_in_silence():
+    sde = SDE(still, 1.0, walls=Absorb(lambda t, x, a: x**3))
+    with pytest.warns(RuntimeWarning, match="slope"):
+        jaxll.simulate(sde, 0.5, t1=1.0, steps=16, paths=100, **HEUN)
+    with pytest.warns(RuntimeWarning):
+        found = jaxll.estimate(
+            lambda x, a: x <= 0, sde, 0.5, t1=1.0, tol=0.01, key=KEY, max_work=10**7
+        )
+    assert not found.converged

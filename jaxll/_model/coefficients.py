@@ -16,6 +16,7 @@ from jaxll._jax.dependence import (
     uses_argument,
 )
 from jaxll._jax.roots import has_roots, with_safe_roots
+from jaxll._jax.surfaces import switches_reached
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
 from jaxll._model.bounds import bounds_for
 from jaxll._model.inputs import PyTree, call_traced
@@ -71,6 +72,21 @@ class Coefficients:
         """Whether G is diagonal, and each entry surely needs only its own component."""
         self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
         self._is_guarded = not self.has_additive_noise and self.has_roots
+        if sde.stratonovich and self.noise_may_step:
+            raise ValueError(
+                "`diffusion` compares or rounds the state, and at a step in it Stratonovich's "
+                "equation has a drift that no derivative shows. Write a kink with `jnp.maximum` "
+                "or `abs`, smooth a step with `jnp.tanh`, or give the equation in Itô's form."
+            )
+
+    @cached_property
+    def noise_may_step(self) -> bool:
+        """Whether G compares or rounds the state."""
+        if not self._noise_uses_state:
+            return False
+        jaxpr = jax.make_jaxpr(self._scale_in_x)(self._vector, self._time).jaxpr
+        found = switches_reached(jaxpr, [True, False])
+        return found.with_surface or found.hidden
 
     def _scale_in_x(self, x: Vector, t: Scalar) -> Vector | Columns:
         return self._as_written.scale(t, x)

@@ -16,6 +16,7 @@ from jaxll._model.inputs import PyTree, compiled
 from jaxll._montecarlo.bias import Sample
 from jaxll._montecarlo.evidence import Evidence, examine
 from jaxll._montecarlo.sampling import Totals, accumulate_chunks, over_accumulators
+from jaxll._montecarlo.switches import noise_has_a_step
 from jaxll._paths.driver import Driver
 from jaxll._paths.functionals import weak_order_of
 from jaxll._paths.job import Job, Method, Size
@@ -97,6 +98,8 @@ class Levels:
         if job.sde.walls:
             # A functional's own bridge does not know of the walls.
             self.order = min(self.order, 1 if weak_order_of(job.track) > 1 else 0.5)
+        if noise_has_a_step(args, job):
+            self.order = 0.5
         self.eps = float(np.finfo(job.grid.t0.dtype).eps)
         self._samples: dict[tuple[int, int], Sample] = {}
         self._seen: dict[int, PathSample] = {}

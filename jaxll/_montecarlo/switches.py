@@ -44,6 +44,7 @@ _OF_A_KINK = (
 )
 _USE_DERIVATIVES = " Or call `jaxll.derivatives`, which allows for it and gives a standard error."
 _BRIDGE = "What `Barrier` or `Maximum` tracks"
+_DIFFUSION = "The diffusion"
 _ON_A_BOUND = "On a bound, `fn`"
 _NEAR_A_BOUND = "A step near a bound or a wall"
 
@@ -96,7 +97,7 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     # Steps land on the times of an `Input`, and move with them.
     add("The drift", lambda point, _: system.between_stops.users_drift(point.t, point.x))
     if job.sde.diffusion_takes_state:
-        add("The diffusion", lambda point, _: system.between_stops.scale(point.t, point.x))
+        add(_DIFFUSION, lambda point, _: system.between_stops.scale(point.t, point.x))
     for i in range(len(job.sde.jumps)):
         add("A jump's effect", partial(effect, i))
         add("A jump's rate", partial(rate, i))
@@ -119,6 +120,20 @@ def _may_switch(args: PyTree, job: Job, fn: Callable[..., PyTree] | None) -> boo
         return True
     probes = _probes(bind(job.sde, example_state(job.x0), args), job, fn)
     return _has_bridges(job.track) or any(may_switch(each.program.jaxpr, 1) for _, each in probes)
+
+
+@compiled
+def _noise_may_step(args: PyTree, job: Job) -> bool:
+    return bind(job.sde, example_state(job.x0), args).noise_may_step
+
+
+def noise_has_a_step(args: PyTree, job: Job) -> bool:
+    """Whether G jumps as the state moves. It is not for use under a trace."""
+    if not (job.sde.diffusion_takes_state and _noise_may_step.static_result(args, job)):
+        return False
+    probe = dict(_probes(bind(job.sde, example_state(job.x0), args), job, None))[_DIFFUSION]
+    inputs = [job.grid.t0, job.grid.t1, probe.centre, *probe.program.consts]
+    return _jumps(probe.program.jaxpr, 0, inputs, [False] * len(inputs), paths_move=True)
 
 
 def _what_moves_paths(system: System, job: Job) -> list[Any]:

@@ -225,3 +225,14 @@ def test_a_gradient_reaches_a_network_and_its_noise():
     differences = [(loss(at + move) - loss(at - move)) / 2e-6 for move in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(jax.grad(loss)(at), differences, rtol=1e-5)
     assert abs(differences[0]) > 0.1
+
+
+@pytest.mark.slow
+def test_a_step_in_the_noise_lowers_the_order_and_has_no_stratonovich_form():
+    """Oscillating Brownian motion spends a third of its time on the side with twice the noise."""
+    model = lambda t, x, a: 0 * x, lambda t, x, a: jnp.where(x > 0, a, 1)
+    run = dict(t1=1.0, tol=0.01, args=2.0, key=jax.random.key(0))
+    found = jaxll.estimate(lambda x, a: x > 0, jaxll.SDE(*model), 0.0, **run)
+    assert found.converged and abs(found.value - 1 / 3) < 0.01
+    with pytest.raises(ValueError, match="Itô's form"):
+        jaxll.estimate(lambda x, a: x > 0, jaxll.SDE(*model, stratonovich=True), 0.0, **run)

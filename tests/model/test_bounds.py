@@ -108,6 +108,7 @@ def test_the_functions_are_never_called_outside():
     assert len(seen) > 100 and min(map(np.min, seen)) >= 0 and max(map(np.max, seen)) <= 1
 
 
+@pytest.mark.slow
 def test_a_gradient_passes_through_paths_that_the_bound_absorbs():
     sde = jaxll.SDE(lambda t, m, a: a[0] * m, lambda t, m, a: a[1] * m ** a[2], lower=0)
 
@@ -122,6 +123,7 @@ def test_a_gradient_passes_through_paths_that_the_bound_absorbs():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_bounds_fit_a_tree_and_may_be_traced():
     def noise(t, x, top):
         return {"share": jnp.sqrt(x["share"] * (top - x["share"])), "free": jnp.ones(())}

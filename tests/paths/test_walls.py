@@ -69,6 +69,7 @@ def test_four_times_the_steps_leave_under_a_quarter_of_the_error(name, steps):
     assert abs(fine) < abs(coarse) / 4 + 2.5 * stderr < abs(coarse) / 2
 
 
+@pytest.mark.slow
 def test_an_absorbed_path_rests_where_it_touched_a_moving_wall():
     """It takes no jumps, and its maximum grows no more."""
     kick = jaxll.Jump(5.0, lambda t, x, mark, a: jnp.array([0, 1]))
@@ -174,6 +175,7 @@ def test_a_reflected_mean_has_its_derivatives():
 
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_a_derivative_through_a_touch_is_refused(derivative):
     def mean(level, power):
         sde = SDE(still, 1.0, walls=Reset(lambda t, x, a: level - x, lambda t, x, a: -1.0))

@@ -82,6 +82,10 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
             add("An `Integral`'s integrand", lambda point, _: each.begin(point)[0])
         elif isinstance(each, Running):
             add("A `Running` update", lambda point, old: each.advance(old, point, t0), carry)
+        elif isinstance(each, Barrier):
+            add("A `Barrier`'s distance", lambda point, _: point.call("distance", each.distance))
+        elif isinstance(each, Maximum):
+            add("A `Maximum`'s value", lambda point, _: point.call("value", each.value))
         return each.read(carry)
 
     def effect(i: int, point: Point, _: None) -> Array:
@@ -98,6 +102,9 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     add("The drift", lambda point, _: system.between_stops.users_drift(point.t, point.x))
     if job.sde.diffusion_takes_state:
         add(_DIFFUSION, lambda point, _: system.between_stops.scale(point.t, point.x))
+    if job.sde.walls:
+        walls = system.between_stops.walls
+        add("A wall's distance", lambda point, _: walls.distances(point.t, point.x))
     for i in range(len(job.sde.jumps)):
         add("A jump's effect", partial(effect, i))
         add("A jump's rate", partial(rate, i))

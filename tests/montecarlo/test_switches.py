@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxll import SDE, Barrier, Heun, Integral, Jump, expectation
+from jaxll import SDE, Barrier, Heun, Integral, Jump, Maximum, Reflect, expectation
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -26,6 +26,14 @@ def in_args(fn):
     return jax.grad(fn, 1)
 
 
+def lowered(t, x, a):
+    """The distance to a wall that comes down at the time `a`."""
+    return jnp.where(t < a, 2.0, 1.0) - x
+
+
+WALL = Reflect(lowered)
+
+
 @pytest.mark.parametrize(
     ("mean", "transform", "name"),
     [
@@ -34,6 +42,9 @@ def in_args(fn):
         (mean_of(lambda x, a: abs(x - 1) < 0.1), jax.jacfwd, "`fn`"),
         (mean_of(lambda x, y, a: y > 1, track=Integral(lambda t, x, a: x)), jax.grad, "`fn`"),
         (mean_of(lambda x, y, a: y, track=Integral(lambda t, x, a: x > a)), in_args, "integrand"),
+        (mean_of(lambda x, y, a: y.survival, track=Barrier(lowered)), in_args, "distance"),
+        (mean_of(lambda x, y, a: y, track=Maximum(lowered)), in_args, "value"),
+        (mean_of(lambda x, a: x, SDE(DECAY.drift, 1.0, walls=[WALL])), in_args, "distance"),
     ],
 )
 def test_a_derivative_through_a_jump_warns(mean, transform, name):
@@ -66,5 +77,7 @@ def test_right_derivatives_stay_quiet():
         (jax.hessian, mean_of(lambda x, a: jnp.maximum(x - a, 0) ** 2)),
         (in_args, mean_of(lambda x, a: a * (x > 0.3))),
         (in_args, mean_of(lambda x, a: x > 0.3, jumps)),
+        (jax.grad, mean_of(lambda x, y, a: y.survival, track=Barrier(lowered))),
+        (in_args, mean_of(lambda x, y, a: y.time, track=Barrier(lambda t, x, a: 3 * a - abs(x)))),
     ):
         assert traced(transform, mean).dtype == np.float64

@@ -69,6 +69,7 @@ def test_heston_calls_in_40_steps():
     assert (abs(found.value - truth) < 0.05).all() and found.scheme == "Heun"
 
 
+@pytest.mark.portable
 def test_a_bond_where_the_rate_touches_zero():
     case = state_noise.bond()
     assert abs(case.truth - 0.82166) < 1e-5

@@ -77,6 +77,7 @@ def test_a_choice_among_components_needs_no_comparison():
     ).all()
 
 
+@pytest.mark.portable
 def test_a_result_prints_merges_and_pickles():
     first, second = (
         derivatives(
@@ -190,6 +191,7 @@ def test_equality_with_a_bound_is_a_jump():
     slope(lambda x, a: jnp.sqrt(x))
 
 
+@pytest.mark.portable
 def test_a_probability_counts_the_last_steps_jumps_by_the_states_rates():
     """Yule's process has a geometric law."""
     sde = SDE(lambda t, n, a: 0 * n, 0.0, jaxll.Jump(lambda t, n, a: a * n, lambda *_: 1.0))

@@ -20,6 +20,7 @@ def error(case, steps, paths):
     return found.value - case.truth, found.stderr
 
 
+@pytest.mark.portable
 def test_births_and_deaths_are_exact_in_one_step():
     bias, stderr = error(walls.births(), 1, 2**16)
     assert (abs(bias) < 4 * stderr).all()

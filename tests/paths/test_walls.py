@@ -148,6 +148,7 @@ def ball(restitution):
     return SDE(lambda t, x, a: jnp.array([x[1], -2.0]), 0.0, walls=bounce)
 
 
+@pytest.mark.portable
 def test_a_ball_bounces_at_the_right_times_within_a_step():
     """It lands at 1, 2.6 and 3.88, and then leaves at a speed of 2 × 0.8³."""
     end = jaxll.simulate(ball(0.8), [1.0, 0.0], t1=4.0, steps=1, paths=1, **HEUN).xs[0, -1]
@@ -162,6 +163,7 @@ def test_a_jump_meets_the_walls_at_once():
     assert ends.min() == 0 and abs(ends.mean() - 1) < 4 * stats.sem(ends)
 
 
+@pytest.mark.portable
 def test_a_reflected_mean_has_its_derivatives():
     def mean(x0, wall):
         sde = SDE(still, 1.0, walls=Reflect(lambda t, x, a: x - a))

@@ -12,7 +12,7 @@ from jaxll._jax.arguments import check_instance
 from jaxll._model.bounds import Limit, as_limit
 from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays, takes_state
 from jaxll._model.jump import Jump
-from jaxll._model.walls import Reset, Wall
+from jaxll._model.walls import Reflect, Reset, Wall
 
 
 class SDE(eqx.Module):
@@ -81,6 +81,10 @@ class SDE(eqx.Module):
     @property
     def has_resets(self) -> bool:
         return any(isinstance(wall, Reset) for wall in self.walls)
+
+    @property
+    def all_walls_reflect(self) -> bool:
+        return all(isinstance(wall, Reflect) for wall in self.walls)
 
 
 def as_scale(name: str, scale: Any) -> Any:

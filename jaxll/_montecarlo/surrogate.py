@@ -18,7 +18,6 @@ from jaxll._model.faults import nan_if
 from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.signals import Input
 from jaxll._model.system import System
-from jaxll._model.walls import Reflect
 from jaxll._montecarlo.sampling import evaluate
 from jaxll._montecarlo.vibrato import PAIRS, LastStep
 from jaxll._paths.driver import Driver
@@ -92,7 +91,7 @@ def route_for(system: System, job: Job, fn: Fn, order: int) -> Route:
     switches = by_state.kinked if order == 2 else by_state.with_surface or by_state.hidden
     switches |= system.bounds is not None and tests_equality(jaxpr)
     # Any other wall refuses every derivative, and says why.
-    only_reflects = job.sde.walls and all(isinstance(wall, Reflect) for wall in job.sde.walls)
+    only_reflects = job.sde.walls and job.sde.all_walls_reflect
     if (switches or surfaces_move) and only_reflects:
         raise ValueError(
             "`fn` has a jump or a kink, and a step beside a wall has no Gaussian density to "

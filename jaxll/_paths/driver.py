@@ -15,7 +15,6 @@ from jaxll._jax.refusals import refusing_derivatives
 from jaxll._model.faults import Fault, first_fault
 from jaxll._model.inputs import PyTree
 from jaxll._model.sde import SDE
-from jaxll._model.walls import Reflect
 from jaxll._paths.arrivals import Arrivals, likelihood_ratio
 from jaxll._paths.clocks import Clock, Clocks
 from jaxll._paths.devices import summed_on_first_devices
@@ -205,7 +204,7 @@ class Driver:
 
 def _with_honest_derivatives(sde: SDE, values: PyTree, clock: Clock | None) -> PyTree:
     """A derivative along the paths would leave out how an event comes to happen or not."""
-    if clock is None and all(isinstance(wall, Reflect) for wall in sde.walls):
+    if clock is None and sde.all_walls_reflect:
         return values
-    is_reflected = all(isinstance(wall, Reflect) for wall in sde.walls)
-    return refusing_derivatives(values, (values, clock), _OF_RATES if is_reflected else _OF_WALLS)
+    message = _OF_RATES if sde.all_walls_reflect else _OF_WALLS
+    return refusing_derivatives(values, (values, clock), message)

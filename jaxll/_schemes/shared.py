@@ -71,14 +71,12 @@ class SharedLL(CorrectedScheme):
 
     def has_modes(self, system: System) -> bool:
         """Whether A is diagonal, and G has too few columns for a dense covariance to pay."""
-        has_columns = system.has_additive_noise and not system.has_diagonal_noise
-        return has_columns and not self._is_matrix(system) and MODES * system.m < system.d
+        return _has_columns(system) and not self._is_matrix(system) and MODES * system.m < system.d
 
     def is_dense(self, system: System) -> bool:
         if self._is_matrix(system):
             return True
-        has_columns = system.has_additive_noise and not system.has_diagonal_noise
-        return has_columns and not self.has_modes(system)
+        return _has_columns(system) and not self.has_modes(system)
 
     def has_bridge(self, system: System) -> bool:
         """Whether G varies with the state, and the components are not separate systems."""
@@ -170,6 +168,11 @@ class SharedLL(CorrectedScheme):
 
     def signs(self, system: System) -> int:
         return SIGNS * self.has_bridge(system) + super().signs(system)
+
+
+def _has_columns(system: System) -> bool:
+    """Whether the step's operators hold a G that is not diagonal."""
+    return system.has_additive_noise and not system.has_diagonal_noise
 
 
 def _checked_entries(entries: Any) -> Any:

@@ -17,7 +17,7 @@ SCRIPTS = {path.stem: path for path in sorted(Path(__file__).parent.glob("[a-z]*
 # It needs JAX's CUDA plugin, which `make gpu-check` installs apart.
 APART = {"gpu_program"}
 # These measure errors or memory and no speed, so two can share the machine. The longest is first.
-UNTIMED = ("coverage", "choice", "convergence", "many_models", "hard_cases")
+UNTIMED = ("coverage", "false_alarms", "choice", "convergence", "many_models", "hard_cases")
 
 
 def passes(name: str, options: list[str], shares: bool = False) -> bool:

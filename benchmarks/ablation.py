@@ -12,7 +12,7 @@ from support.settings import runner
 
 import jaxll
 from jaxll import problems
-from jaxll._jax.plain import without
+from jaxll._compiler.plain import without
 
 HEUN, MOMENT = {"scheme": jaxll.Heun()}, {"scheme": jaxll.MomentLL()}
 CHEBYSHEV = {"scheme": jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev())}
@@ -62,8 +62,7 @@ STUDIES = {
     "Newton's reciprocals": ("MomentLL, Lorenz",),
     "polynomial sines": ("Heun, sine",),
     "speculation": ("MomentLL, Lorenz",),
-    "parallel derivatives": ("linear filter",),
-    "small calls": ("nonlinear filter",),
+    "small calls": ("linear filter", "nonlinear filter"),
     "compiler options": ("first likelihood",),
 }
 

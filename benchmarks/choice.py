@@ -39,7 +39,7 @@ def main() -> None:
                     known[key] = measured(single, steps, few, scheme=jaxll.MomentLL())
                 theirs = known[key]
                 is_stiff = name in two_scales.CASES or "fast" in name
-                ours = measured(problem, steps, 2**17 if size <= 4 else 2 ** (15 - 3 * is_stiff))
+                ours = measured(problem, steps, 2**17 if size <= 4 else 2 ** (15 - 2 * is_stiff))
                 ours = ours._replace(stderr=np.hypot(ours.stderr, doubt))
                 i = np.argmax(excess(ours, theirs))
                 figures = ours.error, ours.stderr, theirs.error, 0.003 * ours.deviation

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import series
+from cases import long_steps, series
 from support import peers
 from support.measuring import Table, parser
 from support.settings import estimator, runner
@@ -79,6 +79,18 @@ def steep_well(who: str, tol: str) -> Calls:
         yield runner(problem, 4096, 2**16, scheme=jaxll.Heun())
 
 
+def long_path(who: str, steps: str) -> Calls:
+    """The second call has a new parameter, so it compiles nothing but runs any pilot again."""
+    model = long_steps.hopf_network()
+    run = {"t1": model.t1, "steps": int(steps), "paths": 1, "key": jax.random.key(0)}
+    for gain in (1.0, 1.01):
+        yield partial(jaxll.simulate, model.sde, model.x0, args=gain, scheme=scheme_of(who), **run)
+
+
+def epidemic(who: str, steps: str) -> Calls:
+    yield runner(long_steps.epidemic(), int(steps), 200, scheme=scheme_of(who))
+
+
 def particle_fit(_: str, data: str) -> Calls:
     rng, ts = np.random.default_rng(0), series.GAP * np.arange(100)
     states = np.sign(np.sin(ts / 4 + 1)) + 0.3 * rng.normal(size=100)
@@ -95,6 +107,8 @@ JOBS: dict[Callable[..., Calls], tuple[tuple[str, ...], tuple[str, ...]]] = {
     network_gradient: (("default", "Heun"), ("2", "8")),
     sweep: (("default", "MomentLL"), ("1000", "10000")),
     steep_well: (("estimate", "one run"), ("3e-4",)),
+    long_path: (("default", "Heun"), ("24000",)),
+    epidemic: (("default", "Heun"), ("300",)),
     particle_fit: (("default",), ("exact", "counts")),
 }
 """For each job, its entrants and its cases."""

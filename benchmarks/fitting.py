@@ -12,8 +12,11 @@ from cases.series import (
     OSCILLATOR,
     OSCILLATOR_ARGS,
     POSITION,
+    ROOT,
+    ROOT_ARGS,
     WELL,
     WELL_ARGS,
+    root_series,
     simulated,
     with_gradient,
 )
@@ -24,15 +27,18 @@ from support.measuring import describe_machine, measure
 import jaxll
 
 
-def study(label: str, sde: jaxll.SDE, truth: dict, datasets: np.ndarray, **settings: Any) -> None:
-    ts, bounds = GAP * np.arange(datasets.shape[1]), dict.fromkeys(truth, (0, None))
+def study(
+    label: str, sde: jaxll.SDE, truth: dict, datasets: np.ndarray, gap: float = GAP, **settings: Any
+) -> None:
+    ts, bounds = gap * np.arange(datasets.shape[1]), dict.fromkeys(truth, (0, None))
     start = {name: 1.5 * value for name, value in truth.items()}
     with warnings.catch_warnings(action="ignore"):
         fits = [jaxll.fit(sde, ts, ys, args=start, bounds=bounds, **settings) for ys in datasets]
     cells = []
     for name, value in truth.items():
         errors = np.array([fit.args[name] - value for fit in fits])
-        covered = abs(errors) <= 1.96 * np.array([fit.stderr[name] for fit in fits])
+        lows, highs = np.transpose([fit.interval(name) for fit in fits])
+        covered = (lows <= value) & (value <= highs)
         cells.append(f"{name} {errors.mean() / value:+6.1%} {covered.mean():6.1%}")
     failed = sum(not fit.converged for fit in fits)
     print(f"  {label:<22}{'   '.join(cells)}   {failed} not converged", flush=True)
@@ -98,6 +104,8 @@ def main() -> None:
         "Euler", OSCILLATOR, OSCILLATOR_ARGS, positions, observation=POSITION, scheme=jaxll.Euler()
     )
     study("default", OSCILLATOR, OSCILLATOR_ARGS, positions, observation=POSITION)
+    print(f"Cox, Ingersoll and Ross: {2 * count} datasets of 1,000 monthly points")
+    study("default", ROOT, ROOT_ARGS, root_series(1000, 2 * count), gap=1 / 12)
     time_likelihoods()
 
 

@@ -23,11 +23,12 @@ from support.settings import ONE_SOLVE, runner
 
 import jaxll
 from jaxll import problems
-from jaxll._montecarlo import levels
+from jaxll._execution.job import make_job
+from jaxll._execution.plan import Planner
+from jaxll._montecarlo.multilevel import levels
+from jaxll._paths.driver import Method
 from jaxll._paths.fused_steps import STEPS_IN_A_BATCH
-from jaxll._paths.grid import Times
-from jaxll._paths.job import Method, make_job
-from jaxll._paths.plan import Planner
+from jaxll._paths.grid.grid import Times
 from jaxll._random.sobol import DyadicSobol
 from jaxll._random.staggered import Staggered
 from jaxll.problems import Problem

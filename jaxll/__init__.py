@@ -1,13 +1,14 @@
 """Weak Local Linearization schemes for SDEs with jumps, in JAX."""
 
-from jaxll import plot, problems
+from jaxll import _pickles, plot, problems  # noqa: F401
+from jaxll._compiler.plain import plain
+from jaxll._data.signals import Input
 from jaxll._inference.filtering import filter_states
-from jaxll._inference.fit import fit
+from jaxll._inference.fitting.fit import fit
 from jaxll._inference.likelihood import log_likelihood
+from jaxll._inference.particles.likelihood import SimulatedLikelihood, simulated_log_likelihood
 from jaxll._inference.report import Fit
-from jaxll._inference.simulated.likelihood import SimulatedLikelihood, simulated_log_likelihood
 from jaxll._inference.states import Forecast, Moments, Prediction, States
-from jaxll._jax.plain import plain
 from jaxll._linalg.chebyshev import Chebyshev
 from jaxll._linalg.expm import expm
 from jaxll._linalg.krylov import Krylov, expm_multiply
@@ -17,15 +18,14 @@ from jaxll._model.jump import Jump
 from jaxll._model.lamperti import lamperti
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
-from jaxll._model.signals import Input
 from jaxll._model.walls import Absorb, Reflect, Reset
 from jaxll._montecarlo.derivatives import Derivatives, derivatives
 from jaxll._montecarlo.estimate import Estimate, estimate
 from jaxll._montecarlo.expectation import expectation
 from jaxll._montecarlo.results import Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
-from jaxll._paths.crossings import Barrier, Maximum
-from jaxll._paths.functionals import Integral, Running
+from jaxll._paths.functionals.base import Integral, Running
+from jaxll._paths.functionals.crossings import Barrier, Maximum
 from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
 from jaxll._random.sobol import Sobol
 from jaxll._schemes.euler import Euler

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxll
 from jaxll import problems
-from jaxll._jax.versions import enable_x64
+from jaxll._base.versions import enable_x64
 
 SCHEMES = {
     "auto": None,

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import check_instance
 from jaxll._inference.states import Moments, Prediction, States
-from jaxll._jax.arguments import check_instance
-from jaxll._model.inputs import PyTree
 from jaxll._montecarlo.simulate import Paths
 
 if TYPE_CHECKING:

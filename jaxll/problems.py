@@ -210,12 +210,10 @@ def jansen_rit() -> Problem:
     Jansen and Rit (1995), "Electroencephalogram and visual evoked potential generation in a
     mathematical model of coupled cortical columns".
     """
-    gains, rates, contacts, stimulus = (
-        np.array([3.25, 3.25, 22]),
-        np.array([100, 100, 50]),
-        135,
-        220,
-    )
+    gains = np.array([3.25, 3.25, 22])
+    rates = np.array([100, 100, 50])
+    contacts = 135
+    stimulus = 220
 
     def firing(potential: Array) -> Array:
         return 5 * jax.nn.sigmoid(0.56 * (potential - 6))

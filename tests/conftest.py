@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -8,10 +9,11 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
+import numpy as np  # noqa: E402
 from jax._src import compiler  # noqa: E402
 
-from jaxll._jax import programs  # noqa: E402
-from jaxll._jax.versions import enable_x64  # noqa: E402
+from jaxll._base.versions import enable_x64  # noqa: E402
+from jaxll._compiler.cache import programs  # noqa: E402
 
 # The oldest supported JAX has it elsewhere.
 jax.enable_x64 = enable_x64
@@ -27,6 +29,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         cases = item.get_closest_marker("exhaustive_for")
         if cases and any(each in item.callspec.id for each in cases.args):
+            item.add_marker("exhaustive")
+    # Of a slow test with a dozen cases or more, half are exhaustive. Pairs keep both dtypes.
+    tests = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker("exhaustive"):
+            tests[item.path, item.originalname].append(item)
+    for cases in (each for each in tests.values() if len(each) >= 12):
+        for item in cases[1::4] + cases[2::4]:
             item.add_marker("exhaustive")
 
 
@@ -57,9 +67,9 @@ def quick_compile(monkeypatch):
 @pytest.fixture
 def unexamined(monkeypatch):
     """Without the check for steps that are too long, which takes longer to compile than a step."""
-    monkeypatch.setattr(programs, "_entries", [])
-    for module in ("simulate", "expectation"):
-        monkeypatch.setattr(f"jaxll._montecarlo.{module}.doubts_about", lambda *inputs: 0)
+    for name in ("_briefly", "_at_length"):
+        monkeypatch.setattr(f"jaxll._accuracy.checked.{name}", lambda *inputs: np.int32(0))
+    monkeypatch.setattr("jaxll._execution.plan._FEWEST_SECOND_PATHS", float("inf"))
 
 
 @pytest.fixture(autouse=True)

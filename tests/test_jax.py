@@ -12,7 +12,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxll
-from jaxll._model import memory
+from jaxll._base import memory
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

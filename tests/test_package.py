@@ -12,8 +12,8 @@ from tests.manual import EXAMPLE, PAGES, ROOT, printed_by
 
 NUMBER, DECIMAL = re.compile(r"-?[\d.,]+(e[-+]\d+)?"), re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 LAYERS = (
-    *("_jax", "_linalg", "_random", "_model", "_schemes", "_speed", "_paths", "_accuracy"),
-    *("_montecarlo", "_data", "_inference", "_check"),
+    *("_base", "_compiler", "_linalg", "_random", "_data", "_model", "_schemes", "_paths"),
+    *("_execution", "_accuracy", "_montecarlo", "_inference", "_check"),
 )
 
 
@@ -42,7 +42,19 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxll"):
                 other = node.module.split(".")[1]
                 assert LAYERS.index(other) <= LAYERS.index(own), f"{path} imports {node.module}"
-                assert own != "_data" or other in ("_jax", "_linalg", "_model", "_data"), path
+
+
+def test_only_the_compiler_touches_the_internals_of_jax():
+    internal = r"jax(\.| import .*)(extend|interpreters|custom_derivatives|core(?!\.Tracer))"
+    for path in ROOT.glob("jaxll/**/*.py"):
+        assert "_compiler" in path.parts or not re.search(internal, path.read_text()), path
+
+
+def test_only_the_schemes_test_the_type_of_a_scheme():
+    kinds = "Scheme|CorrectedScheme|Explicit|Euler|Heun|ShojiOzaki|\\w*LL"
+    for path in ROOT.glob("jaxll/**/*.py"):
+        found = re.search(rf"isinstance\([^()]*\b({kinds})\b", path.read_text())
+        assert "_schemes" in path.parts or not found, path
 
 
 def test_no_private_module_of_a_dependency_is_imported():

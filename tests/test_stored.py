@@ -1,5 +1,6 @@
 """A program written against an earlier release, and results that it pickled."""
 
+import dataclasses
 import pickle
 import runpy
 from pathlib import Path
@@ -72,3 +73,47 @@ def test_results_of_format_2_open_print_merge_and_plot():
     assert merged.value == pytest.approx(float(stored["merged"].value + new.value) / 2)
     with pytest.raises(ValueError, match="same key"):
         merged.merge(stored["expectation"])
+
+
+def results_in(node):
+    """Each result at any depth, once it is seen to have all the fields of its class."""
+    if dataclasses.is_dataclass(node):
+        yield node
+        for field in dataclasses.fields(node):
+            yield from results_in(getattr(node, field.name))
+    elif isinstance(node, dict | tuple):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from results_in(child)
+
+
+def test_results_of_format_3_open_whole():
+    stored = pickle.loads((Path(__file__).parent / "data" / "results_format_3.pickle").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored))
+    assert {type(each).__name__ for each in results_in(stored)} >= {
+        *("Paths", "Expectation", "Estimate", "Derivatives", "Fit", "SimulatedLikelihood"),
+        *("States", "Moments", "Prediction", "Forecast"),
+    }
+    assert [str(stored[name]) for name in ("paths", "merged", "estimate", "simulated")] == [
+        "Paths(3 paths, 0 failed, at 5 times from 0 to 1; xs: f32[3,5])",
+        "0.200 ± 0.016  (2,000 paths; chose Heun in 2 substeps)",
+        "0.2172 ± 0.0015  (95%, bias included; 16 steps of Heun, 4,096 paths)",
+        "-29.6188 ± 0.1  (64 particles, at least 57 effective)",
+    ]
+    assert stored["paths"].tracked["barrier"].survival.shape == (3, 5)
+
+    slopes = jax.jit(lambda result: result)(stored["derivatives"])
+    assert "d/dargs k     -0.17168       0.0088    -0.188988    -0.154372" in str(slopes)
+    np.testing.assert_allclose(slopes.x0_x0.interval(), (0.0915898, 0.108054), rtol=1e-5)
+    with pytest.raises(ValueError, match="same key"):
+        slopes.merge(stored["derivatives"])
+
+    fit, exact, sampled = stored["fit"], stored["states"], stored["particle_states"]
+    assert str(fit).splitlines()[3:] == [
+        "s             0.447908       0.0748     0.322914     0.621285",
+        "log-likelihood -11.6346   AIC 27.27   BIC 29.16",
+        "t = 0 at 2021-01-01",
+    ]
+    assert fit.interval("s") == pytest.approx((0.322914, 0.621285), rel=1e-5)
+    assert exact.series == "a" and exact.log_likelihood == pytest.approx(-29.68903)
+    np.testing.assert_allclose(sampled.filtered.quantile(0.5), exact.filtered.mean, atol=0.2)
+    assert len(plot.fit(exact).collections) == 2

@@ -62,3 +62,19 @@ def well_grid(
     alpha: float, beta: float, sigma: float, gap: float = GAP, **settings: Any
 ) -> ForwardGrid:
     return ForwardGrid(lambda x: alpha * x - beta * x**3, sigma, gap, (-4, 4), **settings)
+
+
+ROOT = jaxll.SDE(
+    lambda t, x, a: a["kappa"] * (a["theta"] - x), lambda t, x, a: a["sigma"] * jnp.sqrt(x), lower=0
+)
+ROOT_ARGS = {"kappa": 2.0, "sigma": 0.5, "theta": 0.04}
+
+
+def root_series(points: int, series: int, gap: float = 1 / 12) -> np.ndarray:
+    """Of Cox, Ingersoll and Ross's model, from its exact law."""
+    rng, (kappa, sigma, theta) = np.random.default_rng(0), ROOT_ARGS.values()
+    unit, xs = sigma**2 * -np.expm1(-kappa * gap) / (4 * kappa), [np.full(series, theta)]
+    for _ in range(points - 1):
+        pull = xs[-1] * np.exp(-kappa * gap) / unit
+        xs.append(unit * rng.noncentral_chisquare(4 * kappa * theta / sigma**2, pull))
+    return np.transpose(xs)

@@ -1,11 +1,10 @@
-"""`scheme=None`: the cheapest step that is about as accurate as `MomentLL`.
+"""`scheme=None`: the cheapest scheme and substeps that resolve the model where the paths go.
 
-The search is best first. Of the other schemes, the pilot next tries whichever could still cost the
-least, with the fewest substeps that have not been ruled out. It ends when none could beat the best
-so far, which is `MomentLL` at the start.
+The schemes are tried from the cheapest. Each may take as many substeps as would still make it
+cheaper than the best so far. If none that is affordable will do, the most accurate is taken.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from math import inf
 from typing import Any, NamedTuple
@@ -14,142 +13,156 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from jaxll._accuracy.candidates import (
+from jaxll._accuracy.pilot import (
+    TOLERANCE,
+    Explored,
+    Verdict,
+    for_the_pilot,
+    plan_for,
+    trial,
+    unexplored,
+)
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._compiler.branches import eagerly, held_constant, when
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
+from jaxll._execution.job import Job, example_state
+from jaxll._linalg.factor import LARGEST_UNPIVOTED
+from jaxll._model.lamperti import bind
+from jaxll._model.sde import SDE
+from jaxll._paths.driver import Method
+from jaxll._schemes.candidates import (
     HEUN,
     MATRIX_FREE,
     MOMENT,
     SCHEMES,
+    SHARED,
     Candidates,
-    candidates_for,
+    candidates_of,
 )
-from jaxll._accuracy.pilot import pilot_for
-from jaxll._accuracy.trial import Model, Verdict
-from jaxll._jax.branches import eagerly, one_at_a_time, switch
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._model.inputs import compiled
-from jaxll._paths.job import Method
-from jaxll._paths.plan import Planner
-from jaxll._schemes.base import Scheme
 
-_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL = 2**12, 2**29
-# The others take longer than Heun's method to compile, so they are tried only for a clear gain.
-_HANDICAPS = np.where(np.arange(len(SCHEMES)) == HEUN, 1.0, 3.0)
-# A traced choice compiles every candidate. Up to this size the matrix-free one would not repay it.
-_LARGEST_TRACED_WITHOUT_MATRIX_FREE = 16
+# The most that a step of the grid may cost, in steps of Heun's method. A large state may cost as
+# much as `MomentLL`, up to the second; and a run of few steps may cost the third in all.
+_BUDGET, _BUDGET_IF_LARGE, _BUDGET_IN_ALL = 128, 4096, 4096
+# Heun's method is first tried as far as its pilot stays brief, or with this many substeps.
+_FEW = 16
+_MOST_STEPS_IN_ALL = 2**29
+# These two take long to compile, so they are tried only for a clear gain.
+_HANDICAPS = {SHARED: 4, MATRIX_FREE: 8}
+# A traced choice compiles every candidate. Up to these sizes, those two would not repay it.
+_LARGEST_TRACED_WITHOUT = {SHARED: LARGEST_UNPIVOTED, MATRIX_FREE: 16}
+# A trial that updates no more numbers than this would not repay the time to optimise it.
+_BRIEF = 2**21
+
+_briefly, _at_length = compiled(trial, Effort.LEAST), compiled(trial, Effort.LESS)
 
 
 class Choice(NamedTuple):
     scheme: Any
     """Its place in `SCHEMES`."""
-    substeps: Any = 1
-    limits: Any = None
+    verdict: Verdict
 
     def method(self, scheme: int) -> Method:
         """For the branch of the program that takes this scheme."""
-        if scheme == MOMENT or self.limits is None:
-            return Method(SCHEMES[scheme], is_stiff=True)
         # Under `vmap`, a member that chose otherwise must not keep this branch waiting.
-        substeps = numpy_for(self).where(self.scheme == scheme, self.substeps, 1).astype(np.int32)
-        return Method(SCHEMES[scheme], substeps, self.limits)
+        own = numpy_for(self).where(self.scheme == scheme, self.verdict.substeps, 1)
+        limits = None if scheme == MOMENT else self.verdict.limits
+        return Method(SCHEMES[scheme], own.astype(np.int32), limits, speculates=False)
 
 
-class _Search(NamedTuple):
-    best: Choice
-    cost: Any
-    untried: Any
-    """For each scheme, the fewest substeps that have not been ruled out."""
+def candidates_for(args: PyTree, job: Job) -> Candidates:
+    return _candidates.static_result(args, job.sde, job.x0, job.device)
 
 
-def run_chosen(planner: Planner, scheme: Scheme | None) -> tuple[Any, Any]:
-    """The program's result; and, unless a scheme is given, the one chosen and its substeps."""
-    if scheme is not None:
-        return planner.run(Method(scheme)), None
-    candidates = candidates_for(planner.args, planner.job)
-    exact = candidates.exact
-    choice = _Chooser(planner, candidates).on_the_host() if exact is None else Choice(exact)
-    if choice is not None:
-        return planner.run(choice.method(int(choice.scheme))), np.array(choice[:2], np.int32)
-
-    if candidates.d <= _LARGEST_TRACED_WITHOUT_MATRIX_FREE:
-        candidates = candidates._replace(costs=(*candidates.costs[:MATRIX_FREE], inf))
-    choice = _Chooser(planner, candidates).in_the_program()
-    methods = list(map(choice.method, candidates.possible))
-    if MOMENT not in candidates.possible:
-        methods[0] = replace(methods[0], is_refused=choice.scheme == MOMENT)
-    branch = jnp.argmax(jnp.asarray(candidates.possible) == choice.scheme)
-    return switch(branch, [partial(planner.run, each) for each in methods]), jnp.stack(choice[:2])
+@compiled
+def _candidates(args: PyTree, sde: SDE, x0: PyTree, device: Any) -> Candidates:
+    return candidates_of(bind(sde, example_state(x0), args), device)
 
 
-class _Chooser:
+class Chooser:
     """It reads the model and the grid, and neither the key nor the number of paths."""
 
-    def __init__(self, planner: Planner, candidates: Candidates) -> None:
-        self._planner, self._candidates, job = planner, candidates, planner.job
-        self._costs = np.where(np.arange(len(SCHEMES)) == MOMENT, inf, candidates.costs)
-        self._most = min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // int(job.grid.steps))
-        grid = job.with_steps(job.grid.steps).grid if job.grid.ts is None else job.grid
-        grid = replace(grid, save_at=None, save_offsets=None, saves_every_time=False)
-        self._inputs = planner.args, Model(job.sde, job.x0, grid)
-        limits, untried = np.zeros(candidates.d, grid.t0.dtype), np.ones(len(SCHEMES), np.int32)
-        best = Choice(np.int32(MOMENT), np.int32(1), limits)
-        self._start = _Search(best, candidates.costs[MOMENT], untried)
+    def __init__(
+        self, args: PyTree, job: Job, candidates: Candidates, in_all: int = _BUDGET_IN_ALL
+    ) -> None:
+        d, costs, steps = candidates.d, candidates.costs, int(job.grid.steps)
+        self._candidates, self._costs, plan = candidates, costs, plan_for(job, d)
+        self._inputs, self._numbers = (args, for_the_pilot(job), plan), steps * plan.size * d
+        budget = max(_BUDGET, min(costs[MOMENT], _BUDGET_IF_LARGE), in_all / steps)
+        self._budget = min(budget, max(_MOST_STEPS_IN_ALL / steps, 1))
+        # If every trial fails, the steadiest scheme runs, and reports why.
+        last = MOMENT if costs[MOMENT] < inf else candidates.possible[-1]
+        dtype = job.grid.t0.dtype
+        self._start = (
+            Choice(np.int32(last), Verdict.failure(1, d, dtype)),
+            unexplored(plan, d, dtype),
+        )
 
-    def on_the_host(self) -> Choice | None:
-        """None if the model has no values yet."""
+    def _order(self, possible: list[int], starts_briefly: bool) -> list[tuple[int, float]]:
+        """The schemes to try, each with a limit on its substeps."""
+        few = max(_FEW, _BRIEF // self._numbers) if starts_briefly else inf
+        again = [(HEUN, inf)] if few < self._budget else []
+        order = (HEUN, few), (SHARED, inf), (MATRIX_FREE, inf), *again, (MOMENT, inf)
+        return [(i, limit) for i, limit in order if i in possible]
+
+    def on_the_host(self, meanwhile: Callable[[Method], None] = lambda _: None) -> Choice | None:
+        """None if the model has no values yet. Before a pilot is compiled, it calls `meanwhile`."""
         if self._candidates.axes or is_traced(self._inputs):
             return None
-        (_, _, limits), _, untried = search = self._start
-        if self._pilot(1).is_new(*self._inputs, SCHEMES[HEUN], untried[HEUN]):
-            # Most models take Heun's method, whose program can compile while the pilot's does.
-            self._planner.start_compiling(Choice(HEUN, 1, limits).method(HEUN))
-        while self._is_open(search):
-            i = int(np.argmin(self._least_costs(search)))
-            verdict = eagerly(
-                self._pilot(int(search.untried[i])), *self._inputs, SCHEMES[i], search.untried[i]
-            )
-            if is_traced(verdict):
+        best, explored = self._start
+        for place, (i, limit) in enumerate(self._order(self._candidates.possible, True)):
+            most = self._most(best, i, limit)
+            if most < 1 or (best.scheme == i and best.verdict.error <= TOLERANCE):
+                continue
+            explores = i != MOMENT and not explored.is_sound
+            work = self._costs[i] * (int(most) * self._numbers if explores else 2**14)
+            program = _briefly if work <= _BRIEF else _at_length
+            # Heun's second trial can then use the program of its first.
+            inputs = *self._inputs, SCHEMES[i], most, explored, explores or i == HEUN
+            if place == 0 and program.is_new(*inputs):
+                meanwhile(best.method(HEUN))
+            if is_traced(found := eagerly(program.remembered, *inputs)):
                 return None
-            search = self._after(search, i, jax.device_get(verdict))
-        return search.best
+            verdict, explored = jax.device_get(found)
+            best = self._better(best, Choice(np.int32(i), verdict))
+        return best
 
-    def _pilot(self, substeps: int) -> compiled:
-        return pilot_for(int(self._planner.job.grid.steps), substeps, self._candidates.d)
+    def in_the_program(self) -> tuple[Choice, list[int]]:
+        """With the schemes that it may be."""
+        d = self._candidates.d
+        possible = [i for i in self._candidates.possible if d > _LARGEST_TRACED_WITHOUT.get(i, 0)]
 
-    def in_the_program(self) -> Choice:
-        tried, judge = np.flatnonzero(self._costs < inf), self._pilot(self._most)
+        def attempt(i: int, limit: Array, best: Choice, explored: Explored) -> Any:
+            def tried() -> Any:
+                verdict, found = _at_length(*self._inputs, SCHEMES[i], most, explored, i != MOMENT)
+                return self._better(best, Choice(jnp.int32(i), verdict)), found
 
-        def attempt(search: _Search) -> _Search:
-            i = jnp.argmin(self._least_costs(search)).astype(jnp.int32)
-            trials = [partial(judge, *self._inputs, SCHEMES[j], search.untried[j]) for j in tried]
-            return self._after(search, i, self._agreed(lax.switch(jnp.argmax(tried == i), trials)))
+            return when((most := self._most(best, i, limit)) > 0, tried, (best, explored))
 
-        search = self._start._replace(cost=jnp.asarray(self._start.cost, float))
-        return one_at_a_time(lambda: lax.while_loop(self._is_open, attempt, search).best)
+        def turn(carry: Any, entry: Any) -> Any:
+            branches = [partial(attempt, i) for i in possible]
+            return lax.switch(entry[0], branches, entry[1], *carry), None
 
-    def _agreed(self, verdict: Verdict) -> Verdict:
-        """Members that communicate take the most substeps that any of them needs."""
-        if not (axes := self._candidates.axes):
-            return verdict
-        substeps, *rest = lax.pmax(verdict, axes)
-        return Verdict(jnp.where(lax.pmin(verdict.substeps, axes) > 0, substeps, 0), *rest)
+        schemes, limits = zip(*self._order(possible, SHARED in possible), strict=True)
+        entries = np.searchsorted(possible, schemes), np.array(limits)
+        return held_constant(lambda: lax.scan(turn, self._start, entries)[0][0]), possible
 
-    def _least_costs(self, search: _Search) -> Any:
-        """For each scheme, the least that it could yet cost, or infinity if it cannot win."""
-        xp, costs = numpy_for(search), search.untried.astype(float) * self._costs
-        handicaps = xp.where(search.best.scheme != MOMENT, _HANDICAPS, 1)
-        can_win = (handicaps * costs < search.cost) & (search.untried <= self._most)
-        return xp.where(can_win, _HANDICAPS * costs, inf)
+    def _cost(self, choice: Choice) -> Any:
+        costs = numpy_for(choice).asarray(self._costs)
+        return choice.verdict.substeps * choice.verdict.work * costs[choice.scheme]
 
-    def _is_open(self, search: _Search) -> Any:
-        return self._least_costs(search).min() < inf
+    def _most(self, best: Choice, i: int, limit: Any) -> Any:
+        """The substeps that scheme i may take."""
+        xp, to_beat = numpy_for((best, limit)), self._cost(best) / _HANDICAPS.get(i, 1)
+        budget = xp.where(best.verdict.error <= TOLERANCE, to_beat - 0.5, self._budget)
+        return xp.minimum(budget / self._costs[i], limit).astype(np.int32)
 
-    def _after(self, search: _Search, i: Any, verdict: Verdict) -> _Search:
-        xp, has_passed = numpy_for(verdict), verdict.substeps > 0
-        cost = verdict.substeps.astype(float) * xp.asarray(self._costs)[i] * verdict.work
-        keep = partial(xp.where, has_passed & (cost < search.cost))
-        best, cost = jax.tree.map(keep, (Choice(i, *verdict[:2]), cost), (search.best, search.cost))
-        # A scheme that has passed is not tried again. A failed trial of k rules out up to 2k.
-        following = xp.where(has_passed, self._most + 1, 2 * search.untried + 1)
-        untried = xp.where(np.arange(len(SCHEMES)) == i, following, search.untried)
-        return _Search(best, cost, untried.astype(np.int32))
+    def _better(self, old: Choice, new: Choice) -> Choice:
+        errors = [numpy_for(new).maximum(each.verdict.error, TOLERANCE) for each in (old, new)]
+        is_cheaper = (errors[1] <= errors[0]) & (self._cost(new) < self._cost(old))
+        will_do = (new.verdict.error <= TOLERANCE) & (old.verdict.error > TOLERANCE)
+        wins = is_cheaper | will_do | (errors[1] < errors[0] / 2)
+        wins &= (new.verdict.substeps > 0) & (new.verdict.work < inf)
+        return jax.tree.map(partial(numpy_for((old, new)).where, wins), new, old)

@@ -9,17 +9,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.system import System
-from jaxll._paths.grid import Grid
+from jaxll._paths.grid.grid import Grid
 
 _ROUNDINGS_OF_THE_DRIFT = 100
 # A line is drawn from just inside a step's ends, so that the drift may switch at those.
 _INSET = 1 / 64
 # A pulse that falls between the steps' ends has half of its variation missed.
 _LARGEST_MISSED_SHARE = 0.4
+# What a line misses falls to a quarter as the step halves, or to a half where the drift switches.
+_FALLING = 0.8
+# A smaller share may be the rounding of the times.
+_ROUNDING_OF_TIMES = 1e-3
 # Data can show a ripple of this share of the drift and the noise.
 FAINT_IN_A_FIT = 0.005
 
@@ -35,10 +39,21 @@ class TimeSurvey(NamedTuple):
     """Of the change between two unrelated times."""
     size: Float[Array, " entries"]
 
+    @property
+    def share_missed(self) -> Scalar:
+        return jnp.where(self.size > 0, self.missed[0] / self.size, 0).max()
+
     def is_far_too_long(self, faint: float) -> Array:
         """Whether most is missed, unless that is under this share of the drift and the noise."""
         limit = jnp.maximum(_LARGEST_MISSED_SHARE * self.variation, faint * self.size)
         return (self.missed[0] > limit).any()
+
+    @property
+    def is_converging(self) -> Array:
+        """Whether steps of the first length miss little, and less than longer steps do."""
+        falling = _FALLING * self.missed[1:].min(axis=0) + 2 * self.doubt
+        allowed = jnp.minimum(falling, _LARGEST_MISSED_SHARE / 2 * self.variation)
+        return (self.missed[0] <= jnp.maximum(allowed, _ROUNDING_OF_TIMES * self.variation)).all()
 
 
 def scattered(count: int) -> np.ndarray:
@@ -47,26 +62,22 @@ def scattered(count: int) -> np.ndarray:
     return (numbers + (numbers**2 * 0.6180339887 + 0.37) % 1) / count
 
 
+def times_to_survey(d: int, most: int = 2**12) -> int:
+    return min(most, 16 * most // d + 64)
+
+
 def survey_grid(
-    system: System,
-    grid: Grid,
-    states: Float[Array, "n d"],
-    count: int,
-    lengths: Float[ArrayLike, " lengths"],
+    system: System, grid: Grid, states: Float[Array, "n d"], lengths: Array, most: int = 2**12
 ) -> TimeSurvey:
-    """`lengths` are in units of the grid's steps."""
-    offsets, numbers = grid.span * scattered(count).astype(system.dtype), np.arange(count)
-    begin, width = jax.vmap(grid.step_around, (None, 0))(offsets, jnp.asarray(lengths))
-    x = states[numbers % len(states)]
-    return survey(
-        lambda _: system,
-        jnp.asarray(numbers),
-        x,
-        grid.t0 + offsets,
-        grid.t0 + begin,
-        width,
-        grid.span,
-    )
+    """At up to `most` times. `lengths` are in units of the grid's steps."""
+    if system.is_autonomous:
+        none = jnp.zeros(1, system.dtype)
+        return TimeSurvey(jnp.tile(none, (len(lengths), 1)), none, none, none)
+    numbers = jnp.arange(count := times_to_survey(system.d, most))
+    offsets, x = grid.span * scattered(count).astype(system.dtype), states[numbers % len(states)]
+    begin, width = jax.vmap(grid.step_around, (None, 0))(offsets, lengths)
+    times, begin = grid.t0 + offsets, grid.t0 + begin
+    return survey(lambda _: system, numbers, x, times, begin, width, grid.span)
 
 
 def survey(

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxll._check.elementwise import TABLE
-from jaxll._jax.plain import plain
-from jaxll._jax.versions import is_x64_on
+from jaxll._base.versions import is_x64_on
+from jaxll._compiler.plain import plain
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.simulate import simulate
 from jaxll._schemes.euler import Euler
@@ -19,6 +18,17 @@ FULL_CHUNK = 16_416
 """The largest chunk that a CPU takes by default, which is where a fault of jaxlib shows."""
 
 _STEPS, _STEP = 3, 0.5
+
+Function = Callable[[Any], Any]
+
+
+class Entry(NamedTuple):
+    """An elementwise function, its twin from NumPy or SciPy, and a range where it is finite."""
+
+    function: Function
+    twin: Function
+    low: float = -3.0
+    high: float = 3.0
 
 
 def difference(found: Any, expected: Any) -> float:
@@ -41,9 +51,7 @@ def against_plain(run: Callable[[], Any]) -> float:
         return difference(tuned, run())
 
 
-def against_numpy(
-    drift: Callable[[Any], Any], twin: Callable[[Any], Any], ranges: np.ndarray, paths: int
-) -> float:
+def against_numpy(drift: Function, twin: Function, ranges: np.ndarray, paths: int) -> float:
     """Each of Euler's steps on each path, in both programs, against one with the drift's twin.
 
     `ranges` holds the lower and then the upper limit of each component.
@@ -67,9 +75,8 @@ def against_numpy(
     return worst
 
 
-def of_functions(names: Sequence[str], paths: int = FULL_CHUNK) -> float:
-    """Of a model with a component for each of these entries of the table."""
-    entries = [TABLE[name] for name in names]
+def of_functions(entries: Sequence[Entry], paths: int = FULL_CHUNK) -> float:
+    """Compare a model that has one component for each entry."""
     return against_numpy(
         lambda x: jnp.stack([each.function(x[i]) for i, each in enumerate(entries)]),
         lambda x: np.stack([each.twin(x[..., i]) for i, each in enumerate(entries)], -1),

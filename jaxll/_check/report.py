@@ -11,17 +11,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import jaxll
-from jaxll._check.comparisons import FULL_CHUNK, against_numpy, against_plain, of_functions
-from jaxll._jax.versions import enable_x64
+from jaxll._base.versions import enable_x64
+from jaxll._check.comparisons import FULL_CHUNK, Entry, against_numpy, against_plain, of_functions
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
 # Nearly all the time goes on compiling, which threads can share.
 _THREADS = 3
 _MATRIX = np.array([[-1.0, 0.5, 0.0], [0.25, -2.0, 1.0], [0.0, -1.0, -0.5]])
 # A function that calls the C library keeps the others in its loop from being vectorised.
-_VECTORISED = ("sin", "cos", "tanh", "exp", "log", "sqrt", "sigmoid", "erf", "arctan")
+_ARCTAN = Entry(jnp.arctan, np.arctan)
+_VECTORISED = (
+    *(Entry(getattr(jnp, name), getattr(np, name)) for name in ("sin", "cos", "tanh", "exp")),
+    Entry(jnp.log, np.log, 0.1, 4),
+    Entry(jnp.sqrt, np.sqrt, 0.1, 4),
+    Entry(jax.nn.sigmoid, special.expit),
+    Entry(jax.lax.erf, special.erf),
+    _ARCTAN,
+)
 
 
 def _pendulum(t: Any, x: Any, stiffness: Any) -> Any:
@@ -78,7 +87,7 @@ def _sum_of_a_product() -> float:
 
 def _comparisons(devices: list[Any]) -> Iterator[tuple[str, int, Callable[[], float]]]:
     """Each with its name and its precision in bits."""
-    yield "arctan, against NumPy", 64, partial(of_functions, ["arctan"])
+    yield "arctan, against NumPy", 64, partial(of_functions, [_ARCTAN])
     yield "sin, exp and others, against SciPy", 32, partial(of_functions, _VECTORISED)
     yield "the sum of a product, against NumPy", 64, _sum_of_a_product
     runs: list[tuple[str, int, Callable[[], Any]]] = [

@@ -4,12 +4,15 @@ pandas, polars, xarray, Arrow and NumPy are told apart by what they offer, so no
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.surroundings import warn
+from jaxll._base.tracers import is_traced
+from jaxll._base.warnings import warn
+from jaxll._data.date_labels import Dates, is_one_to_one
+from jaxll._data.times import time_first
 
 
 def named_columns(table: Any) -> dict[Any, Any] | None:
@@ -68,13 +71,17 @@ class Rows:
         self._ts, self._index, self._source = ts, index_of(ts), name
         self._is_of_times = self._index is not None
 
+    def first_in(self, table: Any) -> Any:
+        """The table, with the axis of these rows first."""
+        return time_first(table, self._ts)
+
     def order_of(self, name: str, column: Any) -> np.ndarray | None:
         """The column's row for each of ours, with −1 where it has none; or None if they agree."""
         index = index_of(column)
         if index is None or is_traced(self._ts):
             return None
         if self._index is None:
-            if (order := self._by_time(index)) is not None:
+            if (order := self._by_time(name, index)) is not None:
                 return order
             self._index, self._source = index, name
         ours = self._index
@@ -90,31 +97,62 @@ class Rows:
                         "`.to_numpy()` of each."
                     )
                 return order
-        if (order := self._by_time(index)) is not None:
+        if (order := self._by_time(name, index)) is not None:
             return order
         if len(index) == len(ours):
+            if not self._is_of_times:
+                orders = Dates(index).orders_for(Dates(ours))
+                if len(orders) == 1:
+                    return orders[0]
             self._report(name, index)
         return None
 
-    def _by_time(self, index: Any) -> np.ndarray | None:
-        """Where the labels are themselves among the times."""
-        if (
-            _counts_rows(index)
-            or not index.is_unique
-            or np.ndim(self._ts) != 1
-            or index.nlevels > 1
-        ):
+    @cached_property
+    def _dates(self) -> Dates:
+        return Dates(self._ts)
+
+    def _by_time(self, name: str, index: Any) -> np.ndarray | None:
+        """Match the column's rows to ours, if its labels are among the times."""
+        if _counts_rows(index) or np.shape(self._ts)[1:] not in ((), (1,)):
             return None
-        times = (
-            self._ts
-            if hasattr(self._ts, "iloc") or hasattr(self._ts, "is_unique")
-            else np.asarray(self._ts)
-        )
+        is_labelled = hasattr(self._ts, "is_unique")
+        times = self._ts if is_labelled else np.asarray(self._ts).ravel()
         # Integers with no name are the numbers that the rows once had.
         if index.dtype.kind in "iu" and (index.name is None or times.dtype.kind not in "iu"):
             return None
-        order = index.get_indexer(times)
-        return order if np.array_equal(np.sort(order[order >= 0]), np.arange(len(index))) else None
+        are_numbers = index.dtype.kind in "iuf" and times.dtype.kind in "iuf"
+        if are_numbers or index.dtype == times.dtype:
+            is_narrow = times.dtype == np.float32
+            labels = index.astype(np.float32) if is_narrow else index
+            if labels.is_unique and labels.nlevels == 1:
+                order = labels.get_indexer(times)
+                if is_one_to_one(order, len(index)):
+                    return order
+        return None if are_numbers else self._by_date(name, index)
+
+    def _by_date(self, name: str, index: Any) -> np.ndarray | None:
+        """Match rows by date. Dates that do not match go by position, and must be in order."""
+        levels = [Dates(index.get_level_values(i)) for i in range(index.nlevels)]
+        for dates in (each for each in levels if each.readings):
+            orders = dates.orders_for(self._dates)
+            if len(orders) == 1:
+                return orders[0]
+            if orders:
+                raise ValueError(
+                    f"Only one of `{name}` and the times has a time zone, and their dates match "
+                    "both in that zone and in UTC. Give the other its zone, with `tz_localize`."
+                )
+            if disorder := dates.disorder(self._dates):
+                row, are_alike = disorder
+                message = (
+                    f"The dates of `{name}` cannot be matched one to one with the times, and at "
+                    f"row {row}, {index[row]!r}, they are in another order. Join them in one "
+                    "frame, or give `.to_numpy()` of each to pair them by position."
+                )
+                if are_alike:
+                    raise ValueError(message)
+                warn(f"{message} They were paired by position.")
+        return None
 
     def _report(self, name: str, index: Any) -> None:
         ours = self._index

@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._data.columns import Rows, as_mapping
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._model.inputs import PyTree
-from jaxll._model.numbers import as_floats
-from jaxll._model.signals import Input, changed, is_input
+from jaxll._data.numbers import as_floats
+from jaxll._data.signals import Input, changed, is_input
 
 Covariates = dict[Any, Any]
 
@@ -18,14 +17,14 @@ _FORMS = "a list with a dictionary for each series, or a table with a row for ea
 
 
 def read_covariates(
-    covariates: Any, rows: Rows | None, places: list[np.ndarray], times: list[Any], count: int
+    covariates: Any, rows: Rows, places: list[np.ndarray], times: list[Any], count: int
 ) -> list[Covariates]:
     """A dictionary for each series, whose `places` are its rows in a table of `count`."""
     if covariates is None:
         return [{}] * len(places)
     if isinstance(covariates, list | tuple):
         return _read_list(covariates, times)
-    table = as_mapping(covariates)
+    table = as_mapping(rows.first_in(covariates))
     if table is None and isinstance(getattr(covariates, "name", None), str):
         table = {covariates.name: covariates}
     if table is None:
@@ -64,7 +63,7 @@ def _read_entry(name: str, entry: Any) -> Any:
 
 
 def _as_numbers(name: str, column: Any) -> np.ndarray:
-    """Integers stay so, since one may pick a group's parameter."""
+    """Read a column as floats, but keep integers, which may index a group's parameter."""
     values = as_floats(name, column)
     is_whole = np.asarray(column).dtype.kind in "iu"
     return np.asarray(column, np.int64) if is_whole else values
@@ -73,7 +72,7 @@ def _as_numbers(name: str, column: Any) -> np.ndarray:
 def _read_column(
     name: str,
     column: Any,
-    rows: Rows | None,
+    rows: Rows,
     places: list[np.ndarray],
     times: list[Any],
     count: int,
@@ -85,8 +84,8 @@ def _read_column(
         raise TypeError(
             f"`{name}` is traced. Close over the table, or give a list of dictionaries."
         )
-    values = _as_numbers(name, column)
-    order = None if rows is None else rows.order_of(name, column)
+    column = rows.first_in(column)
+    values, order = _as_numbers(name, column), rows.order_of(name, column)
     if order is not None:
         values = values[order] if (order >= 0).all() else np.append(values, np.nan)[order]
     if len(values) != count:
@@ -148,7 +147,7 @@ def _is_index(values: Any) -> bool:
 
 
 def count_series(covariates: Covariates) -> int:
-    """Of stacked covariates; without any, all series are alike."""
+    """Count the series in stacked covariates. With no covariates the count is 1."""
     first: Any = next(iter(covariates.values()), [None])
     return len(first._rows[0] if is_input(first) else first)
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.validation import check_args
+from jaxll._base.warnings import warn
 from jaxll._data.columns import Rows, groups_of, is_grouped
 from jaxll._data.covariates import Covariates, check_room_in, read_covariates
 from jaxll._data.reading import in_form_of, read_values
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.surroundings import warn
-from jaxll._model.inputs import PyTree, check_args
-from jaxll._model.signals import changed, given_times, inputs_in, over_inputs, warn_outside
-from jaxll._model.times import Clock, as_times, check_times, is_missing, rows_in_use
+from jaxll._data.signals import changed, given_times, inputs_in, over_inputs, warn_outside
+from jaxll._data.times import Clock, as_times, check_times, is_missing, rows_in_use, time_first
 
 
 class Series(NamedTuple):
@@ -50,18 +50,18 @@ class Data:
         time_origin: Any,
     ) -> None:
         check_args(args)
-        labels, rows = None, None
+        labels = None
         if is_grouped(ts) or is_grouped(ys):
             labels, ts, ys = _ungrouped(ts, ys)
         is_listed = labels is not None or _lists_series(ts)
         self.is_several = is_listed or series is not None
         if is_listed:
-            parts = self._read_list(ts, ys, labels, series)
+            parts = self._read_list(ts, time_first(ys, ts), labels, series)
             ends = np.cumsum([len(each) for each in _by_row(ts)])
             places = [first + part.rows for first, part in zip([0, *ends], parts, strict=False)]
             count = ends[-1]
-            if labels is not None and hasattr(covariates, "iloc"):
-                rows = Rows(_joined_labels(ts), "ts")
+            is_indexed = labels is not None and hasattr(covariates, "iloc")
+            rows = Rows(_joined_labels(ts) if is_indexed else _joined_times(ts), "ts")
         else:
             rows = Rows(ts, "ts")
             parts = self._read_long(ts, ys, series, rows)
@@ -111,7 +111,7 @@ class Data:
         ]
 
     def _with_numbers(self, tree: PyTree) -> PyTree:
-        """With each `Input` on the model's clock."""
+        """Convert the dates of each `Input` in the tree to numbers on the model's clock."""
 
         def converted(signal: Any) -> Any:
             if signal._kind is None:
@@ -184,7 +184,7 @@ class Data:
 def _series(
     label: Any, suffix: str, rows: np.ndarray, times: Any, table: Any, remedy: str | None = None
 ) -> Series:
-    """These rows of a table. `remedy` is for times that are out of order."""
+    """Make a series of these rows of a table. `remedy` is the advice for unsorted times."""
     if len(rows) < len(times):
         times, table = times[rows], table[rows]
     check_times(f"ts{suffix}", times, rows, remedy)
@@ -227,7 +227,7 @@ def _lists_series(ts: Any) -> bool:
 
 
 def _by_row(table: Any) -> Any:
-    """A wide frame has a series in each row, though it iterates over its columns' names."""
+    """Turn a wide frame into an array, so that iterating gives its rows and not its names."""
     return table.to_numpy() if hasattr(table, "columns") else table
 
 
@@ -249,8 +249,16 @@ def _joined_labels(groups: list[Any]) -> Any:
     return groups[0].index.append([each.index for each in groups[1:]]).to_series()
 
 
+def _joined_times(ts: Any) -> np.ndarray | None:
+    """Join the times of all the series, or give None if they are traced or of mixed kinds."""
+    if is_traced(ts):
+        return None
+    times = [np.asarray(each).ravel() for each in _by_row(ts)]
+    return np.concatenate(times) if len({each.dtype.kind for each in times}) == 1 else None
+
+
 def _rows_by_label(series: Any, rows: Rows, used: np.ndarray, count: int) -> dict[Any, np.ndarray]:
-    """In the order in which the labels first appear."""
+    """Group the rows by series, in the order in which the labels first appear."""
     if is_traced(series):
         raise TypeError(
             "`series` sets the shape of the program, so it cannot be traced. Close over it."

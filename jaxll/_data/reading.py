@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.warnings import warn
 from jaxll._data.columns import Rows, named_columns
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.surroundings import warn
-from jaxll._model.inputs import PyTree
-from jaxll._model.numbers import as_floats
+from jaxll._data.numbers import as_floats
+from jaxll._data.times import CLOCK_NAMES
 
-_CLOCK_NAMES = re.compile(r"t|ts|times?|date|day|hour|month|week|year|timestamp", re.IGNORECASE)
 _LABEL_NAMES = re.compile(r"id|index|rownames|series|subject|patient|unnamed: \d+", re.IGNORECASE)
 
 
@@ -43,6 +42,7 @@ def leaf_names(tree: PyTree) -> tuple[str, ...]:
 
 def read_values(name: str, ys: Any, rows: Rows, times: Any) -> tuple[Any, Form]:
     """A row for each time and a column for each value, and how those make up one observation."""
+    ys = rows.first_in(ys)
     columns = named_columns(ys)
     if columns:
         values = _read_tree(name, columns, rows, times)
@@ -73,6 +73,7 @@ def _read_tree(name: str, ys: Any, rows: Rows, times: Any) -> PyTree:
         for key, column in tree.items():
             _check_is_a_measurement(f"{name}[{key!r}]", str(key).strip(), column, times, len(tree))
         return tree
+    ys = rows.first_in(ys)
     values = jnp.asarray(ys) if is_traced(ys) else as_floats(name, ys)
     if (order := rows.order_of(name, ys)) is not None:
         values = np.concatenate([values, np.full_like(values[:1], np.nan)])[order]
@@ -91,7 +92,7 @@ def _read_tree(name: str, ys: Any, rows: Rows, times: Any) -> PyTree:
 def _check_is_a_measurement(name: str, key: str, column: Any, times: Any, columns: int) -> None:
     if columns == 1 or not isinstance(column, np.ndarray) or column.ndim != 1 or len(column) < 3:
         return
-    is_clock, is_label = _CLOCK_NAMES.fullmatch(key), _LABEL_NAMES.fullmatch(key)
+    is_clock, is_label = CLOCK_NAMES.fullmatch(key), _LABEL_NAMES.fullmatch(key)
     is_times = not is_traced(times) and times.dtype.kind in "iuf" and np.array_equal(column, times)
     if is_times and is_clock:
         raise ValueError(

@@ -1,6 +1,6 @@
 """All the series as the arrays that a program takes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._data.covariates import Covariates, stacked
 from jaxll._data.data import Data, Series, joined
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._model.inputs import PyTree
-from jaxll._model.signals import Input, changed, inputs_in, is_input, over_inputs, rows_of
+from jaxll._data.signals import Input, changed, inputs_in, is_input, over_inputs, rows_of
 
 # Rounding gives an even grid about two gaps for each doubling of its length.
 _MOST_DISTINCT_GAPS = 64
@@ -53,10 +52,18 @@ class Tabulation:
     compile nothing.
     """
 
-    def __init__(self, data: Data, dtype: Any, is_exact: bool, model: Hashable | None) -> None:
+    def __init__(
+        self,
+        data: Data,
+        dtype: Any,
+        is_exact: bool,
+        model: Hashable | None,
+        held: Sequence[Input] = (),
+    ) -> None:
+        """`held` are the inputs that the model holds for itself."""
         self._model, shared = model, inputs_in(data.args)
         times, values, places = zip(
-            *(_with_stops(each, shared) for each in data.series), strict=True
+            *(_with_stops(each, [*shared, *held]) for each in data.series), strict=True
         )
         lengths = np.array(list(map(len, times)))
         firsts = np.cumsum(lengths) - lengths
@@ -127,7 +134,7 @@ class Tabulation:
 
 
 def _with_stops(series: Series, shared: list[Input]) -> tuple[Any, Any, Any]:
-    """Its times and values with a row for each time of an input, and its own rows among them."""
+    """Add a row for each time of an input. Return the times, values and original rows' places."""
     ts, ys = series.ts, series.ys
     signals = [*shared, *inputs_in(series.covariates)]
     if not signals:
@@ -150,7 +157,7 @@ def _with_stops(series: Series, shared: list[Input]) -> tuple[Any, Any, Any]:
 
 
 def _few_distinct(gaps: np.ndarray) -> Any:
-    """Padded to one length, so that other times compile nothing."""
+    """The distinct gaps, if few, and each row's index. Padding avoids a new compilation."""
     values, index = np.unique(gaps, return_inverse=True)
     if not len(values) <= _MOST_DISTINCT_GAPS < len(gaps) / 4:
         return None

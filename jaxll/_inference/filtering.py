@@ -9,28 +9,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._base.faults import FAILING, explain, nan_if
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.warnings import warn
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._compiler.surroundings import entry_point
 from jaxll._data.data import Data
 from jaxll._data.table import Table
+from jaxll._data.times import read_times
 from jaxll._inference.forecast import Law, Particles, forecasts
-from jaxll._inference.gaussian import Filtered, run_filter, scores_of
-from jaxll._inference.kalman import GaussianState, smoothed
+from jaxll._inference.gaussian.filter import Filtered, run_filter, scores_of
+from jaxll._inference.gaussian.kalman import GaussianState, smoothed
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
+from jaxll._inference.particles.likelihood import note_on_collapse, sampling_for
+from jaxll._inference.particles.states import filtered_by_particles
 from jaxll._inference.problem import FittingProblem
-from jaxll._inference.simulated.likelihood import note_on_collapse, sampling_for
-from jaxll._inference.simulated.states import filtered_by_particles
 from jaxll._inference.states import Forecast, Moments, Prediction, States, moments, prediction
 from jaxll._inference.statespace import StateSpace, Total, linearised
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.programs import is_outside_any_trace
-from jaxll._jax.surroundings import entry_point, warn
 from jaxll._linalg.basics import Scalar
 from jaxll._model.emission import Emission
-from jaxll._model.faults import FAILING, explain, nan_if
-from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.layout import Layout
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
-from jaxll._model.times import read_times
 from jaxll._schemes.base import Scheme
 
 # A result is rounded to float32 only if that moves it by less than this share of its own error.
@@ -84,7 +85,7 @@ def filter_states(
         sde, data, observation, scheme, substeps, is_simulated=is_simulated, future=future
     )
     ends, places = np.cumsum([len(each.ts) for each in data.series]), problem.tabulation.places
-    inputs, notes = (problem.args, problem.model, problem.table), []
+    inputs = problem.args, problem.model, problem.table
     with problem.precision():
         if is_simulated:
             if not is_outside_any_trace():
@@ -100,6 +101,8 @@ def filter_states(
         else:
             everything, estimates, total = _on_host(_all_rows(*inputs))
             last = _taken(estimates, places[ends - 1])
+            doubt = problem.doubt(problem.args, total, of_states=True)
+            notes = [doubt and doubt.note()]
         problem.check(total, *notes)
         everything = _taken(everything, places)
         ahead = None if future is None else _forecast(problem, everything, last, ends, future)
@@ -133,10 +136,8 @@ def _taken(tree: PyTree, rows: Any) -> PyTree:
 
 
 def _survives_rounding(states: States, dtype: np.dtype) -> bool:
-    eps, parts = (
-        np.finfo(dtype).eps,
-        (states.smoothed or states.filtered, states.predicted or states.filtered),
-    )
+    eps = np.finfo(dtype).eps
+    parts = (states.smoothed or states.filtered, states.predicted or states.filtered)
     means, stds = (
         jax.tree.leaves([getattr(each, name) for each in parts]) for name in ("mean", "std")
     )
@@ -178,7 +179,7 @@ def _forecast(
     )
     if not is_traced(faults) and (found := np.bitwise_or.reduce(np.ravel(faults))):
         if failed := found & FAILING:
-            cause = explain(failed, steps="substeps")
+            cause = explain(failed, "substeps", problem.model.scheme)
             message = f"The forecast is NaN from some time on: {cause}."
         else:
             message = (

@@ -15,39 +15,34 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import ndtr
 
-from jaxll._accuracy.local_error import is_far_too_long
+from jaxll._accuracy.indicator import Indicator
 from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey
+from jaxll._base.faults import Fault, Faults, first_fault
+from jaxll._base.tracers import PyTree, without_derivatives
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.loop import checkpoints_for, repeat
+from jaxll._data.signals import next_time, row_at
 from jaxll._data.table import Table
-from jaxll._inference.kalman import GaussianState
+from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._inference.model import Model
-from jaxll._inference.simulated.jumps import (
-    COMPENSATING_MARKS,
-    JumpProposal,
-    expected_jumps,
-    jump_faults,
-)
-from jaxll._inference.simulated.particles import systematic
+from jaxll._inference.particles.filter import systematic
 from jaxll._inference.statespace import StateSpace
-from jaxll._jax.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import psd_factor
-from jaxll._model.faults import Fault, Faults, first_fault
-from jaxll._model.inputs import PyTree, compiled, without_derivatives
 from jaxll._model.layout import times_draws
 from jaxll._model.observation import Observation
-from jaxll._model.signals import inputs_in, next_time, row_at
 from jaxll._model.system import System
-from jaxll._paths.job import Method
-from jaxll._paths.marks import compensated
-from jaxll._paths.step_sample import Transitions
-from jaxll._paths.stepper import Move, Stepper
-from jaxll._random.bits import ARRIVALS, INITIAL_STATE, Streams
+from jaxll._paths.advance import StepDraws, Stepper
+from jaxll._paths.arrangement import arrangement_for
+from jaxll._paths.functionals.tracking import Tracker
+from jaxll._paths.grid.grid import Times, make_grid
+from jaxll._paths.snapshots import Snapshots
+from jaxll._paths.state import PathState
+from jaxll._random.bits import INITIAL_STATE, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, with_signs
-from jaxll._schemes.columns import correlated
-from jaxll._speed.arrangement import arrangement_for
-from jaxll._speed.profiles import profile_of
-from jaxll._speed.together import STAGES
+from jaxll._schemes.noise.columns import correlated
+from jaxll._schemes.profiles import profile_of
 
 SCORES = np.linspace(-3.1, 3.1, 63)
 """The normal scores at which a forecast keeps its quantiles."""
@@ -131,7 +126,7 @@ def _along(
     carrier: "_Exact | _Simulated", estimate: Any, start: Scalar, ts: Array, gap: Scalar
 ) -> Outlook:
     system, least = carrier.system, carrier.least_step(gap)
-    signals, growth = inputs_in(system.args), system.is_autonomous / _EVEN_STEPS
+    signals, growth = system.inputs, system.is_autonomous / _EVEN_STEPS
 
     def steps_until(t: Scalar) -> Array:
         """No fewer than it takes from the start."""
@@ -165,10 +160,8 @@ def _along(
             faults=outlook.faults | Fault.TIMES.where(is_short) | missed
         )
 
-    first, missed = (
-        carrier.begin(estimate),
-        _missed_time(system, estimate.mean, start, ts[-1], least),
-    )
+    first = carrier.begin(estimate)
+    missed = _missed_time(system, estimate.mean, start, ts[-1], least)
     return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
 
 
@@ -178,9 +171,12 @@ def _missed_time(system: System, x: Vector, start: Scalar, end: Scalar, h: Scala
         return 0
     offsets = (end - start) * scattered(_SURVEYED_TIMES).astype(x.dtype)
     begin, states = start + h * jnp.floor(offsets / h)[None], jnp.tile(x, (len(offsets), 1))
-    found = survey(
-        lambda _: system, offsets, states, start + offsets, begin, h + 0 * begin, end - start
-    )
+    width = h + 0 * begin
+    if system.sde.stops is not None:
+        before, after = (each[None] for each in jax.vmap(system.sde.stops.around)(start + offsets))
+        begin, last = jnp.maximum(begin, before), jnp.minimum(begin + h, after)
+        width = last - begin
+    found = survey(lambda _: system, offsets, states, start + offsets, begin, width, end - start)
     return Fault.TIME_MISSED.where(found.is_far_too_long(FAINT_IN_A_FIT))
 
 
@@ -218,8 +214,8 @@ def _gaussian(estimate: GaussianState) -> Law:
 class _Simulated:
     def __init__(self, space: StateSpace, series: Array, paths: int) -> None:
         self._space = space
-        self.system = compensated(space.system_of(series), _ROOT, COMPENSATING_MARKS)
-        self._chunk = Chunk(_ROOT, jnp.int32(0), paths, jnp.int32(paths), STAGES)
+        self.system = space.system_of(series)
+        self._chunk = Chunk(_ROOT, jnp.int32(0), paths, jnp.int32(paths))
         self._streams = self._chunk.streams()
         self._arrangement = arrangement_for(profile_of(space.model.scheme, self.system))
 
@@ -234,10 +230,10 @@ class _Simulated:
         # Exact first moments, so that a short forecast is as good as the filter.
         return (draws - draws.mean(axis=0)[None]) / draws.std(axis=0)[None]
 
-    def begin(self, estimate: GaussianState | Particles) -> tuple[Any, Array]:
+    def begin(self, estimate: GaussianState | Particles) -> PathState:
         system, t = self.system, self._space.table.ts[0]
         scheme = self._space.model.scheme.about(system, t, estimate.mean)
-        self._stepper = Stepper(system, Method(scheme), self._arrangement)
+        self._stepper = Stepper(system, scheme, Tracker(system))
         source = Gaussian().source(self._chunk, scheme.draws(system), system.dtype, None)
         self._source = with_signs(source, self._chunk, scheme.signs(system), system.dtype)
         if isinstance(estimate, Particles):
@@ -247,38 +243,17 @@ class _Simulated:
             changes = jax.vmap(partial(spread, estimate.mean))(self._normals(0, system.d))
             changes = jax.vmap(partial(system.constrained, t, estimate.mean))(changes)[0]
             x = estimate.mean[None] + changes
-        return self._arrangement.split(x), jnp.zeros(len(x), jnp.int32)
+        begin = partial(self._stepper.begin, t, has_clock=bool(system.sde.jumps))
+        return self._arrangement.arranged(jax.vmap(begin)(x, self._streams))
 
-    def stepped(self, main: tuple[Any, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
-        parts, faults = self._jumped(main, 2 * taken, t, h / 2)
-
-        def moved(move: Move) -> Any:
-            found = faults if move.faults is None else first_fault(faults, move.faults)
-            return tuple(map(jnp.add, parts, move.changes)), found
-
-        xi = self._stepper.drawn(self._source.draws_at(taken))
-        stepped = self._stepper.step(moved, t, parts, h, xi, {})
-        return self._jumped(stepped, 2 * taken + 1, t + h / 2, h / 2)
-
-    def _jumped(self, main: tuple[Any, Array], number: Array, t: Scalar, h: Scalar) -> Any:
-        """Half of a step's jumps come before it and half after, which keeps weak order 2."""
-        if not self.system.sde.jumps:
-            return main
-        (parts, faults), expected = main, expected_jumps(self.system, t, h, 2)
-        jumps = JumpProposal(
-            self.system,
-            expected,
-            _ROOT.child(number[None], ARRIVALS),
-            len(faults),
-            is_weighted=False,
-        )
-        x = jumps.taken(0, (t + h / 2)[None], self._arrangement.join(parts).T)
-        return self._arrangement.split(x.T), first_fault(faults, jump_faults(expected))
+    def stepped(self, main: PathState, taken: Array, t: Scalar, h: Scalar) -> PathState:
+        xi = self._arrangement.drawn(self._source.draws_at(taken), self._stepper.width)
+        draws = StepDraws(xi, self._streams, taken)
+        return self._arrangement.advanced(self._stepper, main, t, h, draws)
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:
         system, sensor = self.system, self._space.sensor
-        (parts, faults), before = progress.branch, self._arrangement.join(progress.main[0])
-        x = self._arrangement.join(parts)
+        x, faults, *_ = self._arrangement.plain(progress.branch)
         faults = first_fault(faults, jax.vmap(partial(system.faults_on_arrival, t))(x))
         state = _sampled(jax.vmap(system.outward)(x))
         measurement = state if self._space.is_exact else None
@@ -286,9 +261,10 @@ class _Simulated:
             scales = jax.vmap(partial(sensor.noise, system, t))(x)
             errors = jax.vmap(times_draws)(scales, self._normals(1, scales.shape[-1]))
             measurement = _sampled(jax.vmap(partial(sensor.measure, system, t))(x) + errors)
-        times = (jnp.full((1, _EXAMINED_PATHS), each) for each in (progress.t, t - progress.t))
-        last = Transitions(*times, *(each[None, :_EXAMINED_PATHS] for each in (before, x)))
-        is_long = is_far_too_long(self._stepper.method.scheme, system, without_derivatives(last))
+        times = (jnp.full((1, _EXAMINED_PATHS), each) for each in (t, t - progress.t))
+        last = without_derivatives(Snapshots(*times, x[None, :_EXAMINED_PATHS]))  # type: ignore[call-arg]
+        grid = make_grid(Times(progress.t, t, 1), system.dtype)
+        is_long = Indicator(self._stepper.scheme, system, grid, last).is_far_too_long
         faults = lax.reduce(faults, np.int32(0), lax.bitwise_or, (0,))
         return Outlook(state, measurement, faults | Fault.UNRESOLVED.where(is_long))
 

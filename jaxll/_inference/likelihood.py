@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.surroundings import entry_point
 from jaxll._data.data import Data
 from jaxll._data.table import Table
-from jaxll._inference.gaussian import gaussian_scores
+from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._jax.surroundings import entry_point
 from jaxll._linalg.basics import Scalar
-from jaxll._model.inputs import PyTree
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
@@ -67,7 +67,8 @@ def log_likelihood(
     problem = FittingProblem(sde, data, observation, scheme, substeps)
     with problem.precision():
         total = total_log_density(problem.args, problem.model, problem.table)
-        problem.check(total)
+        doubt = problem.doubt(problem.args, total)
+        problem.check(total, doubt and doubt.note())
     return problem.as_result(total.value)
 
 

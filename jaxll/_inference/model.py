@@ -7,12 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
+from jaxll._compiler.cache.widening import InFloat64
 from jaxll._data.table import Table
-from jaxll._jax.programs import Effort
-from jaxll._jax.widening import InFloat64
 from jaxll._linalg.pade import Pade
 from jaxll._model.emission import Emission
-from jaxll._model.inputs import PyTree, compiled
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme

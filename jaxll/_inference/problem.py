@@ -5,6 +5,7 @@ does it stay in float32.
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,31 +14,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey
+from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey, times_to_survey
+from jaxll._base.arithmetic import working_dtype
+from jaxll._base.faults import Fault, explain
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import as_count, check_instance
+from jaxll._base.versions import enable_x64, is_x64_on
+from jaxll._base.warnings import report_nan, warn
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import is_outside_any_trace
 from jaxll._data.data import Data, repeated_time
-from jaxll._data.matching import match_columns
+from jaxll._data.signals import inputs_in, over_inputs
 from jaxll._data.table import Table, Tabulation
+from jaxll._inference.gaussian.linearisation import Doubt, doubt_about
+from jaxll._inference.matching import match_columns
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
-from jaxll._jax.arguments import check_instance
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.programs import is_outside_any_trace
-from jaxll._jax.surroundings import report_nan, warn
-from jaxll._jax.versions import enable_x64, is_x64_on
-from jaxll._linalg.basics import working_dtype
 from jaxll._model.emission import Emission
-from jaxll._model.faults import Fault, explain
-from jaxll._model.inputs import PyTree, as_count
 from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
-from jaxll._model.signals import over_inputs
+from jaxll._model.stops import as_inputs, stops_for
 from jaxll._schemes.base import Scheme
 
-_OF_THE_PARAMETERS = Fault.STATE | Fault.SINGULAR | Fault.KRYLOV | Fault.ROUNDING
+_OF_THE_PARAMETERS = Fault.STATE | Fault.EXPONENTIAL | Fault.ROUNDING
 _OF_THE_PARAMETERS |= Fault.WEIGHT | Fault.EDGE | Fault.MANY_JUMPS | Fault.ROOT | Fault.OUTWARD
 # Rounding the data by this share of their change from row to row may bias a likelihood.
 _LARGEST_ROUNDING = 0.01
-_SURVEYED_TIMES, _SURVEYED_NUMBERS = 4096, 2**16
 
 
 class FittingProblem:
@@ -74,10 +76,16 @@ class FittingProblem:
         if substeps is None:
             substeps = SIMULATED_SUBSTEPS if is_simulated else 1
         model = Model(sde, observation, scheme, as_count("substeps", substeps), is_x64_off)
-        name = jax.tree.structure(model)
-        self.tabulation = Tabulation(
-            data, dtype, observation is None, name if is_outermost else None
-        )
+        self._tabulate(model, dtype)
+        with self.precision():
+            called = _times_closed_over.static_result(self.args, self.model, self.table)
+        if stops := stops_for(inputs_in(sde), called):
+            self._tabulate(replace(model, sde=sde.with_stops(stops)), dtype)
+
+    def _tabulate(self, model: Model, dtype: np.dtype) -> None:
+        name = jax.tree.structure(model) if self._is_outermost else None
+        is_exact, held = model.observation is None, as_inputs(model.sde.stops)
+        self.tabulation = Tabulation(self.data, dtype, is_exact, name, held)
         self.table = self.tabulation.table
         self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
 
@@ -107,7 +115,8 @@ class FittingProblem:
                 f"The prediction of {place}, is not finite. Check `args`, and that the model is "
                 "defined there, or raise `substeps`."
             )
-        return f"There is no likelihood from {place}: {explain(faults, steps='substeps')}."
+        cause = explain(faults, "substeps", self.model.scheme)
+        return f"There is no likelihood from {place}: {cause}."
 
     def check(self, total: Total, *notes: str | None) -> None:
         """Outside a trace, refuse a fault of the model or data, and warn of any other doubt."""
@@ -118,6 +127,13 @@ class FittingProblem:
             report_nan(f"The likelihood is NaN. {message}")
         for note in filter(None, (*notes, self.note_on_time(self.args, total.surveyed))):
             warn(note)
+
+    def doubt(self, args: PyTree, total: Total, of_states: bool = False) -> Doubt | None:
+        """Why the Gaussian filter is too rough for the model, if it is."""
+        inputs = args, self.model, self.table
+        if total.excerpt is None or is_traced((inputs, total)) or total.faults:
+            return None
+        return doubt_about(*inputs, total.excerpt, of_states)
 
     def note_on_time(self, args: PyTree, states: Any) -> str | None:
         """What to say if the model varies in time between the rows, where no step sees it.
@@ -130,9 +146,7 @@ class FittingProblem:
         ends = np.cumsum(np.where(table.is_first, 0, table.gaps))
         if not ends[-1] > 0:
             return None
-        elapsed = ends[-1] * scattered(
-            min(_SURVEYED_TIMES, _SURVEYED_NUMBERS // states.shape[1] + 64)
-        )
+        elapsed = ends[-1] * scattered(times_to_survey(states.shape[1]))
         rows = np.searchsorted(ends, elapsed)
         offsets = (table.gaps[rows] - (ends[rows] - elapsed)).astype(states.dtype)
         if not _misses_time(args, self.model, table, states, rows, offsets):
@@ -142,6 +156,11 @@ class FittingProblem:
             "the result is wrong. Give a measured or switched signal as an `Input` in `args`, or "
             "raise `substeps`."
         )
+
+
+@compiled
+def _times_closed_over(args: PyTree, model: Model, table: Table) -> list[Any]:
+    return StateSpace(model, table, args).system.times_closed_over()
 
 
 @compiled_for_table

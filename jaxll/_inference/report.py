@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxll._inference.exploring import Peak, Profile
-from jaxll._inference.objective import Objective
-from jaxll._inference.parameters import Box
-from jaxll._jax.calls import unchanging_functions
-from jaxll._jax.surroundings import warn
-from jaxll._model.inputs import PyTree
+from jaxll._base.tracers import PyTree
+from jaxll._base.warnings import warn
+from jaxll._compiler.cache.calls import unchanging_functions
+from jaxll._inference.fitting.exploring import Peak, Profile
+from jaxll._inference.fitting.objective import Objective
+from jaxll._inference.fitting.parameters import Box
 
 _MOST_ROWS = 40
 # A profile that rises this far above the fit shows that it was no maximum.
 _HIGHER = 0.01
+_SANDWICH = "This is a Gaussian quasi-likelihood, with sandwich errors."
 
 
 class Row(NamedTuple):
@@ -51,7 +52,7 @@ class Fit:
         args: The estimates, in the structure of the starting `args`.
         stderr: Standard errors in that structure: 0 for a fixed parameter, and NaN for one that
             is at a bound or that the data do not determine.
-        covariance: The inverse Hessian, over the free parameters in the order of `names`.
+        covariance: That of the estimates, over the free parameters in the order of `names`.
         names: The names of the free parameters.
         log_likelihood: The log-likelihood at the estimates.
         observations: The number of values whose density it counts.
@@ -61,6 +62,8 @@ class Fit:
         notes: What the reader must know, such as an estimate at a bound. Each is also a warning.
         time_origin: With dates, the date at which t = 0. Pass it to later calls on other dates.
         monte_carlo_error: With `particles`, the error in `log_likelihood`; otherwise 0.
+        is_sandwich: Whether a Gaussian law stood in for the true one. The covariance, errors,
+            intervals and profiles then allow for that. Otherwise they rest on the inverse Hessian.
     """
 
     args: PyTree
@@ -77,6 +80,9 @@ class Fit:
     _objective: Objective | None = None
     """The model and its data, which are not pickled."""
     monte_carlo_error: float = 0.0
+    is_sandwich: bool = False
+    _widening: np.ndarray | None = None
+    """Each free parameter's standard error, over what the Hessian alone gives."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_objective": None}
@@ -96,7 +102,9 @@ class Fit:
     def profile(self, name: Any, level: float = 0.95) -> tuple[float, float]:
         """The ends of a profile-likelihood interval, which is the better one on few data.
 
-        An end that the data do not limit is the parameter's bound, or infinite.
+        An end that the data do not limit is the parameter's bound, or infinite. With sandwich
+        errors the likelihood ratio is scaled to match them, as in Stafford (1996), "A robust
+        adjustment of the profile likelihood".
         """
         place, score, objective = self._place(name), _score(level), self._objective
         if objective is None:
@@ -104,6 +112,8 @@ class Fit:
                 "This `Fit` was pickled or copied, which keeps neither its model nor its data. "
                 "Call `fit` again with `args=result.args`, which is quick, and profile that."
             )
+        if self._widening is not None:
+            score *= np.fmax(self._widening[self.names.index(self._rows[place].name)], 1)
         peak = Peak(np.array([row.estimate for row in self._rows]), self.log_likelihood)
         with (
             unchanging_functions(),
@@ -153,6 +163,7 @@ class Fit:
                 f"Maximum likelihood on {self.observations:,} values: {state}, {self.steps} steps",
                 *lines,
                 f"log-likelihood {self.log_likelihood:.4f}{error}   {criteria}",
+                *([_SANDWICH] if self.is_sandwich else []),
                 *([] if self.time_origin is None else [f"t = 0 at {self.time_origin}"]),
                 *self.notes,
             ]

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri
 
+from jaxll._base.faults import nan_if
+from jaxll._base.tracers import PyTree
 from jaxll._inference.forecast import SCORES, Law
-from jaxll._inference.kalman import GaussianState
+from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._linalg.basics import Scalar
-from jaxll._model.faults import nan_if
-from jaxll._model.inputs import PyTree
 from jaxll._model.layout import Layout
 
 

@@ -8,21 +8,35 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._base.faults import Fault, first_fault, nan_if
+from jaxll._base.tracers import PyTree
 from jaxll._data.covariates import count_series, with_covariates
 from jaxll._data.table import Table
-from jaxll._inference.kalman import GaussianState
+from jaxll._inference.gaussian.kalman import GaussianState
+from jaxll._inference.gaussian.transitions import Transitions
 from jaxll._inference.model import DEFAULT_SCHEME, Model
-from jaxll._inference.transitions import Transitions
 from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.emission import Emission, Emitter
-from jaxll._model.faults import Fault, first_fault, nan_if
-from jaxll._model.inputs import PyTree
 from jaxll._model.lamperti import bind
 from jaxll._model.layout import as_columns
-from jaxll._model.observation import Sensor, is_covariance, read_prior
+from jaxll._model.observation import Observation, Sensor, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._speed.profiles import check_memory
+from jaxll._schemes.profiles import check_memory
+
+
+class Excerpt(NamedTuple):
+    """The Gaussian filter's record on some runs of rows, for a check of its linearisation."""
+
+    rows: Array
+    is_start: Array
+    """Of a series or of a run."""
+    predicted: GaussianState
+    filtered: Array
+    """The means."""
+    propagator: Array
+    added: Array
+    """The covariance that the transition adds."""
 
 
 class Total(NamedTuple):
@@ -33,6 +47,8 @@ class Total(NamedTuple):
     """That row's."""
     residuals: Array
     surveyed: Array | None
+    densities: Array
+    excerpt: Excerpt | None
 
 
 class Scores(NamedTuple):
@@ -44,11 +60,13 @@ class Scores(NamedTuple):
     """NaN where there is none."""
     surveyed: Array | None
     """A state at which to survey the model's dependence on time, if its steps could miss any."""
+    excerpt: Excerpt | None = None
 
     def total(self) -> Total:
         row = jnp.argmax(self.faults != 0)
         value = nan_if(self.faults[row] != 0, self.densities.sum())
-        return Total(value, row, self.faults[row], lax.stop_gradient(self.residuals), self.surveyed)
+        kept = lax.stop_gradient((self.residuals, self.surveyed, self.densities, self.excerpt))
+        return Total(value, row, self.faults[row], *kept)
 
 
 class StateSpace:
@@ -99,6 +117,19 @@ class StateSpace:
         system = self.system.between_stops
         is_linear = system.has_gaussian_transitions and system.steps_follow_time
         return is_linear and bool(self.model.scheme == DEFAULT_SCHEME)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether each row's true law is, given those before it, in the system's coordinates."""
+        system = self.system
+        return system.degree <= 1 and system.has_additive_noise and self.sensor.is_linear(system)
+
+    @property
+    def may_hide_noise(self) -> bool:
+        """Whether some of the state is not measured, and some noise may depend on that."""
+        system, observation = self.system, self.model.observation
+        in_errors = isinstance(observation, Observation) and observation.noise_takes_state
+        return self.table.ys.shape[1] < system.d and (in_errors or not system.has_additive_noise)
 
     @property
     def is_linear(self) -> bool:
@@ -207,7 +238,7 @@ class StateSpace:
             densities,
             first_fault(self._faults, faults),
             jnp.full_like(self.ys, jnp.nan),
-            None if system.steps_follow_time else lax.stop_gradient(states),
+            None if system.steps_follow_time else states,
         )
 
 

@@ -1,39 +1,14 @@
 """Small numerical helpers."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 Columns = Float[Array, "d m"]
-
-
-def full_precision(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Trace `fn` with exact matrix products: a GPU's default, TF32, can spoil a covariance."""
-
-    @wraps(fn)
-    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
-            return fn(*args, **kwargs)
-
-    return precise
-
-
-def working_dtype(*values: Any) -> np.dtype:
-    """The common dtype, with integers promoted to the default float and halves to float32."""
-    dtype = jnp.result_type(*values, float)
-    return jnp.promote_types(dtype, jnp.float32)
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -47,20 +22,12 @@ def positive_sqrt(x: Array) -> Array:
     return x * lax.rsqrt(x)
 
 
-def polynomial(coefficients: Any, x: Array) -> Array:
-    """Σ coefficients[j] xʲ, by Horner's rule."""
-    total: Any = float(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + float(coefficient)
-    return total
-
-
 def identity_like(matrix: Array) -> Matrix:
     return jnp.eye(matrix.shape[0], dtype=matrix.dtype)
 
 
 def diagonal(matrix: Matrix) -> Vector:
-    """Without a gather, which the unrolled path would have to evaluate."""
+    """Take the diagonal without a gather, which the unrolled path would have to evaluate."""
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=1)
 
 
@@ -70,6 +37,12 @@ def norm(vector: Vector) -> Scalar:
     unit = jnp.where(largest > 0, largest, 1)
     scaled = vector / unit
     return unit * safe_sqrt(jnp.real(scaled * jnp.conj(scaled)).sum())
+
+
+def first_of_the_least(values: Array) -> Array:
+    """As `argmin`, but as a one-hot mask, which needs no gather."""
+    places = np.arange(len(values), dtype=np.int32)
+    return places == jnp.where(values <= values.min(), places, len(values)).min()
 
 
 def mirror_lower(matrix: Matrix) -> Matrix:

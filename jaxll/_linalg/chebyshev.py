@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxll._jax.branches import largest_in_batch
-from jaxll._jax.loop import repeat
+from jaxll._compiler.branches import largest_in_batch
+from jaxll._compiler.loop import repeat
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.chebyshev_tables import (
     LEVELS_IN_AN_OCTAVE,
@@ -61,7 +61,7 @@ class Chebyshev(eqx.Module):
             raise ValueError(f"`degree` must be at most {_MOST}, got {degree}. Or leave it out.")
 
     def degrees(self, share: float = 1.0) -> tuple[int, ...]:
-        """For each level that it covers. A series that needs less accuracy takes a `share`."""
+        """The degree at each level. A series that needs less accuracy takes a `share` of it."""
         if self.degree is None:
             return tuple(degree_for(reach, share) for reach in REACHES)
         return (self.degree,) * sum(degree_for(reach) <= self.degree for reach in REACHES)
@@ -103,13 +103,11 @@ class Expansion(NamedTuple):
         """
         zero, series = jnp.zeros_like(vectors[0]), table(functions, self.chebyshev.degrees(share))
         coefficients, last = jnp.asarray(series.coefficients, zero.dtype), len(vectors) - 1
-        first, degree = (
-            jnp.asarray(series.starts)[self.level],
-            jnp.asarray(series.degrees)[self.level],
-        )
+        first = jnp.asarray(series.starts)[self.level]
+        degree = jnp.asarray(series.degrees)[self.level]
 
         def weights_of(i: Array) -> Array:
-            """Those of the vectors, and then the share."""
+            """The weights of the vectors in term i, followed by that term's share."""
             place = first + jnp.minimum(i, degree)
             own = coefficients[place, last + variant], jnp.where(i == degree, 0.5, 1)
             weights = jnp.append(coefficients[place, :last], jnp.array(own, zero.dtype))
@@ -159,7 +157,7 @@ def _spectral_radius(operator: Operator, v: Vector) -> Scalar:
 
 
 def expansion_of(operator: Operator, like: Vector, chebyshev: Chebyshev) -> Expansion:
-    """With the lowest level that is found to cover the operator's spectrum."""
+    """Choose the lowest level that is found to cover the operator's spectrum."""
     top = len(degrees := chebyshev.degrees()) - 1
     allowed = jnp.asarray(np.minimum(_TOLERANCE / errors(degrees), _LARGEST_GROWTH), like.dtype)
     probe = generic_direction(like, jnp.int32(0))

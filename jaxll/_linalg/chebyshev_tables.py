@@ -41,7 +41,7 @@ def phi2(z: np.ndarray) -> np.ndarray:
 
 
 def degree_for(reach: float, share: float = 1.0) -> int:
-    """With a `share` of 1, φ₁ is right to 0.1% up to a reach of 30, and to 2% at any."""
+    """The degree that, at a `share` of 1, gives φ₁ to 0.1% up to a reach of 30, and 2% beyond."""
     return int(np.ceil(share * (2 * reach**0.5 + 3)))
 
 
@@ -52,14 +52,14 @@ def _nodes(reach: float, degree: int) -> np.ndarray:
 
 
 def _series(values: np.ndarray, degree: int) -> np.ndarray:
-    """From the values at the nodes, by a cosine transform. Each function is a column."""
+    """Turn values at the nodes into Chebyshev coefficients, with a column for each function."""
     spectrum = np.fft.rfft(np.r_[values, values[::-1]], axis=0)[: degree + 1]
     shift = np.exp(-0.5j * np.pi * np.arange(degree + 1) / len(values))
     return (spectrum * (shift / np.r_[2, np.ones(degree)])[:, None]).real / len(values)
 
 
 def _values(series: np.ndarray, count: int) -> np.ndarray:
-    """At this many nodes."""
+    """Evaluate a Chebyshev series at `count` nodes."""
     shift = np.exp(-0.5j * np.pi * np.arange(len(series)) / count)
     return np.fft.fft(series * shift[:, None], 2 * count, axis=0)[:count].real
 
@@ -77,7 +77,7 @@ def _fitted(values: np.ndarray, reach: float, degree: int, at_zero: Sequence[flo
 def _phi(
     phi: Callable[[np.ndarray], np.ndarray], reach: float, degree: int, at_zero: Sequence[float]
 ) -> np.ndarray:
-    """Fitting z φ(z) keeps the relative error small where φ decays as 1/z."""
+    """Fit a series to φ through z φ(z), which keeps the relative error small as φ decays."""
     z = _nodes(reach, degree)
     derivatives = [0, *(each * (i + 1) for i, each in enumerate(at_zero))]
     product = _fitted(z * phi(z), reach, degree + 1, derivatives)
@@ -138,7 +138,7 @@ def errors(degrees: tuple[int, ...]) -> np.ndarray:
 
 @cache
 def table(approximant: Approximant, degrees: tuple[int, ...]) -> Table:
-    """For as many levels as there are degrees."""
+    """Tabulate the approximant's series, with one level for each degree."""
     series = [approximant(*each)[::-1] for each in zip(REACHES, degrees, strict=False)]
     lengths = np.array(degrees, np.int32) + 1
     return Table(np.concatenate(series), np.cumsum(lengths, dtype=np.int32) - lengths, lengths - 1)

@@ -9,15 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jaxll._jax.loop import repeat
-from jaxll._linalg.basics import (
-    Matrix,
-    Vector,
-    diagonal,
-    full_precision,
-    identity_like,
-    working_dtype,
-)
+from jaxll._base.arithmetic import full_precision, working_dtype
+from jaxll._compiler.loop import repeat
+from jaxll._linalg.basics import Matrix, Vector, diagonal, identity_like
 from jaxll._linalg.pade import Pade, apply_polynomials, count_squarings, half_to_the, numerators
 from jaxll._linalg.solve import solve
 

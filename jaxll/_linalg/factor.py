@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.loop import checkpoints_for, repeat
+from jaxll._compiler.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Matrix, Vector, diagonal
 
 LARGEST_UNPIVOTED = 4

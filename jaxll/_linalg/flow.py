@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._jax.loop import repeat
+from jaxll._compiler.loop import repeat
 from jaxll._linalg.basics import (
     Columns,
     Matrix,

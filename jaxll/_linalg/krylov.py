@@ -13,9 +13,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact
 
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.surroundings import warn
-from jaxll._linalg.basics import Scalar, Vector, full_precision, norm, safe_sqrt, working_dtype
+from jaxll._base.arithmetic import full_precision, working_dtype
+from jaxll._base.tracers import is_traced
+from jaxll._base.warnings import warn
+from jaxll._linalg.basics import Scalar, Vector, norm, safe_sqrt
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential
 from jaxll._linalg.pade import Pade, whole_number
 from jaxll._linalg.panels import by_panels_or, first_column
@@ -79,7 +80,7 @@ def generic_direction(like: Vector, number: Array) -> Vector:
 
 
 def _length(v: Vector) -> Scalar:
-    """Cheaper than `norm`, and safe for the image of a unit vector."""
+    """The Euclidean norm, unscaled, which is safe for the image of a unit vector."""
     return safe_sqrt(jnp.real(v.conj() @ v))
 
 

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import factorial
 
-from jaxll._jax.branches import when
-from jaxll._jax.loop import repeat
+from jaxll._compiler.branches import when
+from jaxll._compiler.loop import repeat
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
 
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class Panels(NamedTuple):
         return repeat(lower, len(groups) - 1, group(0), (len(groups),))
 
     def carried(self, y: Vector, terms: int) -> Vector:
-        """y, one panel later."""
+        """Advance y across one panel."""
         series = self.series(y, 1 / factorial(np.arange(terms)), self.length)
         return jnp.exp(self.length * self.centre) * series
 
@@ -68,7 +68,7 @@ class Panels(NamedTuple):
 def by_panels_or(
     H: Matrix, fast: Callable[[Panels], Result], otherwise: Callable[[], Result], multiple: int = 1
 ) -> Result:
-    """`fast` on a multiple of so many panels; or `otherwise`, where too many would be needed."""
+    """Call `fast` on a multiple of `multiple` panels, or `otherwise` if too many are needed."""
     # Under `vmap` the fast branch always runs, so a matrix beyond it must not overflow there.
     is_tame = abs(H).max() <= 2 * _RADIUS * _MOST_PANELS
     tame = jnp.where(is_tame, H, 0)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.library import solve_by_library
-from jaxll._jax.programs import longest_written_out
-from jaxll._linalg.basics import Matrix, Vector, full_precision, identity_like
+from jaxll._base.arithmetic import full_precision
+from jaxll._compiler.cache.library import solve_by_library
+from jaxll._compiler.cache.programs import longest_written_out
+from jaxll._linalg.basics import Matrix, Vector, identity_like
 
 LARGEST_WRITTEN_OUT = 8
 # Up to here a loop is about as fast as LAPACK, and lets XLA compile a filter whole.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.quotients import reciprocal
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.validation import lists_as_arrays
+from jaxll._compiler.quotients import reciprocal
 from jaxll._linalg.basics import Vector
-from jaxll._model.inputs import PyTree, lists_as_arrays
 
 # A bound nearer than this share of a move would be left once in 10⁸ draws, which is too rare.
 _NEAREST = 1e-4
@@ -57,7 +57,7 @@ class Side(NamedTuple):
     applies: np.ndarray
 
     def distance(self, x: Vector) -> Vector:
-        """Negative beyond the bound."""
+        """The distance from x to this bound, which is negative beyond it."""
         return x - self.level if self.sign > 0 else self.level - x
 
     def room(self, x: Vector) -> Vector:
@@ -66,7 +66,7 @@ class Side(NamedTuple):
 
 
 class Closeness(NamedTuple):
-    """Of each component to its bounds, along x + ω g: it is inside for −1/low ≤ ω ≤ 1/high."""
+    """How near each component is to its bounds: x + ω g is inside for −1/low ≤ ω ≤ 1/high."""
 
     low: Vector
     high: Vector
@@ -82,10 +82,13 @@ class Bounds(NamedTuple):
             x = jnp.where(side.applies & (side.distance(x) < 0), side.level, x)
         return x
 
-    def just_inside(self, x: Vector) -> Vector:
+    def just_inside(self, x: Vector, multiple: int = 1, scale: Any = inf) -> Vector:
+        """Move x off any bound by `multiple` times a length that is tiny beside `scale`."""
         info = jnp.finfo(x.dtype)
+        # Any nearer, the higher derivatives of a root would overflow.
+        least = jnp.minimum(info.tiny**0.25, _NEAREST * jnp.where(scale > 0, scale, inf))
         for side in self.sides:
-            near = side.level + side.sign * (info.eps * abs(side.level) + info.tiny**0.25)
+            near = side.level + side.sign * multiple * (info.eps * abs(side.level) + least)
             x = jnp.where(side.applies & (side.distance(x) <= 0), near, x)
         return x
 
@@ -94,9 +97,10 @@ class Bounds(NamedTuple):
         """Whether every component has a bound."""
         return bool(np.any([side.applies for side in self.sides], axis=0).all())
 
-    def is_outside(self, x: Vector) -> Array:
-        """By more than rounding."""
-        beyond = (side.applies & (side.distance(x) < -_rounding(x)) for side in self.sides)
+    def is_outside(self, x: Vector, change: Vector | float = 0.0) -> Array:
+        """Whether x + change is beyond a bound by more than rounding."""
+        slack = _slack(x, change)
+        beyond = (side.applies & (side.distance(x + change) < -slack) for side in self.sides)
         return reduce(jnp.logical_or, beyond).any()
 
     def landed(self, x: Vector, change: Vector) -> Vector:
@@ -109,9 +113,16 @@ class Bounds(NamedTuple):
             change = jnp.where(side.applies & is_there, side.level - x, change)
         return change
 
-    def overshoots(self, x: Vector, change: Vector, drift: Vector) -> tuple[Array, Array]:
-        """Whether the change passes a bound; and if it does, whether x's own drift leaves it."""
-        slack, passes, leaves = _SLIGHT * abs(change) + _rounding(x), False, False
+    def overshoots(
+        self, x: Vector, change: Vector, drift: Vector, rounding: Vector
+    ) -> tuple[Array, Array]:
+        """Whether the change passes a bound; and if it does, whether x's own drift leaves it.
+
+        A change is no more certain than the drift, which has this `rounding`.
+        """
+        slack, passes, leaves = _slack(x, change), False, False
+        doubt = rounding * reciprocal(jnp.maximum(abs(drift), rounding) + jnp.finfo(x.dtype).tiny)
+        slack += jnp.where(doubt > 0, doubt, 0) * abs(change)
         for side in self.sides:
             distance = side.room(x)
             is_past = side.applies & (distance + side.sign * change < -slack)
@@ -159,7 +170,7 @@ class Bounds(NamedTuple):
         return image
 
     def _nearer_sides(self, x: Vector) -> Iterator[tuple[Side, Array, Vector]]:
-        """Each side, where it is the nearer, and 1 over the distance from it."""
+        """Yield each side, a mask of where it is the nearer one, and 1 over its distance."""
         for side in self.sides:
             room = side.room(x)
             counts = (
@@ -168,13 +179,13 @@ class Bounds(NamedTuple):
             yield side, counts, reciprocal(jnp.where(counts, room, 1))
 
 
-def _rounding(x: Vector) -> Array:
-    """A component that balances the others inherits their rounding."""
-    return 4 * jnp.finfo(x.dtype).eps * abs(x).max()
+def _slack(x: Vector, change: Vector | float) -> Vector:
+    """The rounding to allow in each component, which does not depend on the others' sizes."""
+    return _SLIGHT * jnp.abs(change) + 4 * jnp.finfo(x.dtype).eps * abs(x)
 
 
 def bounds_for(state: PyTree, lower: Limit | None, upper: Limit | None) -> Bounds | None:
-    """On the flattened state. Outside a trace they are NumPy's, and compile nothing."""
+    """Flatten the bounds like the state. Outside a trace they stay in NumPy."""
     named = (("lower", 1, lower), ("upper", -1, upper))
     sides = [_side(name, sign, limit, state) for name, sign, limit in named if limit is not None]
     return Bounds(tuple(sides)) if sides else None

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.dependence import (
-    acts_separately,
-    polynomial_degree,
-    uses_argument,
-)
-from jaxll._jax.roots import has_roots, with_safe_roots
-from jaxll._jax.surfaces import switches_reached
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.analysis.dependence import acts_separately, polynomial_degree, uses_argument
+from jaxll._compiler.analysis.roots import has_roots, with_safe_roots
+from jaxll._compiler.analysis.smoothness import Roughness, roughness
+from jaxll._compiler.cache.calls import call_traced
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
 from jaxll._model.bounds import bounds_for
-from jaxll._model.inputs import PyTree, call_traced
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
 from jaxll._model.walls import Walls
+
+_COMPARISONS = Roughness.SURFACE | Roughness.HIDDEN | Roughness.PIECES
 
 
 def half_second_derivative(
@@ -45,10 +45,11 @@ class Coefficients:
     """Itô's f(t, x) for x of length `d`, G(t, x) with `m` columns, and the jumps and walls."""
 
     def __init__(self, sde: SDE, example_state: PyTree, args: PyTree) -> None:
-        self.sde, self.args = sde, args
+        self.sde, self.args, self._example = sde, args, example_state
         self._compensating_marks: dict[int, PyTree] = {}
         self._spread: Matrix | None = None
         self._frozen: Frozen | None = None
+        self._step: tuple[Scalar, Scalar] | None = None
         self.layout = Layout(example_state)
         self.d, self.dtype = self.layout.size, self.layout.dtype
         self._time = jax.ShapeDtypeStruct((), self.dtype)
@@ -72,7 +73,7 @@ class Coefficients:
         """Whether G is diagonal, and each entry surely needs only its own component."""
         self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
         self._is_guarded = not self.has_additive_noise and self.has_roots
-        if sde.stratonovich and self.noise_may_step:
+        if sde.stratonovich and self.noise_roughness & _COMPARISONS:
             raise ValueError(
                 "`diffusion` compares or rounds the state, and at a step in it Stratonovich's "
                 "equation has a drift that no derivative shows. Write a kink with `jnp.maximum` "
@@ -80,24 +81,23 @@ class Coefficients:
             )
 
     @cached_property
-    def noise_may_step(self) -> bool:
-        """Whether G compares or rounds the state."""
+    def noise_roughness(self) -> Roughness:
+        """How rough G may be as a function of the state."""
         if not self._noise_uses_state:
-            return False
+            return Roughness.SMOOTH
         jaxpr = jax.make_jaxpr(self._scale_in_x)(self._vector, self._time).jaxpr
-        found = switches_reached(jaxpr, [True, False])
-        return found.with_surface or found.hidden
+        return roughness(jaxpr, [True, False])
 
     def _scale_in_x(self, x: Vector, t: Scalar) -> Vector | Columns:
         return self._as_written.scale(t, x)
 
     @property
     def _as_written(self) -> Self:
-        """Without the guards for the bounds, which would hide the form of the user's functions."""
+        """A copy without the guards for bounds, which hide the form of the user's functions."""
         return self._but(bounds=None, _is_guarded=False)
 
     def _but(self, **fields: Any) -> Self:
-        """A variant of the same form, which keeps what has been found out about that."""
+        """Copy with these fields changed, keeping what is cached about the model's form."""
         system = copy.copy(self)
         vars(system).update(fields)
         return system
@@ -119,6 +119,11 @@ class Coefficients:
         """x, or else the nearest state within the bounds."""
         return x if self.bounds is None else self.bounds.nearest(x)
 
+    def users_time(self, t: Scalar) -> Scalar:
+        """Nudge t into the step, in case a closed-over `Input` switches at one of its ends."""
+        stops = self.sde.stops
+        return t if stops is None or self._step is None else stops.within_piece(t, self._step)
+
     def _called(
         self, name: str, fn: Callable[..., PyTree], t: Scalar, x: Vector, *rest: Any
     ) -> Any:
@@ -127,7 +132,9 @@ class Coefficients:
         def call(t: Scalar, x: Vector) -> PyTree:
             return call_traced(name, fn, t, self.layout.unflatten(x), *rest, self.args)
 
-        return (with_safe_roots(call) if self._is_guarded else call)(t, self.inside(x))
+        return (with_safe_roots(call) if self._is_guarded else call)(
+            self.users_time(t), self.inside(x)
+        )
 
     def drift(self, t: Scalar, x: Vector) -> Vector:
         f = self._pointwise_drift(t, x)
@@ -150,8 +157,19 @@ class Coefficients:
         return f
 
     def _stratonovich_drift(self, t: Scalar, x: Vector) -> Vector:
-        """½ Σⱼ (∂gⱼ/∂x) gⱼ. On a bound, where a root has no slope, it is the limit from inside."""
-        x = x if self.bounds is None else self.bounds.just_inside(x)
+        """The Stratonovich correction. On a bound it is the limit from inside.
+
+        That is 0 if it shrinks on the way there. A trace of it would let paths leave the bound.
+        """
+        if self.bounds is None:
+            return self._noise_along_itself(t, x)
+        scale = lax.stop_gradient(self.bounds.room(self.layout.flatten("x0", self._example)))
+        points = jnp.stack([self.bounds.just_inside(x, multiple, scale) for multiple in (1, 16)])
+        near, farther = jax.vmap(partial(self._noise_along_itself, t))(points)
+        return jnp.where(abs(near) < 0.9 * abs(farther), 0, near)
+
+    def _noise_along_itself(self, t: Scalar, x: Vector) -> Vector:
+        """½ Σⱼ (∂gⱼ/∂x) gⱼ."""
         scale, product = jax.linearize(partial(self._own_scale, t), x)
         if self.has_separable_noise:
             return product(scale) / 2
@@ -159,7 +177,7 @@ class Coefficients:
         return jnp.where(np.eye(slopes.shape[1], dtype=bool)[None], slopes, 0).sum(axis=(1, 2)) / 2
 
     def _in_full(self, t: Scalar, x: Vector, key: Array | None = None) -> Vector:
-        """A function of the form that the drift has once marks compensate it."""
+        """The drift less one sample of each jump's compensation, for finding its form."""
         system = self._as_written
         f = system.drift(t, x)
         for i in self.sampled_sources:
@@ -176,21 +194,19 @@ class Coefficients:
         if self.sde.diffusion_takes_state:
             diffusion = self._called("diffusion", diffusion, t, x)
         elif callable(diffusion):
-            diffusion = call_traced("diffusion", diffusion, t, self.args)
+            diffusion = call_traced("diffusion", diffusion, self.users_time(t), self.args)
         return self.layout.flatten_scale("diffusion", diffusion)
 
     def diffusion(self, t: Scalar, x: Vector) -> Columns:
         return as_columns(self.scale(t, x))
 
     def rate(self, source: int, t: Scalar, x: Vector | None = None) -> Scalar:
-        """x is needed if the rate takes the state."""
+        """The rate of this jump. Give x if the rate depends on the state."""
         jump = self.sde.jumps[source]
         if x is not None and jump.rate_takes_state:
             rate = self._called("rate", jump.rate, t, x)
-        else:
-            rate = (
-                call_traced("rate", jump.rate, t, self.args) if callable(jump.rate) else jump.rate
-            )
+        elif callable(rate := jump.rate):
+            rate = call_traced("rate", rate, self.users_time(t), self.args)
         rate = jnp.asarray(rate)
         if rate.shape:
             raise ValueError(

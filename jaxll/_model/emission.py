@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import check_signature
+from jaxll._compiler.cache.calls import call_traced
 from jaxll._linalg.basics import Scalar, Vector
-from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import Layout
 from jaxll._model.observation import checked_prior
 from jaxll._model.system import System

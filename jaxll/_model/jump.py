@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxll._jax.dependence import is_traced
-from jaxll._model.inputs import PyTree, check_signature, takes_state
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import check_signature
+from jaxll._model.optional_state import with_optional_state
 
 
 class Jump(eqx.Module):
@@ -41,7 +42,7 @@ class Jump(eqx.Module):
         compensated: bool = False,
         max_rate: Any = None,
     ) -> None:
-        self.rate_takes_state = takes_state(rate)
+        rate, self.rate_takes_state = with_optional_state("rate", rate, effect, 4)
         if callable(rate) and not self.rate_takes_state:
             check_signature("rate", rate, "t", "args")
         check_signature("effect", effect, "t", "x", "mark", "args")

@@ -12,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.quotients import with_safe_quotients
+from jaxll._base.faults import Fault, Faults, first_fault
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import check_signature
+from jaxll._compiler.cache.calls import call_traced
+from jaxll._compiler.quotients import with_safe_quotients
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._linalg.factor import psd_factor
-from jaxll._model.faults import Fault, Faults, first_fault
-from jaxll._model.inputs import PyTree, call_traced, check_signature
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
@@ -108,14 +110,14 @@ class LampertiSystem(System):
         return jnp.where(has_left, image - x, change), Fault.EDGE.where((has_left & is_held).any())
 
     def _is_held(self, t: Scalar, image: Vector, depth: Vector) -> Array:
-        """At distance r from an edge the drift is about a G²/r. If a < 0, it holds paths there."""
+        """Whether an edge holds paths: at distance r the drift is about a G²/r, with a < 0."""
         inside = image - (1 - _NEAR_THE_EDGE) * depth
         variances = (self.scale(t, inside) ** 2).sum(axis=1)
         return _NEAR_THE_EDGE * depth * self.drift(t, inside) < -_WEAKEST_PULL * variances
 
     def _users_diffusion(self, t: Scalar, users: Vector) -> Columns:
         state = self.layout.unflatten(users)
-        scale = call_traced("diffusion", self.sde.diffusion, t, state, self.args)
+        scale = call_traced("diffusion", self.sde.diffusion, self.users_time(t), state, self.args)
         return as_columns(self.layout.flatten_scale("diffusion", scale))
 
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import lists_as_arrays
 from jaxll._linalg.basics import Columns, Matrix, Vector
-from jaxll._model.inputs import PyTree, lists_as_arrays
 
 
 class Layout:

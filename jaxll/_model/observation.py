@@ -10,17 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._jax.dependence import is_traced, polynomial_degree
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import as_state, check_signature, lists_as_arrays
+from jaxll._compiler.analysis.dependence import polynomial_degree
+from jaxll._compiler.cache.calls import call_traced
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
-from jaxll._model.inputs import (
-    PyTree,
-    as_state,
-    call_traced,
-    check_signature,
-    lists_as_arrays,
-    takes_state,
-)
-from jaxll._model.layout import Layout
+from jaxll._model.layout import Layout, as_columns
+from jaxll._model.optional_state import with_optional_state
 from jaxll._model.sde import as_scale
 from jaxll._model.system import System
 
@@ -49,13 +45,13 @@ class Observation(eqx.Module):
 
     def __init__(self, measure: Callable[..., PyTree], noise: Any, prior: Any) -> None:
         check_signature("measure", measure, "t", "x", "args")
-        self.noise_takes_state = takes_state(noise)
+        noise, self.noise_takes_state = with_optional_state("noise", noise, measure)
         self.noise = noise if self.noise_takes_state else as_scale("noise", noise)
         self.measure, (self.prior, self.unsorted_keys) = measure, checked_prior(prior)
 
 
 def checked_prior(prior: Any) -> tuple[Any, tuple[Any, ...]]:
-    """With its `unsorted_keys`, if it is constant."""
+    """Check the prior. Return it with its `unsorted_keys`, or with () if it is a function."""
     if not isinstance(prior, tuple):
         check_signature("prior", prior, "args")
     elif len(prior) == 2:
@@ -119,7 +115,7 @@ def _is_matrix_by_name(mean: PyTree, covariance: Any) -> bool:
 
 
 def _assembled(mean: dict[Any, Array], rows: dict[Any, dict[Any, Any]], dtype: Any) -> Matrix:
-    """A pair of names may be given in either order, or left out for no covariance."""
+    """Build a covariance from entries by name. A pair may be in either order, or absent for 0."""
     names = {*rows, *(name for row in rows.values() for name in row)}
     if names != set(mean) or not all(name in rows.get(name, ()) for name in mean):
         raise ValueError(
@@ -178,6 +174,10 @@ class Sensor:
             state = (system.to_state(x),) if observation.noise_takes_state else ()
             noise = call_traced("noise", noise, t, *state, system.args)
         return self.layout.flatten_scale("noise", noise)
+
+    def has_no_error(self, system: System, t: Scalar, x: Vector) -> Array:
+        """Flag each measured value whose noise is 0."""
+        return (as_columns(self.noise(system, t, x)) == 0).all(axis=1)
 
     def is_linear(self, system: System) -> bool:
         """Whether a Gaussian state gives a Gaussian measurement."""

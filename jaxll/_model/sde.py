@@ -1,17 +1,20 @@
 """The model as users write it."""
 
+import copy
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxll._jax.arguments import check_instance
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import accepts, check_instance, check_signature, lists_as_arrays
 from jaxll._model.bounds import Limit, as_limit
-from jaxll._model.inputs import PyTree, accepts, check_signature, lists_as_arrays, takes_state
 from jaxll._model.jump import Jump
+from jaxll._model.optional_state import with_optional_state
+from jaxll._model.stops import Stops
 from jaxll._model.walls import Reflect, Reset, Wall
 
 
@@ -41,6 +44,8 @@ class SDE(eqx.Module):
     upper: Limit | None = None
     walls: tuple[Wall, ...] = ()
     diffusion_takes_state: bool = eqx.field(static=True, default=False, repr=False)
+    stops: Stops | None = eqx.field(default=None, repr=False)
+    """Those of the `Input`s that its functions hold. Each call finds them."""
 
     def __init__(
         self,
@@ -57,7 +62,7 @@ class SDE(eqx.Module):
         if not isinstance(stratonovich, bool | np.bool_):
             raise TypeError(f"`stratonovich` must be True or False, got {stratonovich!r}.")
         self.drift, self.stratonovich = drift, bool(stratonovich)
-        self.diffusion_takes_state = takes_state(diffusion)
+        diffusion, self.diffusion_takes_state = with_optional_state("diffusion", diffusion, drift)
         self.diffusion = (
             diffusion if self.diffusion_takes_state else as_scale("diffusion", diffusion)
         )
@@ -68,6 +73,11 @@ class SDE(eqx.Module):
         self.walls = tuple(walls) if isinstance(walls, Sequence) else (walls,)
         for wall in self.walls:
             check_instance("walls", wall, Wall, "jaxll.Reflect(distance), Absorb or Reset")
+
+    def with_stops(self, stops: Stops | None) -> Self:
+        other = copy.copy(self)
+        other.__dict__["stops"] = stops
+        return other
 
     @property
     def has_state_rates(self) -> bool:
@@ -81,6 +91,11 @@ class SDE(eqx.Module):
     @property
     def has_resets(self) -> bool:
         return any(isinstance(wall, Reset) for wall in self.walls)
+
+    @property
+    def has_events_within_steps(self) -> bool:
+        """Whether a step may hold resets, or jumps whose rate depends on the state."""
+        return self.has_resets or self.has_state_rates
 
     @property
     def all_walls_reflect(self) -> bool:

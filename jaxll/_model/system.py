@@ -1,26 +1,31 @@
 """What a scheme sees of a model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxll._jax.dependence import (
+from jaxll._base.faults import Fault, Faults, first_fault
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.analysis.deferred import deferred_on_argument
+from jaxll._compiler.analysis.dependence import (
     acts_separately,
     axes_of,
     polynomial_degree,
     rearrangements_in,
     uses_argument,
 )
-from jaxll._jax.interpreter import equations_in
+from jaxll._compiler.analysis.roots import has_roots_of
+from jaxll._compiler.interpreter import equations_in
+from jaxll._data.signals import Input, during, inputs_in, over_inputs
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector
 from jaxll._model.coefficients import Coefficients, Frozen
-from jaxll._model.faults import Fault, Faults, first_fault
-from jaxll._model.inputs import PyTree
-from jaxll._model.signals import Input, changed, inputs_in, over_inputs
+from jaxll._model.stops import as_inputs
 from jaxll._model.walls import rounding_of
 
 
@@ -97,17 +102,17 @@ class System(Coefficients):
         return not (self.diffusion_moves or events_move) and self.time_degree == 0
 
     def event_levels(self, t: Scalar, x: Vector) -> Array:
-        """The walls' distances and the rates that only a step reads, and so may misread."""
+        """The walls' distances, and the jump rates that depend on the state, as one vector."""
         levels = [self.walls.distances(t, x)] if self.sde.walls else []
         levels += [self.rates(t, x)] if self.sde.has_state_rates else []
         return jnp.concatenate([x[:0], *levels])
 
     def inward(self, users: Vector) -> Vector:
-        """From the user's coordinates."""
+        """Map a state from the user's coordinates to those that are stepped."""
         return users
 
     def outward(self, x: Vector) -> Vector:
-        """To the user's coordinates."""
+        """Map a state to the user's coordinates."""
         return self.inside(x)
 
     def users_drift(self, t: Scalar, x: Vector) -> Vector:
@@ -125,9 +130,18 @@ class System(Coefficients):
         """
         if self.bounds is None:
             return change, 0
-        passes, leaves = self.bounds.overshoots(x, change, self.drift(t, x))
+        passes, leaves = self.bounds.overshoots(x, change, *self._drift_with_rounding(t, x))
         faults = Fault.OUTWARD.where(leaves) | Fault.OVERSHOOT.where(passes & ~leaves)
         return self.bounds.landed(x, change), faults
+
+    def _drift_with_rounding(self, t: Scalar, x: Vector) -> tuple[Vector, Vector]:
+        """The drift, and the error that rounding x puts in it, as in N − S − I."""
+        if self.is_separable:
+            return self.drift(t, x), jnp.zeros_like(x)
+        # Unequal weights keep the components from cancelling.
+        weights = 8 * np.finfo(self.dtype).eps * (2 + np.sin(np.arange(self.d) ** 2))
+        f, change = jax.jvp(partial(self.drift, t), (x,), (weights.astype(self.dtype) * x,))
+        return f, abs(change)
 
     def faults_at_start(self, t: Scalar, x: Vector) -> Faults:
         """Why no step can start from x, which is the image of a finite state."""
@@ -137,15 +151,21 @@ class System(Coefficients):
             faults |= Fault.OUTSIDE.where(~(distances >= -rounding_of(normals, x)).all())
         return faults
 
-    def faults_of_bounds(self, x: Vector) -> Faults:
-        return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x))
+    def faults_of_bounds(self, x: Vector, change: Vector | float = 0.0) -> Faults:
+        return 0 if self.bounds is None else Fault.OUTSIDE.where(self.bounds.is_outside(x, change))
 
     def faults_on_arrival(self, t: Scalar, x: Vector) -> Faults:
         """What is wrong with a state that steps have reached."""
         faults = Fault.STATE.where(~jnp.isfinite(x).all())
-        if self.has_roots and not (self.bounds and self.bounds.covers_all):
+        if self._may_need_bounds:
             return first_fault(Fault.ROOT.where(jnp.isnan(x).any()), faults)
         return faults
+
+    @cached_property
+    def _may_need_bounds(self) -> bool:
+        if not self.has_roots or (self.bounds and self.bounds.covers_all):
+            return False
+        return has_roots_of(lambda x, t: self._both(t, x), self._vector, self._time)
 
     def to_vector(self, state: PyTree) -> Vector:
         return self.inward(self.layout.flatten("x0", state))
@@ -175,13 +195,30 @@ class System(Coefficients):
 
     def during(self, t: Scalar, h: Scalar) -> "System":
         """The system for a step from t to t + h, at whose ends an `Input` may switch."""
-        if not inputs_in(self.args):
-            return self
-        return self.given(over_inputs(lambda each: changed(each, _step=(t, h)), self.args))
+        return self._but(args=during((t, h), self.args), _step=(t, h)) if self.inputs else self
+
+    @property
+    def inputs(self) -> list[Input]:
+        """The `Input`s whose times the steps land on."""
+        return [*inputs_in(self.args), *as_inputs(self.sde.stops)]
+
+    def times_closed_over(self, others: Callable[..., Any] = lambda *_: None) -> list[Any]:
+        """The times of the `Input`s that the model, or `others(system, t, x)`, closes over."""
+        # A signal that is told its step leaves no sign in the trace.
+        system = self._but(sde=during((0, 1), self.sde)).during(0, 1)  # type: ignore[arg-type]
+
+        def everything(t: Scalar) -> None:
+            x = jnp.zeros(self.d, self.dtype)
+            system.users_drift(t, x), system.scale(t, x), others(system, t, x)
+            for i in range(len(self.sde.jumps)):
+                system.rate(i, t, x), system.effect(i, t, x, system.mark(i, jax.random.key(0)))
+            system.event_levels(t, x)
+
+        return deferred_on_argument(everything, self._time)
 
     @cached_property
     def between_stops(self) -> "System":
-        """A system of the form that this has between the times of its inputs."""
+        """This system with each `Input` replaced by a smooth piece, for finding its form."""
 
         def stand_in(signal: Input) -> _Piece:
             return _Piece(signal.values.shape[1:], signal.hold == "linear", self.dtype)

@@ -8,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.roots import with_safe_roots
+from jaxll._base.tracers import PyTree
+from jaxll._base.validation import check_signature
+from jaxll._compiler.analysis.roots import with_safe_roots
+from jaxll._compiler.quotients import reciprocal
 from jaxll._linalg.basics import Scalar, Vector
-from jaxll._model.inputs import PyTree, check_signature
 from jaxll._model.layout import Layout
 
 
@@ -93,7 +96,7 @@ class Walls(NamedTuple):
         return np.array([isinstance(wall, kind) for wall in self.given])[self.owners()]
 
     def effect(self, t: Scalar, x: Vector, touched: Array) -> Vector:
-        """That of the `Reset` with the touched entry, or 0 if there is none."""
+        """The effect of the `Reset` that was touched, or 0 if none was."""
         total, owners = jnp.zeros_like(x), self.owners()
         for i, wall in enumerate(self.given):
             if isinstance(wall, Reset):
@@ -115,3 +118,25 @@ def _as_distances(value: Any, dtype: Any) -> Array:
 def rounding_of(normals: Array, x: Vector) -> Array:
     """How far the rounding of x can move each distance."""
     return 4 * jnp.finfo(x.dtype).eps * (abs(normals) @ abs(x))
+
+
+def inverse(x: Array) -> Array:
+    """1/x, or 0 unless x is positive and far from both ends of its type's range."""
+    least = jnp.finfo(x.dtype).tiny ** 0.9
+    is_real = (x > least) & (x < 1 / least)
+    return jnp.where(is_real, reciprocal(jnp.where(is_real, x, 1)), 0)
+
+
+def lengths_and_directions(rows: Array) -> tuple[Array, Array]:
+    """Split each row into its length and unit vector, without overflow. Zeros give zeros."""
+    largest = lax.stop_gradient(abs(rows).max(axis=-1, keepdims=True))
+    scaled = rows * inverse(largest)
+    squares = (scaled**2).sum(axis=-1, keepdims=True)
+    unit = lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    return (largest * (squares * unit))[..., 0], scaled * unit
+
+
+def per_distance(normals: Array) -> Array:
+    """The shortest move that adds 1 to each distance."""
+    lengths, directions = lengths_and_directions(normals)
+    return directions * inverse(lengths)[..., None]

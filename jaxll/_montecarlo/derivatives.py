@@ -12,27 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxll._accuracy.choice import run_chosen
-from jaxll._accuracy.long_steps import doubts_about
-from jaxll._jax.arguments import check_instance
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.surroundings import entry_point
-from jaxll._model.inputs import PyTree, compiled
+from jaxll._accuracy.checked import checked_run
+from jaxll._base.faults import Fault, Faults
+from jaxll._base.tracers import PyTree, is_traced, without_derivatives
+from jaxll._base.validation import check_instance
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.surroundings import entry_point
+from jaxll._execution.job import Job, example_state, make_job
+from jaxll._execution.plan import Plan, Planner
+from jaxll._execution.run import PathSample, Run
 from jaxll._model.lamperti import bind
 from jaxll._model.sde import SDE
-from jaxll._model.signals import inputs_in
-from jaxll._montecarlo.differentiation import Found, backwards, forwards
+from jaxll._montecarlo.expectation import expectation_of, planner_for
 from jaxll._montecarlo.failures import Counts, warn_of_failures, with_doubts
-from jaxll._montecarlo.groups import Groups
-from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
-from jaxll._montecarlo.sampling import check_fn, over_accumulators, over_chunks
-from jaxll._montecarlo.sensitivity_checks import doubts_about_derivatives, warn_of_switches
-from jaxll._montecarlo.surrogate import Surrogate, parameters_of, route_for, surrogate
-from jaxll._paths.driver import Driver
-from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, Method, example_state, make_job
-from jaxll._paths.plan import Plan, Planner
+from jaxll._montecarlo.sampling.groups import Groups
+from jaxll._montecarlo.sampling.second_run import after_a_second_run
+from jaxll._montecarlo.sampling.totals import check_fn, over_accumulators, over_chunks
+from jaxll._montecarlo.sensitivity.checks import doubts_about_derivatives, warn_of_switches
+from jaxll._montecarlo.sensitivity.differentiation import Found, backwards, forwards
+from jaxll._montecarlo.sensitivity.parting import parting_of
+from jaxll._montecarlo.sensitivity.rare_paths import RarePaths
+from jaxll._montecarlo.sensitivity.route import Route, parameters_of, route_for
+from jaxll._montecarlo.sensitivity.surrogate import Surrogate, surrogate
+from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Times
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._random.sobol import Sobol
@@ -137,7 +141,8 @@ def derivatives(
     """Estimate E fn(x, args) and its derivatives in `x0` and `args`, each with a standard error.
 
     `fn` may jump or have kinks, as a probability or a payoff does. Where it does not, the
-    derivatives are those along the paths. The other arguments are those of `expectation`.
+    derivatives are those along the paths. One that paths too rare to be seen may carry has an
+    infinite standard error, with a warning. The other arguments are those of `expectation`.
 
     Args:
         order: With 2, also the second derivative in `x0`.
@@ -148,9 +153,10 @@ def derivatives(
     job, size = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, ts, save_at, inputs=inputs_in(args)),
+        Times(t0, t1, steps, ts, save_at),
         paths=paths,
         key=key,
+        args=args,
         scheme=scheme,
         noise=noise,
         track=track,
@@ -158,26 +164,29 @@ def derivatives(
         devices=devices,
         progress=progress,
     )
-    entries, outputs = _sizes.static_result(args, job, fn, order)
+    route = route_for(args, job, fn, order)
+    entries, outputs = _sizes.static_result(args, job, route, order)
     is_plain = noise.pairing == noise.replicates == 1 and size.paths >= _FEWEST_PATHS_IN_REVERSE
     is_reverse = is_plain and entries > _COST_IN_REVERSE * outputs
     cutting = {"fewest_chunks": _CHUNKS_IN_REVERSE} if is_reverse else {"tangents": entries}
-    planner = Planner(_derivatives, args, job, size, (fn, order, is_reverse), **cutting)  # type: ignore[arg-type]
-    (values, errors, counts), choice = run_chosen(planner, scheme)
+    planner = Planner(_derivatives, args, job, size, (fn, route, order, is_reverse), **cutting)  # type: ignore[arg-type]
+    (values, errors, counts, of_slopes), doubts, choice, method = checked_run(planner, scheme)
+    counts = with_doubts(with_doubts(counts, doubts, size.paths), of_slopes, size.paths)
     warn_of_switches(args, job, order)
     consequence = _WITH_STATE_RATES if sde.has_state_rates else "so the values are NaN"
-    warn_of_failures(counts, size.paths, consequence)
+    warn_of_failures(counts, size.paths, consequence, scheme=method and method.scheme)
 
     def part(value: PyTree, stderr: PyTree, noise: Noise) -> Expectation | None:
         if not jax.tree.leaves(value):
             return None
-        groups, method = Groups(noise).count(size.paths), method_of(job.grid.steps, scheme)
-        named = names(scheme, choice, counts)
-        return Expectation(
-            value, stderr, size.paths, counts[0], groups, method, job.seed[None], **named
+        own = replace(job, noise=noise)
+        return expectation_of(
+            value, stderr, job.seed[None], own, size.paths, scheme, choice, counts
         )
 
-    return Derivatives(*map(part, values, errors, _groupings(noise, is_reverse)))  # type: ignore[arg-type]
+    mean, *slopes = map(part, values, errors, _groupings(noise, is_reverse))
+    assert mean is not None
+    return Derivatives(after_a_second_run(planner_for(fn, args, job, size), method, mean), *slopes)
 
 
 def _groupings(noise: Noise, is_reverse: bool) -> list[Noise]:
@@ -190,14 +199,13 @@ def _variables(args: PyTree, job: Job) -> tuple[PyTree, PyTree]:
 
 
 @compiled
-def _sizes(args: PyTree, job: Job, fn: Callable[..., PyTree], order: int) -> tuple[int, float]:
+def _sizes(args: PyTree, job: Job, route: Route, order: int) -> tuple[int, float]:
     """The counts of variables and of results, which is infinite if only forward mode serves."""
     entries = sum(leaf.size for leaf in jax.tree.leaves(_variables(args, job)))
     if not entries:
         raise ValueError(
             "There is nothing to differentiate. Give a state as `x0`, or numbers in `args`."
         )
-    route = route_for(bind(job.sde, example_state(job.x0), args), job, fn, order)
     if order == 2 or route.holds_last_step or job.sde.has_state_rates:
         return entries, inf
     return entries, route.outputs * (1 if job.grid.save_at is None else len(job.grid.save_at))
@@ -210,20 +218,18 @@ def _derivatives(
     method: Method,
     plan: Plan,
     fn: Callable[..., PyTree],
+    route: Route,
     order: int,
     is_reverse: bool,
-) -> tuple[PyTree, PyTree, Counts]:
-    driver, groups, rest = (
-        Driver(args, job, method, plan),
-        Groups(job.noise),
-        parameters_of(args)[1],
-    )
-    route = route_for(driver.system, job, fn, order)
+) -> tuple[tuple[PyTree, PyTree, Counts, Faults], PathSample]:
+    run = Run(args, job, method, plan)
+    groups = Groups(job.noise)
+    rest = parameters_of(args)[1]
 
     def on_paths(chunk: Chunk, x0: PyTree, numbers: PyTree) -> tuple[Surrogate, Any]:
         own = job if x0 is None else replace(job, x0=x0)
         settings = {"is_forward_mode": not is_reverse, "remembers": route.holds_last_step}
-        moved = Driver(eqx.combine(numbers, rest), own, method, plan, **settings)
+        moved = Run(eqx.combine(numbers, rest), own, method, plan, **settings)
         found, faults, seen = surrogate(moved, chunk, fn, route)
         if job.grid.save_at is not None:
             found = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), found)
@@ -235,10 +241,14 @@ def _derivatives(
             return backwards(at, x0, numbers, chunk.number, groups, is_real)
         return forwards(at, x0, numbers, order, groups, is_real)
 
-    accumulators, counts, sample = over_chunks(driver, of_chunk)
+    (accumulators, sizes), counts, sample = over_chunks(run, of_chunk)
     parts = list(zip(map(Groups, _groupings(job.noise, is_reverse)), accumulators, strict=False))
     values = [over_accumulators(each.mean, part) for each, part in parts]
     errors = [over_accumulators(each.stderr, part) for each, part in parts]
-    doubts = doubts_about(args, job, method, plan, sample)
-    doubts |= doubts_about_derivatives(args, job, method, plan)
-    return values, errors, with_doubts(counts, doubts, plan)
+    args, job, sizes = without_derivatives((args, job, sizes))
+    system = bind(job.sde, example_state(job.x0), args)
+    paths = (plan.count - 1) * plan.size + plan.in_last
+    parting, ends = parting_of(system, job, method, plan, paths)
+    errors, is_rare = RarePaths(system, job, fn, ends, sizes, paths).widened(errors, parting)
+    doubts = doubts_about_derivatives(system, job, ends) | Fault.CHAOS.where(is_rare)
+    return (values, errors, counts, doubts), sample

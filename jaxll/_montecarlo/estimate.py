@@ -1,6 +1,6 @@
 """An expectation to a tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -11,26 +11,33 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxll._accuracy.candidates import candidates_for
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.surroundings import entry_point, warn
-from jaxll._model.faults import EXPLANATIONS, Fault
-from jaxll._model.inputs import PyTree, as_count
+from jaxll._accuracy.choice import Chooser, candidates_for
+from jaxll._base.faults import EXPLANATIONS, Fault
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import as_count
+from jaxll._base.warnings import warn
+from jaxll._compiler.surroundings import entry_point
+from jaxll._execution.job import make_job
+from jaxll._execution.progress import new_bar
 from jaxll._model.sde import SDE
-from jaxll._model.signals import inputs_in
-from jaxll._montecarlo.bias import LEVELS
 from jaxll._montecarlo.failures import count_of, warn_of_failures
-from jaxll._montecarlo.levels import MOST_STEPS, Budget, Levels, OutOfBudget
-from jaxll._montecarlo.refinement import Target
+from jaxll._montecarlo.multilevel.bias import LEVELS
+from jaxll._montecarlo.multilevel.levels import MOST_STEPS, Budget, Levels, OutOfBudget
+from jaxll._montecarlo.multilevel.refinement import Refinement, Target
 from jaxll._montecarlo.results import around, describe, student_quantile
-from jaxll._montecarlo.sampling import check_fn
-from jaxll._montecarlo.selection import Selection
-from jaxll._paths.grid import Times
-from jaxll._paths.job import make_job
-from jaxll._paths.progress import new_bar
+from jaxll._montecarlo.sampling.totals import check_fn
+from jaxll._montecarlo.sensitivity.switches import warn_of_a_stratonovich_step
+from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Times
 from jaxll._random.sobol import SCRAMBLINGS, DyadicSobol, Sobol
 from jaxll._random.staggered import Staggered
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.candidates import HEUN, SCHEMES
+
+# While Heun's method needs no more steps than this, no other scheme could be much faster.
+_UNRIVALLED = 128
+# The most that the choice of scheme plans for, in steps of Heun's method.
+_STEPS_IN_ALL = 2**17
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -127,34 +134,49 @@ def estimate(
     job, size = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, inputs=inputs_in(args), in_blocks=True),
+        Times(t0, t1, steps, in_blocks=True),
         paths=1,
         key=key,
+        args=args,
         scheme=scheme,
-        noise=Sobol() if inputs_in(args) else DyadicSobol(),
+        noise=DyadicSobol(),
         track=track,
         chunk=chunk,
         devices=devices,
         progress=False,
     )
+    # The times of an `Input` make the grid uneven.
+    job = job if job.grid.ts is None else replace(job, noise=Sobol())
 
     if steps > MOST_STEPS:
         raise ValueError(
             f"`min_steps` = {min_steps} is over the limit of {MOST_STEPS:,}. Lower it."
         )
     budget = Budget(*limits, job.mesh)
+    warn_of_a_stratonovich_step(args, job)
     job, candidates = job.with_steps(steps), candidates_for(args, job)
     job = replace(job, noise=Staggered(job.noise, job.grid.blocks))
     # An exact step has no bias, unless a functional looks between the steps.
     is_exact = scheme is None and candidates.is_unbiased and track is None
-    selection = Selection(
-        partial(Levels, fn, args, job, budget=budget),
-        candidates,
-        scheme,
-        size.chunk,
-        Target(tol, rtol, steps),
-        needs_check=not is_exact,
-    )
+    refinements: list[Refinement] = []
+
+    def levels_of(each: Scheme, chunk: int | None = size.chunk, expands: bool = False) -> Levels:
+        # A scheme that is checked by its own `TaylorStep` takes either kind in one program.
+        own = np.asarray(expands) if candidates.second_to(each) is None else False
+        return Levels(
+            fn, args, job, Method(each, expands=own, speculates=bool(scheme)), chunk, budget
+        )
+
+    def second_levels(first: Levels) -> Levels:
+        other = candidates.second_to(first.scheme)
+        # Equal chunks hold the same paths.
+        return levels_of(other or first.scheme, first.chunk, expands=other is None)
+
+    def attempts_by(each: Scheme) -> Iterator[int]:
+        second = None if is_exact else second_levels
+        refinements.append(Refinement(partial(levels_of, each), second, Target(tol, rtol, steps)))
+        return refinements[-1].attempts()
+
     bar = new_bar(unit="path-steps") if progress else None
     if bar is not None:
         budget.on_work = bar.update
@@ -162,7 +184,10 @@ def estimate(
     try:
         # Steps that are too coarse may overflow, and the refinement then takes finer ones.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            selection.run()
+            if scheme is None and candidates.exact is None:
+                _by_the_default(attempts_by, Chooser(args, job, candidates, _STEPS_IN_ALL))
+            else:
+                list(attempts_by(scheme or SCHEMES[candidates.possible[0]]))
     except OutOfBudget as stop:
         reason = str(stop)
     except KeyboardInterrupt:
@@ -171,7 +196,10 @@ def estimate(
         if bar is not None:
             bar.close()
 
-    leader, is_converged = selection.leader, reason is None
+    is_converged = reason is None
+    leader = (
+        refinements[-1] if is_converged else min(refinements, key=lambda each: each.answer.rank())
+    )
     answer = leader.answer
     if reason is not None:
         reason = ". ".join(filter(None, (reason, leader.obstacle)))
@@ -190,11 +218,26 @@ def estimate(
     if is_converged and count_of(Fault.BLOCKED, leader.failures):
         warn(f"The estimate may be wrong: {EXPLANATIONS[Fault.BLOCKED]}.")
     if not is_converged:
-        if leader.failures is not None and np.isnan(answer.value).any():
-            warn_of_failures(leader.failures, answer.paths, "so `value` is NaN")
+        if leader.failures is not None and not leader.obstacle:
+            warn_of_failures(
+                leader.failures,
+                answer.paths,
+                "so `value` is NaN",
+                "min_steps",
+                leader.levels.scheme,
+            )
         message = f"`estimate` stopped short of its tolerance: {reason}. It has {result}"
         warn(message)
     return result
+
+
+def _by_the_default(attempts_by: Callable[[Scheme], Iterator[int]], chooser: Chooser) -> None:
+    """By Heun's method, unless it needs many steps and the indicator then favours another."""
+    attempts = attempts_by(SCHEMES[HEUN])
+    if any(steps > _UNRIVALLED for steps in attempts):
+        choice = chooser.on_the_host()
+        assert choice is not None
+        list(attempts if choice.scheme == HEUN else attempts_by(SCHEMES[choice.scheme]))
 
 
 def _positive(name: str, value: Any, default: float) -> float:

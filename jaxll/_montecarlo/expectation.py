@@ -3,24 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxll._accuracy.choice import run_chosen
-from jaxll._accuracy.long_steps import doubts_about
-from jaxll._jax.surroundings import entry_point
-from jaxll._model.inputs import PyTree, compiled
+from jaxll._accuracy.checked import checked_run
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.surroundings import entry_point
+from jaxll._execution.job import Job, Size, make_job
+from jaxll._execution.plan import Plan, Planner
+from jaxll._execution.run import PathSample, Run
 from jaxll._model.sde import SDE
-from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.failures import Counts, warn_of_failures, with_doubts
-from jaxll._montecarlo.groups import Groups
 from jaxll._montecarlo.naming import method_of, names
 from jaxll._montecarlo.results import Expectation
-from jaxll._montecarlo.sampling import accumulate_chunks, check_fn, over_accumulators
-from jaxll._montecarlo.switches import warning_of_jumps
-from jaxll._paths.driver import Driver
-from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, Method, make_job
-from jaxll._paths.plan import Plan, Planner
+from jaxll._montecarlo.sampling.groups import Groups
+from jaxll._montecarlo.sampling.second_run import after_a_second_run
+from jaxll._montecarlo.sampling.totals import accumulate_chunks, check_fn, over_accumulators
+from jaxll._montecarlo.sensitivity.switches import warning_of_jumps
+from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Times
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 
@@ -59,9 +61,10 @@ def expectation(
     job, size = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, ts, save_at, inputs=inputs_in(args)),
+        Times(t0, t1, steps, ts, save_at),
         paths=paths,
         key=key,
+        args=args,
         scheme=scheme,
         noise=noise,
         track=track,
@@ -69,27 +72,45 @@ def expectation(
         devices=devices,
         progress=progress,
     )
-    planner = Planner(_expectation, args, job, size, (fn,), traces_sizes=True)
-    (value, stderr, seeds, failed, counts), choice = run_chosen(planner, scheme)
-    warn_of_failures(counts, size.paths, "so `value` is NaN")
+    planner = planner_for(fn, args, job, size)
+    (value, stderr, _, counts, seeds), doubts, choice, method = checked_run(planner, scheme)
+    counts = with_doubts(counts, doubts, size.paths)
+    warn_of_failures(counts, size.paths, "so `value` is NaN", scheme=method and method.scheme)
+    value = warning_of_jumps(value, job, args, fn)
+    result = expectation_of(value, stderr, seeds, job, size.paths, scheme, choice, counts)
+    return after_a_second_run(planner, method, result)
+
+
+def planner_for(fn: Callable[..., PyTree], args: PyTree, job: Job, size: Size) -> Planner:
+    return Planner(_expectation, args, job, size, (fn,), traces_sizes=True)
+
+
+def expectation_of(
+    value: PyTree,
+    stderr: PyTree,
+    seeds: Array,
+    job: Job,
+    paths: int,
+    scheme: Scheme | None,
+    choice: Any,
+    counts: Counts,
+) -> Expectation:
+    failed = jnp.asarray(counts[0])
+    groups, method = Groups(job.noise).count(paths), method_of(job.grid.steps, scheme)
     return Expectation(
-        warning_of_jumps(value, job, args, fn),
-        stderr,
-        size.paths,
-        failed,
-        Groups(job.noise).count(size.paths),
-        method_of(job.grid.steps, scheme),
-        seeds,
-        **names(scheme, choice, counts),
+        value, stderr, paths, failed, groups, method, seeds, **names(scheme, choice, counts)
     )
 
 
 @compiled
 def _expectation(
     args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree]
-) -> tuple[PyTree, PyTree, Array, Array, Counts]:
-    driver, groups = Driver(args, job, method, plan), Groups(job.noise)
-    accumulators, counts, sample = accumulate_chunks(driver, fn)
-    value, stderr = (over_accumulators(each, accumulators) for each in (groups.mean, groups.stderr))
-    counts = with_doubts(counts, doubts_about(args, job, method, plan, sample), plan)
-    return value, stderr, job.seed[None], counts[0], counts
+) -> tuple[tuple[Any, ...], PathSample]:
+    """The means, their standard errors, the spreads of `fn`, the counts of faults and the seed."""
+    groups = Groups(job.noise)
+    accumulators, counts, sample = accumulate_chunks(Run(args, job, method, plan), fn)
+    parts = (
+        over_accumulators(each, accumulators)
+        for each in (groups.mean, groups.stderr, groups.spread)
+    )
+    return (*parts, counts, job.seed[None]), sample

@@ -7,17 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.surroundings import report_nan, warn
-from jaxll._model.faults import DOUBTS, EXPLANATIONS, FAILING, Fault, Faults
-from jaxll._paths.plan import Plan
+from jaxll._base.faults import DOUBTS, EXPLANATIONS, FAILING, Fault, Faults, explain
+from jaxll._base.tracers import is_traced, numpy_for
+from jaxll._base.warnings import report_nan, warn
 
 Counts = Int[Array, " 1+faults"]
 """The number of failed paths, then the number with each fault."""
 
 _MASKS = np.array([FAILING, *(fault.value for fault in Fault)], np.int32)
 _OF_THE_MODEL = Fault.JUMP_COUNT | Fault.TRANSFORM | Fault.DOMAIN | Fault.OUTSIDE
-_LARGEST_COUNT = np.iinfo(np.int32).max
+LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def count_failures(faults: Int[Array, " paths"]) -> Counts:
@@ -36,24 +35,26 @@ def count_in_doubt(counts: Counts) -> Array:
     return numpy_for(counts).stack([count_of(fault, counts) for fault in DOUBTS]).max(axis=0)
 
 
-def with_doubts(counts: Counts, doubts: Faults, plan: Plan) -> Counts:
-    """With these for every path of the plan."""
-    whole_chunks = jnp.minimum(plan.count - 1, _LARGEST_COUNT // plan.size - 1)
-    paths = (whole_chunks * plan.size + plan.in_last).astype(jnp.int32)
-    return jnp.where(doubts & _MASKS != 0, paths, counts)
-
-
-def on_the_host(counts: Counts) -> Any:
-    """There, reading them compiles nothing."""
-    return counts if is_traced(counts) else np.asarray(counts)
+def with_doubts(counts: Counts, doubts: Faults, paths: int) -> Any:
+    """With these for every path; and on the host if it can be, where reading compiles nothing."""
+    is_doubted = numpy_for(doubts).asarray(doubts) & _MASKS != 0
+    return numpy_for((counts, doubts)).where(
+        is_doubted, np.int32(min(paths, LARGEST_COUNT)), counts
+    )
 
 
 def add_counts(a: Counts, b: Counts) -> Counts:
     """A sum that stops at the largest int32, where a plain one would wrap round to zero."""
-    return a + numpy_for((a, b)).minimum(b, _LARGEST_COUNT - a)
+    return a + numpy_for((a, b)).minimum(b, LARGEST_COUNT - a)
 
 
-def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) -> None:
+def warn_of_failures(
+    counts: Counts | np.ndarray,
+    paths: int,
+    consequence: str,
+    steps: str = "steps",
+    scheme: object = None,
+) -> None:
     """Outside a trace, warn on behalf of the entry point that called this."""
     if is_traced(counts):
         return
@@ -62,7 +63,7 @@ def warn_of_failures(counts: Counts | np.ndarray, paths: int, consequence: str) 
         if fault in _OF_THE_MODEL and count > paths // 2:
             raise ValueError(f"The model cannot be simulated: {EXPLANATIONS[fault]}.")
     causes = [
-        f"In {count}, {EXPLANATIONS[fault]}."
+        f"In {count}, {explain(fault, steps, scheme)}."
         for fault, count in zip(Fault, by_fault, strict=True)
         # Paths overflow on their way to an edge too, and more steps would not help those.
         if count and not (fault is Fault.STATE and count_of(Fault.EDGE, counts))

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxll._accuracy.candidates import SCHEMES
-from jaxll._jax.dependence import is_traced, numpy_for
-from jaxll._jax.surroundings import warn
+from jaxll._base.tracers import is_traced, numpy_for
+from jaxll._base.warnings import warn
 from jaxll._linalg.basics import add_compensated, safe_sqrt
 from jaxll._montecarlo.failures import add_counts
 from jaxll._montecarlo.naming import method_of
+from jaxll._schemes.candidates import SCHEMES
 
 # Of a false alarm, if the means are normal.
 _CHANCE = 1e-9
@@ -19,7 +19,7 @@ _CHANCE = 1e-9
 _as_jax_arrays = jax.jit(lambda tree: tree)
 
 
-class _Summary(NamedTuple):
+class Summary(NamedTuple):
     mean: Any
     lost: Any
     """What rounding has kept out of the mean."""
@@ -32,7 +32,7 @@ def merged(a: Any, b: Any) -> Any:
     _check_mergeable(a, b)
     xp = numpy_for([(run.value, run.stderr, run.failed, run._seeds) for run in (a, b)])
     pairs = list(zip(_summaries(a, xp), _summaries(b, xp), strict=True))
-    if xp is np and any(_disagree(*pair) for pair in pairs):
+    if xp is np and any(disagree(*pair, _CHANCE).any() for pair in pairs):
         warn(
             f"These runs differ by far more than their errors: {a} and {b}. They seem to be of "
             "different models, parameters or times, and then their average means nothing. Merge "
@@ -86,18 +86,18 @@ def _check_mergeable(a: Any, b: Any) -> None:
         )
 
 
-def _summaries(run: Any, xp: Any) -> list[_Summary]:
+def _summaries(run: Any, xp: Any) -> list[Summary]:
     means, errors = jax.tree.leaves(run.value), jax.tree.leaves(run.stderr)
     lost = [0] * len(means) if run._lost is None else jax.tree.leaves(run._lost)
     return [
-        _Summary(
+        Summary(
             xp.asarray(mean), xp.asarray(rest, mean.dtype), xp.asarray(error), run.paths, run.groups
         )
         for mean, rest, error in zip(means, lost, errors, strict=True)
     ]
 
 
-def _pooled(a: _Summary, b: _Summary, xp: Any) -> tuple[Any, Any, Any]:
+def _pooled(a: Summary, b: Summary, xp: Any) -> tuple[Any, Any, Any]:
     """The mean, what it has lost, and the standard error."""
     share, gap = b.paths / (a.paths + b.paths), (b.mean - a.mean) + (b.lost - a.lost)
     if a.paths * b.groups != b.paths * a.groups:
@@ -111,10 +111,10 @@ def _pooled(a: _Summary, b: _Summary, xp: Any) -> tuple[Any, Any, Any]:
     return *add_compensated(a.mean, a.lost, share * gap), root(variance)
 
 
-def _disagree(a: _Summary, b: _Summary) -> bool:
+def disagree(a: Summary, b: Summary, chance: float) -> np.ndarray:
     """By Student's test, with the larger spread for both, since one may have missed an event."""
     spread = np.fmax(a.stderr * a.paths**0.5, b.stderr * b.paths**0.5)
-    width = -stdtrit(max(a.groups + b.groups - 2, 1), _CHANCE / max(np.size(spread), 1))
+    width = -stdtrit(max(a.groups + b.groups - 2, 1), chance / max(np.size(spread), 1))
     rounding = np.finfo(a.stderr.dtype).eps ** 0.5 * abs(a.mean)
     allowed = width * spread * (1 / a.paths + 1 / b.paths) ** 0.5 + rounding
-    return bool((abs(a.mean - b.mean) > allowed).any())
+    return abs(a.mean - b.mean) > allowed

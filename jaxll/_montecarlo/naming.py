@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxll._accuracy.candidates import MOMENT, SCHEMES
-from jaxll._jax.dependence import is_traced
-from jaxll._montecarlo.failures import Counts, count_in_doubt, on_the_host
+from jaxll._base.tracers import is_traced
+from jaxll._montecarlo.failures import Counts, count_in_doubt
 from jaxll._schemes.base import Scheme
+from jaxll._schemes.candidates import MOMENT, SCHEMES
 
 Record = Int[Array, "*batch 2"]
 """The scheme chosen, and its substeps."""
@@ -19,7 +19,7 @@ Record = Int[Array, "*batch 2"]
 
 def names(scheme: Scheme | None, choice: Any, failures: Counts) -> dict[str, Any]:
     """The fields of a `NamesScheme`, from the scheme given or else the choice made."""
-    record, doubtful = jax.tree.map(jnp.asarray, (choice, count_in_doubt(on_the_host(failures))))
+    record, doubtful = jax.tree.map(jnp.asarray, (choice, count_in_doubt(failures)))
     return {"_scheme": name_of(scheme), "_record": record, "_doubtful": doubtful}
 
 
@@ -28,7 +28,7 @@ def name_of(scheme: Scheme | None) -> str | None:
 
 
 def method_of(steps: int | Array, scheme: Scheme | None) -> str:
-    """What runs must share to merge. A chosen scheme stands for the one whose accuracy it has."""
+    """What runs must share to merge. Any chosen scheme goes by one name."""
     return f"{steps} steps of {eqx.tree_pformat(scheme or SCHEMES[MOMENT], width=1000)}"
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, Int, UInt32
 from scipy.special import stdtrit
 
-from jaxll._jax.arguments import check_instance
-from jaxll._jax.dependence import is_traced
-from jaxll._model.inputs import PyTree
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import check_instance
 from jaxll._montecarlo.merging import merged
 from jaxll._montecarlo.naming import NamesScheme
 

@@ -10,25 +10,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxll._accuracy.choice import run_chosen
-from jaxll._accuracy.long_steps import doubts_about
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.refusals import refusing_derivatives
-from jaxll._jax.surroundings import entry_point
-from jaxll._model.faults import FAILING, Fault, nan_if
-from jaxll._model.inputs import PyTree, compiled
-from jaxll._model.memory import check_fits
+from jaxll._accuracy.checked import checked_run
+from jaxll._base.faults import FAILING, Fault, nan_if
+from jaxll._base.memory import check_fits
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.refusals import refusing_derivatives
+from jaxll._compiler.surroundings import entry_point
+from jaxll._execution.devices import on_each_device, spread_evenly
+from jaxll._execution.job import Job, make_job
+from jaxll._execution.plan import Plan, Planner
+from jaxll._execution.run import PathSample, Reached, Run
 from jaxll._model.sde import SDE
-from jaxll._model.signals import inputs_in
 from jaxll._montecarlo.failures import Counts, count_failures, warn_of_failures, with_doubts
 from jaxll._montecarlo.naming import NamesScheme, names
-from jaxll._montecarlo.switches import warning_of_jumps
-from jaxll._paths.devices import on_each_device, spread_evenly
-from jaxll._paths.driver import Driver
-from jaxll._paths.ensemble import PathFaults
-from jaxll._paths.grid import Times
-from jaxll._paths.job import Job, Method, make_job
-from jaxll._paths.plan import Plan, Planner
+from jaxll._montecarlo.sensitivity.switches import warning_of_jumps
+from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Times
 from jaxll._random.noise import Gaussian, Noise
 from jaxll._schemes.base import Scheme
 
@@ -104,8 +102,8 @@ def simulate(
         t0: The start of an even grid.
         ts: The times of an uneven grid, in place of `t0`, `t1` and `steps`.
         args: Parameters, passed to the model's functions.
-        scheme: How a step is taken. `None` takes the cheapest step that is about as accurate as
-            `MomentLL`, by a small pilot run that depends on neither the key nor `paths`.
+        scheme: How a step is taken. `None` takes the cheapest scheme and substeps that resolve
+            the model, by a small pilot run that depends on neither the key nor `paths`.
         noise: What drives a step.
         save_at: Sorted times to keep; by default every grid time, the first included.
             A time inside a step splits that step.
@@ -118,9 +116,10 @@ def simulate(
     job, size = make_job(
         sde,
         x0,
-        Times(t0, t1, steps, ts, save_at, saves_every_time=True, inputs=inputs_in(args)),
+        Times(t0, t1, steps, ts, save_at, saves_every_time=True),
         paths=paths,
         key=key,
+        args=args,
         scheme=scheme,
         noise=noise,
         track=track,
@@ -128,8 +127,13 @@ def simulate(
         devices=devices,
         progress=progress,
     )
-    (parts, failures), choice = run_chosen(Planner(_simulate, args, job, size), scheme)
-    warn_of_failures(failures, size.paths, "and are marked False in `ok`")
+    (parts, failures), doubts, choice, method = checked_run(
+        Planner(_simulate, args, job, size), scheme
+    )
+    failures = with_doubts(failures, doubts, size.paths)
+    warn_of_failures(
+        failures, size.paths, "and are marked False in `ok`", scheme=method and method.scheme
+    )
     ts, xs, ok, tracked = parts
     xs, tracked = warning_of_jumps((xs, tracked), job, args)
     return Paths(ts, xs, ok, tracked, **names(scheme, choice, failures))
@@ -138,23 +142,21 @@ def simulate(
 @compiled
 def _simulate(
     args: PyTree, job: Job, method: Method, plan: Plan
-) -> tuple[tuple[Array, PyTree, Array, PyTree], Counts]:
-    driver, paths = (
-        Driver(args, job, method, plan),
-        int((plan.count - 1) * plan.size + plan.in_last),
-    )
-    _check_output_fits(driver, paths)
+) -> tuple[tuple[tuple[Array, PyTree, Array, PyTree], Counts], PathSample]:
+    run = Run(args, job, method, plan)
+    paths = int((plan.count - 1) * plan.size + plan.in_last)
+    _check_output_fits(run, paths)
     each = -(-plan.count // job.device_count)
 
-    def record(states: PyTree, tracked: PyTree, faults: PathFaults, *_: Any) -> Any:
+    def record(at: Reached) -> Any:
         # An overflow is left as it is; any other fault may leave a plausible wrong number.
-        is_wrong = faults & FAILING & ~(Fault.STATE | Fault.ROOT).value != 0
-        return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), states), tracked), faults
+        is_wrong = at.faults & FAILING & ~(Fault.STATE | Fault.ROOT).value != 0
+        return (jax.tree.map(partial(jax.vmap(nan_if), is_wrong), at.states), at.tracked), at.faults
 
     def run_chunk(number: Array) -> Any:
-        chunk = driver.chunk(jnp.minimum(number, plan.count - 1))
-        saved, faults, seen = driver.run(chunk, record)
-        driver.report_progress(jnp.where(number < plan.count, chunk.real, 0))
+        chunk = run.chunk(jnp.minimum(number, plan.count - 1))
+        saved, faults, seen = run.records(chunk, record)
+        run.report_progress(jnp.where(number < plan.count, chunk.real, 0))
         return (jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), saved), faults), seen
 
     def run_device(device: Array) -> Any:
@@ -164,18 +166,15 @@ def _simulate(
     (xs, tracked), faults = spread_evenly(
         job.mesh, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 3)[:paths], by_path)
     )
-    seen = jax.tree.map(lambda leaf: leaf[0, 0], seen)
-    failures = with_doubts(
-        count_failures(faults), doubts_about(args, job, method, plan, seen), plan
-    )
-    if driver.arrivals is not None:
-        clock = (driver.arrivals.surveyed_rates, job.grid.stops().offset)
+    if run.arrivals is not None:
+        clock = (run.arrivals.surveyed_rates, job.grid.stops().offset)
         xs, tracked = refusing_derivatives((xs, tracked), clock, _NO_DERIVATIVE)
-    return (job.grid.saved_times(), xs, faults & FAILING == 0, tracked), failures
+    parts = job.grid.saved_times(), xs, faults & FAILING == 0, tracked
+    return (parts, count_failures(faults)), jax.tree.map(lambda leaf: leaf[0, 0], seen)
 
 
-def _check_output_fits(driver: Driver, paths: int) -> None:
-    job, system = driver.job, driver.system
+def _check_output_fits(run: Run, paths: int) -> None:
+    job, system = run.job, run.system
     times = int(job.grid.steps) + 1 if job.grid.save_at is None else len(job.grid.save_at)
     # Dropping the padding of the last chunk takes a second copy.
     needed = 2 * paths * (times * system.d * system.dtype.itemsize + 4)

@@ -1,33 +1,46 @@
 """Unless jumps arrive at times of their own, every path takes the grid's own steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._jax.branches import unless_all
-from jaxll._jax.loop import checkpoints_for, repeat
+from jaxll._compiler.branches import unless_all
+from jaxll._compiler.loop import checkpoints_for, repeat
 from jaxll._linalg.basics import Scalar
-from jaxll._paths.ensemble import Ensemble
-from jaxll._paths.grid import Grid
-from jaxll._paths.integrator import Integrator, Observe
-from jaxll._paths.intervals import Interval, Step
-from jaxll._paths.stepper import FLAG, Stepper
-from jaxll._paths.table import StepTable
-from jaxll._speed.arrangement import Parts
+from jaxll._paths.advance import StepDraws
+from jaxll._paths.arrangement import Parts
+from jaxll._paths.driver import Driver, Ensemble, Observe
+from jaxll._paths.grid.grid import Grid
+from jaxll._paths.grid.intervals import Interval, Step
+from jaxll._paths.grid.table import StepTable
+from jaxll._random.noise import Block
+
+
+class Ahead(NamedTuple):
+    block: Block
+    """Noise that has been drawn ahead."""
+    speculates: Array | None
+    """Whether steps are still tried without their loop of squarings."""
+    is_short: Array | None = None
+    """While they are, which paths have needed that loop."""
 
 
 @dataclass(frozen=True)
-class FixedSteps(Integrator):
+class FixedSteps(Driver):
     """One pass over the chunk for each step, with the noise drawn a few steps ahead."""
 
     table: StepTable | None
+    speculates: bool
 
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        return super().integrate(grid, observe, ensemble._replace(block=self.source.block))
+        return super().integrate(grid, observe, self._begun(ensemble, self.source.block))
+
+    def _begun(self, ensemble: Ensemble, block: Block) -> Ensemble:
+        return ensemble._replace(own=Ahead(block, jnp.bool(True) if self.speculates else None))
 
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         return repeat(
@@ -38,30 +51,33 @@ class FixedSteps(Integrator):
         )
 
     def _step(self, grid: Grid, step: Step, ensemble: Ensemble) -> Ensemble:
-        def substep(_: Array, t: Scalar, h: Scalar, current: Ensemble) -> Ensemble:
-            draws, block = self.source.next_draws(current.taken, current.block)
-            xi = self.stepper.drawn(draws)
+        def substep(_: Array, t: Scalar, h: Scalar, is_last: Any, current: Ensemble) -> Ensemble:
+            draws, block = self.source.next_draws(current.taken, current.own.block)
+            xi = self.arrangement.drawn(draws, self.stepper.width)
 
-            def run(stepper: Stepper, start: Ensemble) -> tuple[Ensemble, None]:
-                return self._moved(stepper, start, t, h, xi), None
+            def run(squarings: int | None, start: Ensemble) -> tuple[Ensemble, None]:
+                return self._substep(squarings, start, t, h, xi, is_last), None
 
-            return self._speculatively(run, 0, current._replace(block=()))[0]._replace(block=block)
+            end, _ = self._speculatively(run, 0, _with_own(current, block=()))
+            return _with_own(end, block=block)
 
         t, h = grid.t0 + step.begin, step.width
-        ensemble = self._in_substeps(substep, t, h, ensemble)
-        ensemble = self._noting_start(self._noting_end(ensemble, step.cell, t, h))
-        return ensemble._replace(tracked=self._tracked(ensemble, t + h, h))
+        return self._sampled(self._in_substeps(substep, t, h, ensemble), t + h, h)
 
-    def _moved(
-        self, stepper: Stepper, ensemble: Ensemble, t: Scalar, h: Scalar, xi: Parts
+    def _substep(
+        self, squarings: int | None, start: Ensemble, t: Scalar, h: Scalar, xi: Parts, is_last: Any
     ) -> Ensemble:
-        shared = None if self.table is None else self.table.at(ensemble.taken, t, h)
-        moved = self.events.stepped(stepper, ensemble, ensemble.taken, t, h, xi, shared)
-        return moved._replace(taken=ensemble.taken + 1)
+        shared = None if self.table is None else self.table.at(start.taken, t, h)
+        draws = StepDraws(xi, self.streams, start.taken)
+        end, is_short = self._advanced(
+            start, t, h, draws, is_last, shared=shared, squarings=squarings
+        )
+        end = end if is_short is None else _with_own(end, is_short=end.own.is_short | is_short)
+        return end._replace(taken=start.taken + 1)
 
     def _speculatively(
         self,
-        run: Callable[[Stepper, Ensemble], tuple[Ensemble, Any]],
+        run: Callable[[int | None, Ensemble], tuple[Ensemble, Any]],
         squarings: int,
         ensemble: Ensemble,
     ) -> tuple[Ensemble, Any]:
@@ -69,21 +85,22 @@ class FixedSteps(Integrator):
 
         Each path's result is the same either way. After one failure, the chunk stops speculating.
         """
-        if ensemble.speculates is None:
-            return run(self.stepper, ensemble)
-        in_full = jax.jit(lambda: run(self.stepper, ensemble._replace(speculates=jnp.bool(False))))
+        if not self.speculates:
+            return run(None, ensemble)
+        in_full = jax.jit(lambda: run(None, _with_own(ensemble, speculates=jnp.bool(False))))
 
         @jax.named_scope("speculation")
         def tried() -> tuple[Ensemble, Any]:
-            start = ensemble.reporting(lacks_squarings=jnp.zeros_like(ensemble.report.faults, FLAG))
-            end, records = run(replace(self.stepper, squarings=squarings), start)
-            flags: Any = end.report.lacks_squarings
-            return end.reporting(lacks_squarings=None)._replace(
-                speculates=flags.max() == 0
-            ), records
+            none = jnp.zeros_like(ensemble.paths.faults, jnp.int8)
+            end, records = run(squarings, _with_own(ensemble, is_short=none))
+            return _with_own(end, speculates=end.own.is_short.max() == 0, is_short=None), records
 
         def untried() -> tuple[Ensemble, Any]:
             return ensemble, jax.tree.map(jnp.zeros_like, jax.eval_shape(in_full)[1])
 
-        first: Any = unless_all(~ensemble.speculates, tried, untried)
-        return unless_all(first[0].speculates, in_full, lambda: first)
+        first: Any = unless_all(~ensemble.own.speculates, tried, untried)
+        return unless_all(first[0].own.speculates, in_full, lambda: first)
+
+
+def _with_own(ensemble: Ensemble, **fields: Any) -> Ensemble:
+    return ensemble._replace(own=ensemble.own._replace(**fields))

@@ -15,17 +15,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.loop import checkpoints_for, repeat
-from jaxll._model.faults import first_fault
-from jaxll._paths.ensemble import Ensemble
+from jaxll._base.faults import first_fault
+from jaxll._compiler.branches import either
+from jaxll._compiler.gpu.kernel import in_one_kernel
+from jaxll._compiler.loop import checkpoints_for, repeat
+from jaxll._paths.arrangement import Parts
+from jaxll._paths.driver import Driver, Ensemble, Observe
 from jaxll._paths.fixed_steps import FixedSteps
-from jaxll._paths.grid import Grid
-from jaxll._paths.integrator import Integrator, Observe
-from jaxll._paths.intervals import Interval, whole_interval
-from jaxll._paths.stepper import Stepper
-from jaxll._speed.arrangement import Parts
-from jaxll._speed.kernel import in_one_kernel
-from jaxll._speed.profiles import profile_of
+from jaxll._paths.grid.grid import Grid
+from jaxll._paths.grid.intervals import Interval, whole_interval
+from jaxll._schemes.profiles import profile_of
 
 STEPS_IN_A_BATCH = 8
 """Where the number of steps is not known, and so many may be wasted."""
@@ -46,13 +45,11 @@ class _Batches(NamedTuple):
     """Whether each starts at a multiple of its length."""
 
 
-class _Clock(NamedTuple):
-    """A substep's start and length, then the step that holds it."""
+class _Times(NamedTuple):
+    """A substep's start and length, and the length of the step that holds it."""
 
     t: Array
     h: Array
-    cell: Array
-    end: Array
     width: Array
     is_last: Array
     is_real: Array
@@ -60,8 +57,9 @@ class _Clock(NamedTuple):
 
 class FusedSteps(FixedSteps):
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        if grid.has_own_stops or not grid.saves_every_time or not isinstance(self._substeps, int):
-            return Integrator.integrate(self, grid, observe, ensemble)
+        ensemble, is_fixed = self._begun(ensemble, ()), isinstance(self.method.substeps, int)
+        if grid.has_own_stops or not grid.saves_every_time or not is_fixed:
+            return Driver.integrate(self, grid, observe, ensemble)
 
         # Every step ends at a saved time, so a batch observes as it goes.
         interval = whole_interval(grid)
@@ -80,32 +78,31 @@ class FusedSteps(FixedSteps):
         with jax.named_scope("batches"):
             return repeat(
                 lambda i, current: self._batch(interval, batches, None, i, current)[0],
-                -(-interval.steps * self._substeps // batches.length),
+                -(-interval.steps * self.method.substeps // batches.length),
                 ensemble,
-                checkpoints_for(-(-interval.most_steps // batches.length), self._substeps),
+                checkpoints_for(-(-interval.most_steps // batches.length), self.method.substeps),
             )
 
     @property
     def _is_light(self) -> bool:
-        return profile_of(self.stepper.method.scheme, self.stepper.system).is_light
+        return profile_of(self.stepper.scheme, self.stepper.system).is_light
 
-    def _most_fused(self, stepper: Stepper) -> int:
-        size = max(stepper.system.d, stepper.method.scheme.draws(stepper.system))
+    def _most_fused(self, squarings: int | None) -> int:
+        system = self.stepper.system
+        size = max(system.d, self.stepper.scheme.draws(system))
         # Noise that depends on the state lengthens a step, and bounds do so many times over.
-        size *= 8 if stepper.system.bounds else 1 if stepper.system.has_additive_noise else 2
+        size *= 8 if system.bounds else 1 if system.has_additive_noise else 2
         if self._is_light:
-            most = 1 << max((_LIGHT_NUMBERS // size).bit_length() - 1, 0)
-        else:
-            most = 1 if stepper.squarings is None else max(_HEAVY_NUMBERS // size**2, 1)
-        return most if self.sampler is None else min(most, self.sampler.groups)
+            return 1 << max((_LIGHT_NUMBERS // size).bit_length() - 1, 0)
+        return 1 if squarings is None else max(_HEAVY_NUMBERS // size**2, 1)
 
     def _batches(self, interval: Interval, intervals: int) -> _Batches:
-        total = interval.grid.steps * self._substeps
+        total = interval.grid.steps * self.method.substeps
         if not isinstance(total, int):
             return _Batches(STEPS_IN_A_BATCH, True, intervals == 1)
         # Equal batches leave the fewest substeps to spare.
         each = -(-total // intervals)
-        count = -(-each // (self._most_fused(self.stepper) if self._is_light else _HEAVY_STEPS))
+        count = -(-each // (self._most_fused(None) if self._is_light else _HEAVY_STEPS))
         length = -(-each // count)
         return _Batches(length, intervals > 1 or total % length > 0, intervals == 1)
 
@@ -117,11 +114,11 @@ class FusedSteps(FixedSteps):
         number: Array,
         ensemble: Ensemble,
     ) -> tuple[Ensemble, Any]:
-        def run(stepper: Stepper, start: Ensemble) -> tuple[Ensemble, Any]:
+        def run(squarings: int | None, start: Ensemble) -> tuple[Ensemble, Any]:
             length = batches.length
-            fused = max(n for n in range(1, self._most_fused(stepper) + 1) if length % n == 0)
+            fused = max(n for n in range(1, self._most_fused(squarings) + 1) if length % n == 0)
             numbers = number * length + jnp.arange(length, dtype=jnp.int32)
-            kernel = partial(self._kernel, stepper, interval, batches, observe)
+            kernel = partial(self._kernel, squarings, interval, batches, observe)
             end, records = lax.scan(kernel, start, numbers.reshape(-1, fused))
             return end, jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), records)
 
@@ -129,7 +126,7 @@ class FusedSteps(FixedSteps):
 
     def _kernel(
         self,
-        stepper: Stepper,
+        squarings: int | None,
         interval: Interval,
         batches: _Batches,
         observe: Observe | None,
@@ -138,52 +135,40 @@ class FusedSteps(FixedSteps):
     ) -> tuple[Ensemble, Any]:
         """The interval's substeps with these numbers, and a record of each if they are observed."""
         fused, start = len(numbers), ensemble.taken
-        clocks, sampler = jax.vmap(partial(self._clock, interval))(numbers), self.sampler
-        # The step is traced once, however often it is written out.
-        substep = jax.jit(partial(self._substep, stepper, batches.is_padded))
+        times = jax.vmap(partial(self._times, interval))(numbers)
 
-        def written_out(current: Ensemble) -> tuple[list[Ensemble], Any]:
+        # The step is traced once, however often it is written out.
+        @jax.jit
+        def substep(own: _Times, xi: Parts, before: Ensemble) -> Ensemble:
+            after = self._substep(squarings, before, own.t, own.h, xi, own.is_last)
+            return either(own.is_real, after, before) if batches.is_padded else after
+
+        def written_out(current: Ensemble) -> list[Ensemble]:
             each, factor = [current], fused if batches.is_aligned else 1
             for i, draws in enumerate(self.source.ahead(start, fused, factor)):
-                clock = jax.tree.map(itemgetter(i), clocks)
-                each.append(substep(clock, stepper.drawn(draws), each[-1]))
-            ends = sampler and sampler.own_steps(start, [one.parts for one in each])
-            return each[1:] if observe else each[-1:], ends
+                xi = self.arrangement.drawn(draws, self.stepper.width)
+                each.append(substep(jax.tree.map(itemgetter(i), times), xi, each[-1]))
+            return each[1:] if observe else each[-1:]
 
-        paths = len(ensemble.report.faults)
-        fn = in_one_kernel(written_out, paths) if stepper.arrangement.is_unrolled else written_out
-        notes, (each, ends) = ensemble.notes, fn(ensemble._replace(notes=None))
+        paths, snapshots = len(ensemble.paths.faults), ensemble.snapshots
+        fn = in_one_kernel(written_out, paths) if self.arrangement.is_unrolled else written_out
+        each = fn(ensemble._replace(snapshots=None))
         ensemble, records = each[-1], []
         for i, one in enumerate(each if observe else ()):
-            found = (
-                first_fault(ensemble.report.faults, one.report.faults) if i else one.report.faults
-            )
-            ensemble, record = observe(one.reporting(faults=found))  # type: ignore[misc]
+            faults = first_fault(ensemble.paths.faults if i else 0, one.paths.faults)
+            one = one._replace(paths=one.paths._replace(faults=faults))
+            ensemble, record = observe(one)  # type: ignore[misc]
             records.append(record)
-        if sampler is not None and notes is not None:
-            h = jnp.where(clocks.is_real, clocks.h, 0)
-            notes = sampler.including_several(notes, start, clocks.cell, clocks.t, h, ends)
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *records) if records else None
-        taken = start + (clocks.is_real.sum(dtype=jnp.int32) if batches.is_padded else fused)
-        return ensemble._replace(notes=notes, taken=taken), stacked
+        taken = start + (times.is_real.sum(dtype=jnp.int32) if batches.is_padded else fused)
+        ensemble = ensemble._replace(snapshots=snapshots, taken=taken)
+        return self._sampled(ensemble, times.t[-1] + times.h[-1], times.width[-1]), stacked
 
-    def _clock(self, interval: Interval, number: Array) -> _Clock:
+    def _times(self, interval: Interval, number: Array) -> _Times:
         """A substep to spare repeats the last one's times, where the model is defined."""
-        count = interval.steps * self._substeps
-        done, part = divmod(jnp.minimum(number, count - 1), self._substeps)
+        substeps = self.method.substeps
+        done, part = divmod(jnp.minimum(number, interval.steps * substeps - 1), substeps)
         step = interval.step(done)
-        t, h = interval.grid.t0 + step.begin, step.width / self._substeps
-        is_last, start = part == self._substeps - 1, t + part.astype(t.dtype) * h
-        return _Clock(start, h, step.cell, t + step.width, step.width, is_last, number < count)
-
-    def _substep(
-        self, stepper: Stepper, is_padded: bool, clock: _Clock, xi: Parts, ensemble: Ensemble
-    ) -> Ensemble:
-        moved = self._moved(stepper, ensemble, clock.t, clock.h, xi)
-        tracked = self._tracked(moved, clock.end, clock.width)
-        moved = moved._replace(tracked=_where(clock.is_last, tracked, moved.tracked))
-        return _where(clock.is_real, moved, ensemble) if is_padded else moved
-
-
-def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
+        t, h = interval.grid.t0 + step.begin, step.width / substeps
+        is_real = number < interval.steps * substeps
+        return _Times(t + part.astype(t.dtype) * h, h, step.width, part == substeps - 1, is_real)

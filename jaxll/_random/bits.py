@@ -1,6 +1,5 @@
 """Random bits addressed by path and counter, so that no path depends on its batch."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,17 +14,10 @@ _ROTATIONS = np.array([(13, 15, 26, 6), (17, 29, 16, 24)], np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 
 # The second counter numbers the words of a step's noise from 0 up, and other uses from the top.
-LAST_STEP, RESETS, WALLS = range(2**32 - 10, 2**32 - 7)
+LAST_STEP, RESETS = range(2**32 - 9, 2**32 - 7)
 BRIDGES, SCRAMBLING, INITIAL_STATE, SIGNS, ARRIVALS, MARKS, COMPENSATION = range(2**32 - 7, 2**32)
-
-
-class Stages(NamedTuple):
-    """How a driver wants the stages of a draw evaluated. Neither function changes a value."""
-
-    together: Callable[[Any], Any] = lambda arrays: arrays
-    """Takes the arrays that one stage gives."""
-    stored: Callable[[Callable[[], Any], Array], Any] = lambda stage, _: stage()
-    """Takes a stage to run, and a condition that is true but that the compiler cannot foresee."""
+# The words for walls count up from the middle.
+WALLS = np.uint32(2**31)
 
 
 class Streams(NamedTuple):
@@ -77,8 +69,10 @@ def uniform(words: Words, dtype: Any) -> Array:
 def as_key(key: Any) -> Array:
     """A typed key, from either kind of JAX key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+    if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
+        # Only its words are used, so any generator with room for them serves.
+        words = _in_pairs(key)
+        return jax.random.wrap_key_data(words, impl="rbg" if shape == (4,) else "threefry2x32")
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(f"`key` must be a JAX key, got {key!r}. Use jax.random.key(seed).")
     if shape != ():
@@ -86,11 +80,17 @@ def as_key(key: Any) -> Array:
     return key
 
 
+def _in_pairs(words: Words) -> Words:
+    return jnp.pad(words, (1, 0)) if len(words) % 2 else words
+
+
 @jax.jit
 def seed_of(key: Array) -> Words:
-    """The two words from which every path's stream derives. A key has two words or four."""
-    high, low, *others = jax.random.key_data(key)
-    stream = Streams(high, low).child(*others[:2]) if others else Streams(high, low)
+    """The two words from which every path's stream derives, for a key of any generator."""
+    first, *others = _in_pairs(jax.random.key_data(key).ravel()).reshape(-1, 2)
+    stream = Streams(*first)
+    for pair in others:
+        stream = stream.child(*pair)
     return jnp.bitwise_xor(*stream.child(0, np.arange(2)))
 
 

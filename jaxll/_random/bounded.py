@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._linalg.basics import polynomial, positive_sqrt
+from jaxll._base.arithmetic import polynomial
+from jaxll._linalg.basics import positive_sqrt
 
 # Both forms exist over this range of `crowding`. Blending them keeps a path continuous in its
 # parameters. It keeps the mean, and all but 0.3% of the variance.

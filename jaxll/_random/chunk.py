@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxll._random.bits import Stages, Streams, Words
+from jaxll._random.bits import Streams, Words
 
 
 class Chunk(NamedTuple):
@@ -18,7 +18,6 @@ class Chunk(NamedTuple):
     number: Array
     size: int
     real: Array
-    stages: Stages = Stages()
     shared_bits: int = 0
     """Paths whose numbers differ only in this many last bits are given the same number."""
 

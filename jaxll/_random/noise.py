@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.arguments import check_instance
-from jaxll._random.bits import SIGNS, Stages, Streams
+from jaxll._base.validation import check_instance
+from jaxll._compiler.cpu.together import together
+from jaxll._random.bits import SIGNS, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.normal import normal_pair
 
@@ -102,13 +103,9 @@ class Independent(Noise):
         """One draw from each word."""
 
     def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
-        return self.from_streams(chunk.streams(), width, dtype, chunk.stages)
+        return self.from_streams(chunk.streams(), width, dtype)
 
-    def from_streams(
-        self, streams: Streams, width: int, dtype: np.dtype, stages: Stages = Stages()
-    ) -> Source:
-        together = stages.together
-
+    def from_streams(self, streams: Streams, width: int, dtype: np.dtype) -> Source:
         def words(k: Array) -> Streams:
             return streams.rows(k // (2 * self.steps_per_word), width)
 
@@ -259,7 +256,7 @@ def with_signs(source: Source, chunk: Chunk, count: int, dtype: np.dtype) -> Sou
     """The source, with `count` rows of random signs after its own."""
     if not count:
         return source
-    signs = TwoPoint().from_streams(chunk.streams().child(0, SIGNS), count, dtype, chunk.stages)
+    signs = TwoPoint().from_streams(chunk.streams().child(0, SIGNS), count, dtype)
 
     def extended(draws: Draws, k: Array) -> Draws:
         everything = slice(None)

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float32
 from scipy.special import erfinv, exprel
 
-from jaxll._linalg.basics import polynomial
-from jaxll._random.bits import Stages, Streams, Words
+from jaxll._base.arithmetic import polynomial
+from jaxll._compiler.cpu.together import together
+from jaxll._random.bits import Streams, Words
 
 Normals = Float32[Array, "..."]
 
@@ -64,11 +65,9 @@ def normal_pair(first: Words, second: Words) -> tuple[Normals, Normals]:
     )
 
 
-def normals(
-    streams: Streams, counter: ArrayLike, width: int, stages: Stages
-) -> Float32[Array, "width paths"]:
-    pair = normal_pair(*stages.together(streams.rows(counter, -(-width // 2))))
-    return jnp.concatenate(stages.together(pair))[:width] if width > 1 else pair[0]
+def normals(streams: Streams, counter: ArrayLike, width: int) -> Float32[Array, "width paths"]:
+    pair = normal_pair(*together(streams.rows(counter, -(-width // 2))))
+    return jnp.concatenate(together(pair))[:width] if width > 1 else pair[0]
 
 
 @cache

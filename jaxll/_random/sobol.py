@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float32
 
+from jaxll._compiler.cpu.together import stored
 from jaxll._random.bits import SCRAMBLING, Streams, Words
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Block, Draws, Noise, Source, all_at_once
@@ -85,7 +86,7 @@ class _Segments:
         self._room = min(self.most, steps) if isinstance(steps, int) else self.most
         self.length = -(-steps // self.most)
         self._motion = _bridge(chunk, width, -(-steps // self.length), self._room)
-        self._streams, self._stages = chunk.streams(), chunk.stages
+        self._streams = chunk.streams()
 
     def place_of(self, k: Array) -> tuple[Array, Array]:
         """Step k's segment, and its place in that."""
@@ -102,7 +103,7 @@ class _Segments:
 
     def node_draws(self, segment: Array, node: Array) -> Normals:
         """What bisects an interval. The segment is node 1, and n has halves 2n and 2n + 1."""
-        return normals(self._streams, node * self.most + segment, self._width, self._stages)
+        return normals(self._streams, node * self.most + segment, self._width)
 
     def draws_at(self, k: Array) -> Draws:
         segment, place = self.place_of(k)
@@ -111,7 +112,7 @@ class _Segments:
         )
 
         def with_extra() -> Normals:
-            extra = normals(self._streams.child(1, SCRAMBLING), k, self._width, self._stages)
+            extra = normals(self._streams.child(1, SCRAMBLING), k, self._width)
             return jnp.where(jnp.reshape(k < self._steps, (1, -1)), draws, extra)
 
         # Only jumps take draws beyond the grid's, and then each path has its own k.
@@ -167,7 +168,7 @@ def _bridge(
 
     def add_node(node: Array, motion: Array) -> Array:
         def stage(fn: Callable[[], Any]) -> Any:
-            return chunk.stages.stored(fn, node < 2 * segments)
+            return stored(fn, node < 2 * segments)
 
         inputs = stage(lambda: _inputs(chunk, node, width))
         words = stage(lambda: _words(chunk, *inputs))

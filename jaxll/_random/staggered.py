@@ -32,9 +32,7 @@ class Staggered(Noise):
         each = steps // self.blocks
         is_odd, odd = each % 2 == 1, each % 2
         cells = self.noise.source(chunk, width, dtype, steps - odd * self.blocks)
-        bridges = Gaussian().from_streams(
-            chunk.streams().child(2, SCRAMBLING), width, dtype, chunk.stages
-        )
+        bridges = Gaussian().from_streams(chunk.streams().child(2, SCRAMBLING), width, dtype)
         everything, count = slice(None), jnp.asarray(each, dtype)
 
         def cell_of(k: Array) -> Array:

@@ -1,6 +1,7 @@
 """What every scheme provides."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -8,20 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxll._jax.arguments import check_instance
-from jaxll._jax.dependence import is_traced
-from jaxll._jax.surroundings import entry_point, warn
+from jaxll._base.faults import FAILING, Fault, Faults, explain, first_fault, nan_if
+from jaxll._base.memory import ARRAYS_IN_A_STEP, check_fits
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import as_state, check_instance
+from jaxll._base.warnings import warn
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.surroundings import entry_point
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.solve import solve
-from jaxll._model.faults import FAILING, Fault, Faults, explain, first_fault, nan_if
-from jaxll._model.inputs import PyTree, as_state, compiled
 from jaxll._model.lamperti import bind
-from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
-from jaxll._schemes.local_noise import LocalNoise, Response, order_signs
+from jaxll._schemes.noise.local import LocalNoise, Response, order_signs
+
+KRYLOV_FAILURE = (
+    "the Krylov approximation did not converge. Raise `dim` in Krylov(dim), or raise `steps`. "
+    "LL(exponential=Krylov()) cannot take stiff steps; LL() and MatrixFreeLL() can"
+)
+CHEBYSHEV_FAILURE = (
+    "the Chebyshev series did not cover the Jacobian's spectrum: a mode oscillates or grows too "
+    "fast for the step, or is too stiff for the degree. Raise `steps`, raise or leave out "
+    "`degree`, or use MatrixFreeLL(exponential=Krylov()), which takes any spectrum"
+)
 
 
 class Transition(NamedTuple):
@@ -48,11 +60,24 @@ class Scheme(eqx.Module):
 
     takes_general_noise: ClassVar[bool] = False
     """Whether `increment` allows for bounds, and for noise that depends on the state."""
+    splits_near_bounds: ClassVar[bool] = True
+    """Whether it then takes the noise between two half steps of the drift."""
+    linearises_each_step: ClassVar[bool] = True
+    """Whether A is the Jacobian at the path's own state."""
+    samples_fast_noise: ClassVar[bool] = False
+    """Whether it solves fast modes, but feeds the rest of the drift one sample of them a step."""
+    error_constant: ClassVar[float] = 1.0
+    """Its bias in standard deviations, over the square of its gain."""
 
     @property
     def weak_order(self) -> int:
         """The order that `estimate` looks for before it extrapolates."""
         return getattr(self, "order", 2)
+
+    @property
+    def failure(self) -> str:
+        """Why it marks a path with `Fault.EXPONENTIAL`, and the remedy."""
+        return KRYLOV_FAILURE
 
     @abc.abstractmethod
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
@@ -113,6 +138,10 @@ class Scheme(eqx.Module):
         inverse = solve(2 * identity_like(Z) - Z, identity_like(Z))
         return lambda rise, v: inverse @ (h * rise - Z @ v)
 
+    def work(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Scalar:
+        """The cost of a step from x, over that in its profile. Infinite if the step would fail."""
+        return jnp.ones_like(h)
+
     def draws(self, system: System) -> int:
         """How many noise variables a step takes."""
         return system.d
@@ -121,6 +150,20 @@ class Scheme(eqx.Module):
         """φ + Σ^½ ξ."""
         law = self.transition(system, t, x, h)
         return Increment(law.shift + psd_factor(law.covariance) @ xi, law.faults)
+
+    def step(
+        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array, shared: Any, expands: bool
+    ) -> tuple[Increment, Response]:
+        """`increment` and `missed_response` at once. The last two are for a `CorrectedScheme`."""
+
+        def response(rise: Vector, v: Vector) -> Vector:
+            return self.missed_response(system, t, x, h)(rise, v)
+
+        return self.increment(system, t, x, h, xi), response
+
+    def shared_steps(self, system: System, x: Vector) -> Callable[[Scalar, Scalar], Any] | None:
+        """A function of t and h for the operators that all paths share, if they repay a table."""
+        return None
 
     def signs(self, system: System) -> int:
         """How many random signs a step takes, after its noise variables."""
@@ -151,7 +194,7 @@ class Scheme(eqx.Module):
         if not is_traced(faults) and faults:
             if faults & (Fault.TRANSFORM | Fault.DOMAIN | Fault.OUTSIDE):
                 raise ValueError(f"`sde` cannot step from `x`: {explain(faults)}.")
-            warn(f"The moments are NaN: {explain(faults)}.")
+            warn(f"The moments are NaN: {explain(faults, scheme=self)}.")
         return mean, covariance
 
 
@@ -159,6 +202,7 @@ class Explicit(Scheme):
     """A scheme whose linear model is 0, so that it needs no matrix."""
 
     takes_general_noise: ClassVar[bool] = True
+    linearises_each_step: ClassVar[bool] = False
 
     def solves_linear(self, system: System) -> bool:
         return system.degree == 0 and system.has_additive_noise

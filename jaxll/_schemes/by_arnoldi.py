@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._base.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._linalg.basics import Matrix, Scalar, Vector, norm, safe_sqrt
 from jaxll._linalg.krylov import Krylov, Operator, exponential_action
 from jaxll._linalg.krylov_flow import (
@@ -18,16 +19,10 @@ from jaxll._linalg.krylov_flow import (
     krylov_gramian,
     krylov_noise,
 )
-from jaxll._model.faults import KRYLOV_TOLERANCE, Fault, Faults
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import (
-    Increment,
-    Response,
-    Scheme,
-    Transition,
-    line_through,
-)
+from jaxll._schemes.base import Increment, Scheme, Transition, line_through
+from jaxll._schemes.noise.local import Response
 
 _MOST_SEPARATE_COLUMNS = 8
 
@@ -120,7 +115,7 @@ class ByArnoldi(Scheme):
         Z = _linearised(system, t, x, h)
         shift, error = forced_response(Z, h * f, h * rise, self.exponential)
         is_short = error > KRYLOV_TOLERANCE * (norm(shift) + spread)
-        return shift, Fault.KRYLOV.where(is_short | (noise_error > KRYLOV_TOLERANCE).any())
+        return shift, Fault.EXPONENTIAL.where(is_short | (noise_error > KRYLOV_TOLERANCE).any())
 
 
 def _is_sampled(system: System) -> bool:

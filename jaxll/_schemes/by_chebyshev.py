@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxll._base.faults import Fault
 from jaxll._linalg.basics import Scalar, Vector, safe_sqrt
 from jaxll._linalg.chebyshev import Chebyshev, expansion_of, split_draws
 from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS, forcing, solution, typical_share
-from jaxll._model.faults import Fault
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import Increment, Response, Scheme, Transition, line_through
+from jaxll._schemes.base import Increment, Scheme, Transition, line_through
 from jaxll._schemes.corrected import taylor_rise, transition_by_quadrature
+from jaxll._schemes.noise.local import Response
 
 # What is only a correction needs less accuracy, and takes these shares of the full degree.
 _FOR_FORCING, _FOR_TYPICAL_STATE = 0.75, 0.3
@@ -67,6 +68,10 @@ class ByChebyshev(Scheme):
         shares = np.where(places < own, 1, 2.0**-SIGNS)
         return transition_by_quadrature(change, x, axes, step.faults, shares)
 
+    def work(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Scalar:
+        Z = self.step_of(system, t, x, h).Z
+        return jnp.where(Z.falls_short, jnp.inf, (Z.degree + 5) / 10).astype(h.dtype)
+
     def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
         return self.step_of(system, t, x, h).response
 
@@ -81,7 +86,7 @@ class ChebyshevStep:
         self._root = safe_sqrt(h) * system.scale(t + h / 2 if scheme.order == 2 else t, x)
         self.f, product = jax.linearize(partial(system.drift, t), x)
         self.Z = expansion_of(lambda v: h * product(v), x, scheme.chebyshev)
-        self.faults = Fault.SPECTRUM.where(self.Z.falls_short)
+        self.faults = Fault.EXPONENTIAL.where(self.Z.falls_short)
 
     def increment(self, xi: Array) -> Increment:
         return self.corrected(self.solved(self._h * self.f, xi))

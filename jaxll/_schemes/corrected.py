@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.dependence import uses_argument
+from jaxll._base.faults import Faults
+from jaxll._compiler.analysis.dependence import uses_argument
+from jaxll._compiler.cpu.together import together
+from jaxll._compiler.cpu.unroll import LONGEST_AXIS
 from jaxll._linalg.basics import Scalar, Vector, identity_like, mirror_lower, safe_sqrt
 from jaxll._linalg.chebyshev import split_draws
 from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS
-from jaxll._model.faults import Faults
 from jaxll._model.layout import as_columns, times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition
-from jaxll._schemes.local_noise import LocalNoise, is_backward
-from jaxll._schemes.splitting import split_near_bounds, split_step
+from jaxll._schemes.noise.local import LocalNoise, Response, is_backward
+from jaxll._schemes.noise.splitting import split_near_bounds, split_step
 
 Drift = Callable[[Scalar, Vector], Vector]
 
@@ -63,10 +65,6 @@ class CorrectedStep(NamedTuple):
 
     def noise(self, xi: Array) -> Vector:
         return times_draws(self.root, xi)
-
-    def carried(self, v: Vector) -> Vector:
-        """exp(hA) v."""
-        return v if self.linear is None else v + _times(self.first, _times(self.linear, v))
 
     def response(self, rise: Vector, c: Vector) -> Vector:
         """The step's response to what A misses of the drift's `rise` along c."""
@@ -138,24 +136,23 @@ class CorrectedScheme(Scheme):
         """The step of length h from time t. It serves every x."""
 
     def increment(self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array) -> Increment:
-        step = self.about(system, t, x).step_of(system, t, x, h)
-        return self.taken(step, system, t, x, h, xi)
+        return self.about(system, t, x).step(system, t, x, h, xi, None, False)[0]
 
-    def taken(
-        self,
-        step: CorrectedStep,
-        system: System,
-        t: Scalar,
-        x: Vector,
-        h: Scalar,
-        xi: Array,
-        stored: Callable[[Predictor], Predictor] = lambda predictor: predictor,
+    def step(
+        self, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array, shared: Any, expands: bool
+    ) -> tuple[Increment, Response]:
+        """With the `shared` result of `step_of`, if any; and as a `TaylorStep` if it `expands`."""
+        step = shared or self.step_of(system, t, x, h)
+        return self._taken(step.expanded() if expands else step, system, t, x, h, xi), step.response
+
+    def _taken(
+        self, step: CorrectedStep, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
     ) -> Increment:
-        """`increment`, given the step. The predictor passes through `stored` unchanged."""
-
         def whole() -> Increment:
-            noise = self.noise(step, system, t, x, h, xi)
-            predictor = stored(step.predictor(system.drift, t, x, noise))
+            predictor = step.predictor(system.drift, t, x, self._noise(step, system, t, x, h, xi))
+            # XLA would compute the predictor afresh for each shifted copy that a stencil joins.
+            if system.d > LONGEST_AXIS and "concatenate" in system.rearrangements:
+                predictor = together(predictor)
             return step.corrector(system.drift, t, x, h, predictor)
 
         if (half := step.half) is None:
@@ -168,7 +165,7 @@ class CorrectedScheme(Scheme):
             whole(), split, system, LocalNoise(system, step.response, t, x, h), x
         )
 
-    def noise(
+    def _noise(
         self, step: CorrectedStep, system: System, t: Scalar, x: Vector, h: Scalar, xi: Array
     ) -> Vector:
         """The predictor's random part."""

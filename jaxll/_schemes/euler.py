@@ -6,8 +6,8 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqr
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
 from jaxll._schemes.base import Explicit, Increment, Transition
-from jaxll._schemes.local_noise import mean_square_scale
-from jaxll._schemes.splitting import split_step
+from jaxll._schemes.noise.local import mean_square_scale
+from jaxll._schemes.noise.splitting import split_step
 
 
 class Euler(Explicit):

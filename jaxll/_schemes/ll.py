@@ -4,14 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxll._jax.arguments import check_instance
+from jaxll._base.faults import KRYLOV_TOLERANCE, Fault
+from jaxll._base.validation import check_instance
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import factor_of_approximation
 from jaxll._linalg.flow import LinearSystem, integrate, is_one_solve, response_by_one_solve
 from jaxll._linalg.krylov import Krylov
 from jaxll._linalg.krylov_flow import BlockFlow, block_flow
 from jaxll._linalg.pade import Pade
-from jaxll._model.faults import KRYLOV_TOLERANCE, Fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition, check_krylov, check_order
 
@@ -90,6 +90,6 @@ class LL(Scheme):
 def _krylov_transition(flow: BlockFlow) -> Transition:
     # On a step that resolves A, truncation is the scheme's ordinary error, of order dim − 1.
     is_short = (flow.stiffness > 1) & ~(flow.error <= KRYLOV_TOLERANCE)
-    faults = Fault.KRYLOV.where(is_short & jnp.isfinite(flow.stiffness))
+    faults = Fault.EXPONENTIAL.where(is_short & jnp.isfinite(flow.stiffness))
     root = factor_of_approximation(flow.gramian)
     return Transition(flow.response, root @ root.T, flow.propagator, faults)

@@ -12,11 +12,19 @@ from jaxll._linalg.chebyshev import Chebyshev
 from jaxll._linalg.krylov import Krylov
 from jaxll._model.layout import times_draws
 from jaxll._model.system import System
-from jaxll._schemes.base import Increment, Response, Scheme, Transition, check_krylov, check_order
+from jaxll._schemes.base import (
+    CHEBYSHEV_FAILURE,
+    KRYLOV_FAILURE,
+    Increment,
+    Scheme,
+    Transition,
+    check_krylov,
+    check_order,
+)
 from jaxll._schemes.by_arnoldi import ByArnoldi
 from jaxll._schemes.by_chebyshev import ByChebyshev
-from jaxll._schemes.local_noise import LocalNoise, is_backward, order_signs
-from jaxll._schemes.splitting import split_near_bounds, split_step
+from jaxll._schemes.noise.local import LocalNoise, Response, is_backward, order_signs
+from jaxll._schemes.noise.splitting import split_near_bounds, split_step
 
 
 class MatrixFreeLL(Scheme):
@@ -45,6 +53,8 @@ class MatrixFreeLL(Scheme):
     """
 
     takes_general_noise: ClassVar[bool] = True
+    samples_fast_noise: ClassVar[bool] = True
+    error_constant: ClassVar[float] = 0.25
     order: int = eqx.field(static=True)
     exponential: Krylov | Chebyshev
 
@@ -65,6 +75,10 @@ class MatrixFreeLL(Scheme):
         if isinstance(self.exponential, Krylov):
             return ByArnoldi(self.order, self.exponential)
         return ByChebyshev(self.order, self.exponential)
+
+    @property
+    def failure(self) -> str:
+        return KRYLOV_FAILURE if isinstance(self.exponential, Krylov) else CHEBYSHEV_FAILURE
 
     def draws(self, system: System) -> int:
         return self.form.draws(system)
@@ -96,6 +110,9 @@ class MatrixFreeLL(Scheme):
 
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         return self.form.transition(system, t, x, h)
+
+    def work(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Scalar:
+        return self.form.work(system, t, x, h)
 
     def missed_response(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Response:
         return self.form.missed_response(system, t, x, h)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxll._jax.arguments import check_instance
+from jaxll._base.faults import Fault
+from jaxll._base.validation import check_instance
 from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 from jaxll._linalg.factor import psd_factor
 from jaxll._linalg.flow import Flow, LinearSystem, doubled, integrate, integrate_with_half
 from jaxll._linalg.pade import Pade
 from jaxll._linalg.solve import solve
-from jaxll._model.faults import Fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Increment, Scheme, Transition, line_through
-from jaxll._schemes.columns import Field, correlated, diffused
-from jaxll._schemes.local_noise import is_backward
+from jaxll._schemes.noise.columns import Field, correlated, diffused
+from jaxll._schemes.noise.local import is_backward
 
 # A smaller share is no kink. A step that resolves the drift never passes it, so the order stays 2.
 _CHANGE_OF_RATE = 0.3
@@ -51,6 +51,8 @@ class MomentLL(Scheme):
     """
 
     takes_general_noise: ClassVar[bool] = True
+    splits_near_bounds: ClassVar[bool] = False
+    error_constant: ClassVar[float] = 0.25
     exponential: Pade
 
     def __init__(self, exponential: Pade = Pade()) -> None:
@@ -141,9 +143,10 @@ class _Expansion:
 
         field = Field(scale, mixed=carried.__matmul__)
         noise = diffused(field, bounds, mean + bridge, xi[:m], is_backward(system, xi))
-        if bounds is not None:
-            faults |= Fault.BLOCKED.where(noise.is_blocked)
-        return Increment(shift + bridge + noise.change, faults)
+        change = shift + bridge + noise.change
+        if bounds is None:
+            return Increment(change, faults)
+        return Increment(bounds.landed(x, change), faults | Fault.BLOCKED.where(noise.is_blocked))
 
     def _forcing(self, spread: Matrix | None) -> tuple[Vector, Vector]:
         """f and b, with the line through c(h/2) and c(h)."""
@@ -153,7 +156,8 @@ class _Expansion:
             self._second_moment(self._response_at_end(f, b), self._whole, spread),
         )
         curvature = partial(self._system.curvature, *self._at, identity_like(f))
-        start, rise = line_through(*jax.vmap(curvature)(jnp.stack(moments)))
+        share = _share_of_curvature(self._half.growth)
+        start, rise = line_through(*share * jax.vmap(curvature)(jnp.stack(moments)))
         return f + start, b + rise * jnp.reciprocal(jnp.where(h > jnp.finfo(h.dtype).tiny, h, 1))
 
     def _second_moment(self, response: Vector, flow: Flow, spread: Matrix | None) -> Matrix:
@@ -184,6 +188,17 @@ def _predicted_change(A: Matrix, f: Vector, span: Scalar) -> Vector:
     return jnp.clip(2 - diagonal(Z).sum(), 0, 1) * change
 
 
+def _share_of_curvature(growth: Matrix) -> Scalar:
+    """1, falling to 0 as the linear model grows from threefold to sixfold within the step.
+
+    There the line through c(h/2) and c(h) starts far below 0, and would throw the path backwards.
+    `growth` is that of half of the step.
+    """
+    # The trace is never positive for a stable model, and the largest entry is small for a slow one.
+    entries = diagonal(growth)
+    return jnp.clip(2 - 1.37 * jnp.minimum(entries.max(), entries.sum()), 0, 1)
+
+
 def _has_left_its_tangent(
     at_start: tuple[Matrix, Vector], at_centre: tuple[Matrix, Vector], lead: Vector, span: Scalar
 ) -> Array:
@@ -196,7 +211,9 @@ def _has_left_its_tangent(
     before, after = _squared_rates(span * A_start), _squared_rates(span * A)
     has_changed = abs(before - after) > _CHANGE_OF_RATE * jnp.maximum(jnp.maximum(before, after), 1)
     missed = span * (f_start - f + A @ lead)
-    return (has_changed & (missed**2 > lead**2 * jnp.maximum(after, 1))).any()
+    is_missed = missed**2 > lead**2 * jnp.maximum(after, 1)
+    # On the way to a blow-up, the centre's growth would swell the noise far past the mean.
+    return (has_changed & is_missed).any() | (has_changed.any() & (span * diagonal(A).max() > 1))
 
 
 def _linearise(

@@ -1,7 +1,8 @@
 """The LL scheme with one linearisation for all paths."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxll._jax.arguments import check_instance
-from jaxll._jax.dependence import is_traced
+from jaxll._base.faults import Fault
+from jaxll._base.memory import ARRAYS_IN_A_STEP, check_fits
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import check_instance, lists_as_arrays
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.chebyshev_tables import NOISE_TERMS, SIGNS
 from jaxll._linalg.pade import Pade
@@ -21,11 +24,9 @@ from jaxll._linalg.shared_flow import (
     diagonal_operators,
     modal_operators,
 )
-from jaxll._model.faults import Fault
-from jaxll._model.inputs import PyTree, lists_as_arrays
 from jaxll._model.layout import as_columns
-from jaxll._model.memory import ARRAYS_IN_A_STEP, check_fits
 from jaxll._model.system import System
+from jaxll._schemes.base import CHEBYSHEV_FAILURE
 from jaxll._schemes.corrected import CorrectedScheme, CorrectedStep, ExactStep
 
 _REMEDY = "Give `linear` as a diagonal, or use MatrixFreeLL(), or Heun() if it is not stiff."
@@ -52,6 +53,9 @@ class SharedLL(CorrectedScheme):
         exponential: The Padé approximant.
     """
 
+    linearises_each_step: ClassVar[bool] = False
+    samples_fast_noise: ClassVar[bool] = True
+    error_constant: ClassVar[float] = 0.5
     linear: PyTree
     exponential: Pade
     _fixed: Array | None = eqx.field(repr=False)
@@ -61,6 +65,13 @@ class SharedLL(CorrectedScheme):
         check_instance("exponential", exponential, Pade, "Pade(3, 3)")
         self.linear = jax.tree.map(_checked_entries, lists_as_arrays(linear))
         self.exponential, self._fixed = exponential, None
+
+    @property
+    def failure(self) -> str:
+        return (
+            f"{CHEBYSHEV_FAILURE}. Or the diagonal of SharedLL spans too many orders of magnitude "
+            "for a G with few columns. Raise `steps`, or give `linear` as a matrix"
+        )
 
     def _is_matrix(self, system: System) -> bool:
         if self.linear is None:
@@ -130,6 +141,9 @@ class SharedLL(CorrectedScheme):
                 f"shape {(system.d, system.d)}, or a diagonal shaped like the state, or None."
             ) from error
 
+    def shared_steps(self, system: System, x: Vector) -> Callable[[Scalar, Scalar], Any]:
+        return lambda t, h: self.step_of(system, t, x, h)
+
     def step_of(self, system: System, t: Scalar, x: Vector, h: Scalar) -> CorrectedStep:
         if system.has_additive_noise:
             return self._for_additive_noise(system, t, x, h)
@@ -140,7 +154,7 @@ class SharedLL(CorrectedScheme):
         if not self.has_bridge(system):
             return step._replace(root=step.root * jnp.sqrt(inverse), half=half)
         bridge, falls_short = bridge_operators(self.linear_model(system, t, x), h)
-        faults = Fault.SPECTRUM.where(falls_short)
+        faults = Fault.EXPONENTIAL.where(falls_short)
         half = half and half._replace(faults=jnp.zeros_like(faults))
         return step._replace(root=step.first * inverse, faults=faults, bridge=bridge, half=half)
 
@@ -154,7 +168,7 @@ class SharedLL(CorrectedScheme):
             operators = dense_operators(pade, matrix, G, slope, h)
         elif self.has_modes(system):
             operators, is_short = modal_operators(pade, A, middle, h)
-            faults = Fault.MODES.where(is_short)
+            faults = Fault.EXPONENTIAL.where(is_short)
         else:
             operators = diagonal_operators(pade, A, G, slope, h)
         first, second, root = operators

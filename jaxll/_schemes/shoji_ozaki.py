@@ -6,10 +6,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._base.faults import Fault
 from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 from jaxll._linalg.expm import EXACT_TO_ROUNDING, exponential_minus_identity
 from jaxll._linalg.solve import solve_with_error
-from jaxll._model.faults import Fault
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition, check_order
 
@@ -37,6 +37,14 @@ class ShojiOzaki(Scheme):
     def __init__(self, order: int = 2) -> None:
         self.order = check_order(order)
 
+    @property
+    def failure(self) -> str:
+        return (
+            "the Jacobian was singular or nearly so, or two of its eigenvalues summed to about "
+            "zero, and ShojiOzaki has no accurate closed form there. Use LL(), which has no such "
+            "limit"
+        )
+
     def transition(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
         if system.d > _LARGEST_STATE:
             raise ValueError(
@@ -57,7 +65,7 @@ class ShojiOzaki(Scheme):
         is_sound &= (covariance_error <= tolerance * jnp.outer(spread, spread)).all()
         is_sound &= jnp.isfinite(shift).all() & jnp.isfinite(covariance).all()
         has_overflowed = ~(jnp.isfinite(F).all() & jnp.isfinite(x + f + b).all())
-        faults = Fault.SINGULAR.where(~is_sound & ~has_overflowed)
+        faults = Fault.EXPONENTIAL.where(~is_sound & ~has_overflowed)
         return Transition(shift, covariance, identity_like(A) + F, faults)
 
 

@@ -26,7 +26,7 @@ def identity(x, args):
     ("name", "d", "steps", "expected"),
     [
         ("double-well", 24, 4, "Heun"),
-        ("pendulum", 6, 4, "SharedLL"),
+        ("pendulum", 6, 4, "Heun"),
         ("y²", None, 16, "MomentLL"),
         ("cos 3y", 12, 16, "SharedLL"),
     ],

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxll._check.elementwise import TABLE
+from tests.check.elementwise import TABLE
 
 # A function that jumps would turn a difference of rounding into a large one. Others are slow.
 SMOOTH = """sin cos tan arctan arcsin sinh cosh tanh arcsinh exp expm1 log log1p sqrt reciprocal

@@ -11,12 +11,13 @@ import pytest
 import jaxll
 from jaxll._check import report
 from jaxll._check.comparisons import FULL_CHUNK, difference, of_functions
-from jaxll._check.elementwise import TABLE
-from jaxll._jax import guards, programs
-from jaxll._jax.calls import call
-from jaxll._speed.batch_last import batch_last
-from jaxll._speed.together import together
-from jaxll._speed.unroll import unrolled
+from jaxll._compiler.cache import guards, programs
+from jaxll._compiler.cache.calls import call
+from jaxll._compiler.cpu.batch_last import batch_last
+from jaxll._compiler.cpu.together import together
+from jaxll._compiler.cpu.unroll import acts_on_entries, unrolled
+from jaxll._compiler.interpreter import equations_in
+from tests.check.elementwise import TABLE
 
 pytestmark = [pytest.mark.filterwarnings("ignore:.*far too long"), pytest.mark.full_compile]
 precisions = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
@@ -42,7 +43,7 @@ GROUPS = [
 def test_in_a_full_chunk(names, x64):
     paths = 528 if ITERATIVE.match(names[0]) else FULL_CHUNK // 2
     with jax.enable_x64(x64):
-        assert of_functions(names, paths) <= 1
+        assert of_functions([TABLE[name] for name in names], paths) <= 1
 
 
 @pytest.mark.slow
@@ -67,11 +68,29 @@ def test_under_each_compiler_option_in_use(effort, x64):
 
 
 @pytest.mark.portable
+def test_the_functions_and_their_derivatives_are_known_to_act_on_entries():
+    """One operation that is not makes a whole step many times as slow."""
+    others = re.compile(r".*(gamma|beta|poch|factorial|interp|ldexp|ndtri|spence|fresnel)")
+
+    def slope(fn):
+        return lambda x: jax.jvp(fn, (x,), (x,))
+
+    unknown = {
+        equation.primitive.name
+        for name in NAMES
+        if not others.match(name)
+        for equation in equations_in(jax.make_jaxpr(slope(slope(TABLE[name].function)))(0.5).jaxpr)
+        if not acts_on_entries(equation)
+    }
+    assert unknown <= {"broadcast_in_dim", "copy", "custom_jvp_call", "jit"}
+
+
+@pytest.mark.portable
 def test_the_arctangent_is_right_even_with_wide_vectors(monkeypatch):
     """Without its guard, jaxlib 0.10.2 fails this."""
     monkeypatch.setattr(programs, "_entries", [])
     monkeypatch.setattr(programs, "_options", lambda _: {"xla_cpu_prefer_vector_width": 512})
-    assert of_functions(["arctan"], paths=4128) <= 1
+    assert of_functions([TABLE["arctan"]], paths=4128) <= 1
 
 
 @pytest.mark.slow
@@ -98,6 +117,56 @@ def test_the_sum_of_a_product_and_its_gradient_in_a_full_chunk():
     slopes = jax.jit(jax.vmap(lambda x, M: jax.grad(fn)(x, M).sum(), (0, None)))(xs, M)
     np.testing.assert_allclose(values, ((xs @ M.T) ** 2).sum(axis=1))
     np.testing.assert_allclose(slopes, (2 * xs @ M.T @ M).sum(axis=1), atol=1e-12)
+
+
+SUMS = {
+    "rows": lambda x, M: ((M * x).sum(1) ** 2).sum(),
+    "then a function": lambda x, M: jnp.exp((M * x).sum(1)),
+    "replicator": lambda x, M: x * (M[0] * x).sum(),
+    "then a wide array": lambda x, M: (M * x).sum(1)[:, None] * jnp.tile(M, (1, 8)),
+    "in reverse only": lambda x, M: M[0] * (x @ x),
+}
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize("name", SUMS)
+def test_a_product_that_is_written_as_a_sum(name):
+    """Without its guard, jaxlib 0.10.2 is wrong once what follows the sum passes 128 KiB."""
+    rng = np.random.default_rng(0)
+    M, xs = rng.uniform(0.5, 1, (3, 3)).astype("f4"), rng.normal(size=(FULL_CHUNK, 3)).astype("f4")
+
+    def value(fn, x, M):
+        return fn(x, M)
+
+    def slope(fn, x, M):
+        y, back = jax.vjp(lambda x: fn(x, M), x)
+        return back(x if y.shape == x.shape else y)[0]
+
+    for of in (value, slope):
+        with jax.numpy_rank_promotion("allow"):
+            ours = jax.jit(jax.vmap(partial(of, partial(call, SUMS[name])), (0, None)))(xs, M)
+            singly = jax.lax.map(partial(of, SUMS[name], M=jnp.asarray(M)), xs)
+        np.testing.assert_allclose(ours, singly, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*twice as many")
+@pytest.mark.parametrize("chunk", [None, 32784])
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["outermost", "under jit"])
+def test_the_mean_of_such_a_sum(transform, chunk):
+    M = np.random.default_rng(0).normal(size=(5, 5)).astype("f4")
+    sde, x0 = jaxll.SDE(lambda t, x, args: -x, 1.0), np.ones(5, "f4")
+    run = {"t1": 1.0, "steps": 2, "paths": 32784, "scheme": jaxll.Heun(), "chunk": chunk}
+
+    def fn(x, args):
+        squares = (M * x[None]).sum(1) ** 2
+        return squares.sum(), x * (M[0] * x).sum()
+
+    key = jax.random.key(0)
+    found = transform(lambda key: jaxll.expectation(fn, sde, x0, key=key, **run).value)(key)
+    ends = np.asarray(jaxll.simulate(sde, x0, key=key, **run).xs[:, -1], float)
+    assert found[0] == pytest.approx(((ends @ M.T) ** 2).sum(1).mean(), rel=2e-6)
+    np.testing.assert_allclose(found[1], ends.T @ (ends @ M[0]) / len(ends), atol=2e-6)
 
 
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])

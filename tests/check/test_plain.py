@@ -12,8 +12,8 @@ import jaxll
 from jaxll.__main__ import NOISES, SCHEMES, main
 from jaxll._check import report
 from jaxll._check.comparisons import against_plain, difference
-from jaxll._jax import programs
-from jaxll._jax.interpreter import equations_in
+from jaxll._compiler.cache import programs
+from jaxll._compiler.interpreter import equations_in
 from tests.inference.models import ARGS, OU, POSITIVE, TS, YS
 
 pytestmark = pytest.mark.full_compile

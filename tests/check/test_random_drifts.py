@@ -12,9 +12,9 @@ import pytest
 
 import jaxll
 from jaxll._check.comparisons import against_plain, difference
-from jaxll._jax.calls import call
-from jaxll._speed.batch_last import batch_last
-from jaxll._speed.unroll import unrolled
+from jaxll._compiler.cache.calls import call
+from jaxll._compiler.cpu.batch_last import batch_last
+from jaxll._compiler.cpu.unroll import unrolled
 from tests.check.drifts import evaluate, random_model
 
 pytestmark = [

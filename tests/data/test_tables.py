@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from jaxll import SDE, Observation, log_likelihood
-from jaxll._model.times import read_times
+from jaxll import SDE, Input, Observation, log_likelihood
+from jaxll._data.times import read_times
 from tests.inference.models import ARGS, OU, TS, YS, ou_likelihood, ou_series
 
 RATES = SDE(lambda t, x, a: {"short": 0.7 * (1.5 - x["short"]), "long": 0.7 * (4 - x["long"])}, 0.4)
@@ -183,3 +183,83 @@ def test_labels_that_are_nearly_the_same_are_both_named(other):
     labels = ["North Pier"] * (len(TS) - 1) + [other]
     with pytest.warns(RuntimeWarning, match=re.escape(f"'North Pier' and {other!r}")):
         log_likelihood(OU, TS, YS, args=ARGS, series=labels)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2021-03-13T23:30:00Z",
+        "2021-03-13 23:30:00.000 UTC",
+        "2021-03-14T05:00+05:30",
+        "2021-03-13T15:30:00-0800",
+        "20210313T233000Z",
+        "14/03/2021 12:30 am +01",
+        "13 Mar 2021 23:30 GMT",
+    ],
+)
+def test_dates_with_a_zone_are_read_in_utc(text):
+    assert read_times("ts", [text])[0] == np.datetime64("2021-03-13T23:30")
+
+
+DAYS = pd.date_range("2021-03-01", periods=120)
+MONTHS = pd.period_range("2011-01", periods=120, freq="M")
+SHUFFLED = np.random.default_rng(0).permutation(120)
+FORCED = SDE(lambda t, x, a: a["push"](t) + 0 * x, 1.0)
+
+
+def forced(ts, ys, pushes, **settings):
+    run = dict(covariates={"push": pushes}, time_unit="day", **settings)
+    return float(log_likelihood(FORCED, ts, ys, **run))
+
+
+@pytest.mark.parametrize(
+    ("ts", "labels"),
+    [
+        (DAYS, DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo")),
+        (DAYS.to_numpy(), DAYS.tz_localize("America/New_York")),
+        (pd.Series(DAYS), DAYS.to_period("D")),
+        (DAYS.tz_localize("Asia/Tokyo"), DAYS),
+        (list(DAYS.strftime("%d/%m/%Y")), pd.Index(DAYS.date)),
+        (pl.Series(DAYS.to_numpy()), DAYS.strftime("%d %b %Y")),
+        (MONTHS.end_time.normalize(), MONTHS),
+        (MONTHS, MONTHS.end_time.normalize()),
+        (DAYS, pd.MultiIndex.from_product([["a"], DAYS])),
+    ],
+    ids="utc local periods zoned text polars ends within levels".split(),  # noqa: SIM905
+)
+def test_rows_are_matched_by_date_however_the_dates_are_held(ts, labels):
+    gaps = np.diff(read_times("ts", ts)) / np.timedelta64(1, "D")
+    exact = pytest.approx(stats.norm(TS[:-1] * gaps, gaps**0.5).logpdf(np.diff(YS)).sum())
+    ys, pushes = (pd.Series(each, labels).iloc[SHUFFLED] for each in (YS, TS))
+    assert forced(ts, YS, pushes) == exact and forced(ts, ys, TS) == exact
+    assert forced(ts, ys, pushes[::-1], series=pd.Series("a", labels)) == exact
+    assert forced([ts], [YS], pushes) == exact
+
+
+def test_dates_that_cannot_be_matched_are_not_paired_out_of_order():
+    noon = pd.Series(TS, DAYS + pd.Timedelta(hours=12))
+    assert forced(DAYS, YS, noon) == forced(DAYS, YS, TS)
+    with pytest.raises(ValueError, match="in another order"):
+        forced(DAYS, YS, noon[::-1])
+    with pytest.warns(RuntimeWarning, match="in another order.*by position"):
+        forced(DAYS, YS, noon.shift(400, freq="D")[::-1])
+    twice, subjects = DAYS[:60].append(DAYS[:60]), np.repeat([0, 1], 60)
+    with pytest.raises(ValueError, match="in another order"):
+        forced(twice, YS, pd.Series(TS, twice).sort_index(), series=subjects)
+    hours = pd.date_range("2021-01-01", periods=120, freq="h")
+    with pytest.raises(ValueError, match="both in that zone and in UTC"):
+        forced(hours, pd.Series(YS, hours.tz_localize("Europe/Paris"))[5:-5], TS)
+
+
+@pytest.mark.parametrize("rows", [2, 120])
+def test_an_xarray_may_have_its_time_last(rows):
+    ts, frame = TS[:rows], FRAME[:rows]
+    named = xr.DataArray(frame.to_numpy().T, {"rate": list(frame), "when": ts})
+    exact = pytest.approx(ou_likelihood(ts, YS[:rows]) + ou_likelihood(ts, frame.long.values - 2.5))
+    assert rates(ts, named) == exact and rates(named.when, named) == exact
+    plain = xr.DataArray(frame.to_numpy().T - np.array([[0], [2.5]]), dims=["rate", "time"])
+    assert log_likelihood(OU, ts, plain, args=ARGS) == exact
+    wide = xr.DataArray([ts, ts], dims=["rate", "time"])
+    assert log_likelihood(OU, wide, plain.T, args=ARGS) == exact
+    np.testing.assert_array_equal(Input(ts, named).values, frame)

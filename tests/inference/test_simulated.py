@@ -15,7 +15,7 @@ from scipy import optimize, stats
 
 import jaxll
 from jaxll import simulated_log_likelihood
-from jaxll._inference.simulated import particles
+from jaxll._inference.particles import filter as particles
 from tests.inference.models import ARGS, CIR, OU, TS, YS, ou_likelihood
 
 KEY = jax.random.key(0)

@@ -104,3 +104,68 @@ def test_a_particle_filter_of_counts_agrees_with_plain_sampling_where_the_bound_
 def test_data_outside_the_bounds_are_refused():
     with pytest.raises(ValueError, match=r"ys\[2\].*outside `lower`"):
         jaxll.log_likelihood(ROOT, [0.0, 1.0, 2.0], jnp.array([0.3, 0.2, -0.1]))
+
+
+def growth(t, s, a):
+    return 0.1 * s
+
+
+def lognormal_steps(ys):
+    return stock_law(ys[:-1]).logpdf(ys[1:]).sum()
+
+
+BOUNDED = jaxll.SDE(growth, STOCK.diffusion, lower=0)
+LOGGED = jaxll.lamperti(growth, STOCK.diffusion, lambda s, a: jnp.log(s), lambda y, a: jnp.exp(y))
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("sde", "measure", "noise"),
+    [
+        pytest.param(BOUNDED, lambda s: s, 0.0, id="bounded"),
+        pytest.param(LOGGED, lambda s: s, lambda t, a: 0.0, id="lamperti", marks=SLOW),
+        pytest.param(BOUNDED, jnp.log, 0.0, id="log", marks=SLOW),
+    ],
+)
+def test_particles_reach_the_exact_density_of_values_with_no_error(sde, measure, noise):
+    ts, ys = series(stock_law, 9)
+    seen = jaxll.Observation(lambda t, s, a: measure(s), noise, (0.6, 0.0))
+    values = np.append(np.nan, measure(ys[1:]))
+    run = dict(observation=seen, key=KEY, particles=1024, substeps=32)
+    found = jaxll.simulated_log_likelihood(sde, ts, values, **run)
+    truth = lognormal_steps(ys) - np.log(jax.vmap(jax.grad(measure))(ys[1:])).sum()
+    assert abs(found.value - truth) < 4 * found.stderr < 0.3
+
+
+@pytest.mark.slow
+def test_an_exact_value_may_mix_components_and_stand_beside_a_noisy_one():
+    """exp(x₀ + x₁) is exact, so the linear filter of its logarithm gives the truth."""
+    sde, rng = jaxll.SDE(lambda t, x, a: -a * x, np.array([0.5, 0.3])), np.random.default_rng(0)
+    ts, ys = GAP * np.arange(12), 0.3 * rng.normal(size=(12, 2))
+    ys[3, 0] = ys[5, 1] = np.nan
+
+    def seen(fn):
+        noise, prior = np.array([0.0, 0.3]), (np.zeros(2), 0.1)
+        return jaxll.Observation(lambda t, x, a: jnp.array([fn(x.sum()), x[1]]), noise, prior)
+
+    def simulated(rate):
+        run = dict(args=rate, observation=seen(jnp.exp), key=KEY, particles=4096, substeps=2)
+        found = jaxll.simulated_log_likelihood(sde, ts, np.c_[np.exp(ys[:, 0]), ys[:, 1]], **run)
+        return found.value, found.stderr
+
+    def exact(rate):
+        linear = jaxll.log_likelihood(sde, ts, ys, args=rate, observation=seen(lambda s: s))
+        return linear - np.nansum(ys[:, 0])
+
+    (value, stderr), (slope, _) = jax.jvp(simulated, (1.0,), (1.0,))
+    assert abs(value - exact(1.0)) < 4 * stderr < 0.3
+    assert abs(slope - (exact(1.001) - exact(0.999)) / 0.002) < 4 * stderr
+
+
+@pytest.mark.slow
+def test_an_exact_value_that_two_states_give_has_no_silent_likelihood():
+    seen = jaxll.Observation(lambda t, x, a: x**2, 0.0, (0.3, 0.1))
+    run = dict(observation=seen, key=KEY, particles=256)
+    with pytest.warns(RuntimeWarning, match="likelihood is NaN.*`measure`"):
+        found = jaxll.simulated_log_likelihood(jaxll.SDE(growth, 0.5), [0, 1], [0.1, 0.2], **run)
+    assert np.isnan(found.value)

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import jaxll
 from jaxll import SDE, derivatives, problems
+from jaxll._paths.driver import Method
 
 KEY = jax.random.key(0)
 SMALL = dict(t1=1.0, steps=4, paths=64, key=KEY, scheme=jaxll.Heun())
@@ -255,3 +256,31 @@ def test_surfaces_too_close_to_count_are_warned_of():
     with pytest.warns(RuntimeWarning, match="very often"):
         found = derivatives(lambda x, a: jnp.floor(x / a), sde, 1.0, args=0.013, **SMALL)
     assert np.isnan(found.args.value)
+
+
+@pytest.mark.slow
+def test_a_probability_allows_for_the_skew_of_its_last_step():
+    """A Gaussian step over the whole of it gave 0.296 and −12.5."""
+
+    def chance(level):
+        scale = 0.4**2 * -np.expm1(-15) / 12
+        return stats.ncx2.cdf(0.02 / scale, 12 * level / 0.4**2, 0.04 * np.exp(-15) / scale)
+
+    sde = SDE(lambda t, x, level: 3 * (level - x), lambda t, x, a: 0.4 * jnp.sqrt(x), lower=0)
+    run = dict(t1=5.0, steps=64, paths=30_000, key=KEY, args=0.04, scheme=jaxll.Heun())
+    found = derivatives(lambda x, a: x < 0.02, sde, 0.04, **run)
+    slope = (chance(0.0401) - chance(0.0399)) / 2e-4
+    assert abs(found.mean.value - chance(0.04)) < 4 * found.mean.stderr < 0.01
+    assert abs(found.args.value - slope) < 4 * found.args.stderr < 0.6
+
+
+@pytest.mark.slow
+def test_the_last_step_is_cut_into_the_chosen_substeps(monkeypatch):
+    """One step of a geometric Brownian motion is far from Gaussian."""
+    eight = Method(jaxll.Heun(), np.int32(8))
+    monkeypatch.setattr("jaxll._accuracy.checked.Method", lambda *_: eight)
+    run = dict(SMALL, steps=1, paths=30_000, args=0.6)
+    found = derivatives(lambda s, a: s > 1, slopes.STOCK, 1.0, **run)
+    score = 0.05 / 0.6 - 0.3
+    assert abs(found.mean.value - special.ndtr(score)) < 4 * found.mean.stderr
+    assert abs(found.x0.value - stats.norm.pdf(score) / 0.6) < 4 * found.x0.stderr < 0.05

@@ -5,10 +5,10 @@ import pytest
 from cases import battery, trials, two_scales
 from support.settings import estimator
 
-from jaxll import SDE, Euler, Jump, MomentLL, Running, estimate, problems
-from jaxll._montecarlo import refinement
-from jaxll._montecarlo.bias import measure_bias
-from jaxll._montecarlo.levels import Levels
+from jaxll import SDE, Euler, Heun, Jump, MomentLL, Running, estimate, expectation, problems
+from jaxll._montecarlo.multilevel import refinement
+from jaxll._montecarlo.multilevel.bias import measure_bias
+from jaxll._montecarlo.multilevel.levels import Levels
 
 KEY = jax.random.key(0)
 SINE = problems.sine()
@@ -99,7 +99,7 @@ def test_one_program_serves_every_tolerance(compilations):
 
     loose = estimate(fn, SINE.sde, SINE.x0, t1=1.0, tol=1e-2, key=KEY)
     tight = estimate(fn, SINE.sde, SINE.x0, t1=1.0, rtol=1e-3, key=KEY)
-    assert compilations("sample") == compilations("examine") == 1 and tight.work > loose.work
+    assert compilations("sample") == compilations("evidence_of") == 1 and tight.work > loose.work
     low, high = tight.interval()
     assert tight.converged and low["cos"] < SINE.truth < high["cos"] < low["cos"] + 2 * 2.14e-4
 
@@ -186,3 +186,35 @@ def test_a_sample_with_no_event_has_an_error_and_meets_no_relative_tolerance(mon
     for found, exact in ((run(1.0, tol=5e-4), truth), (run(-1.0, rtol=1e-3), 1 - truth)):
         assert found.converged and abs(found.value - exact) < found.error()
         assert found.error() == pytest.approx(3 / found.paths, rel=0.01)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_paths_that_fail_in_the_first_few_steps_are_not_blamed_on_the_model():
+    sde = SDE(lambda t, x, a: x - x**3, lambda t, a: jnp.sqrt(2 * a))
+    run = dict(t1=100.0, args=0.5, key=KEY, scheme=Heun())
+    with pytest.warns(RuntimeWarning) as caught:
+        result = estimate(lambda x, a: x, sde, np.float32(3), tol=0.01, max_work=1, **run)
+    assert len(caught) == 1 and "lower=0" not in str(caught[0].message)
+    assert "Raise `max_seconds` or `max_work`" in result.reason
+    # No bound could help, since the root is of a parameter.
+    with pytest.warns(RuntimeWarning, match="overflowed") as caught:
+        expectation(lambda x, a: x, sde, np.float32(3), steps=4, paths=8, **run)
+    assert "lower=0" not in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_a_rare_indicator_is_not_told_to_be_bounded():
+    run = dict(t1=1.0, rtol=0.01, key=KEY, max_work=2e6)
+    with pytest.warns(RuntimeWarning, match="rare events") as caught:
+        estimate(lambda x, a: x > 2.6, SDE(lambda t, x, a: -x, 1.0), 0.0, **run)
+    assert "bounded" not in str(caught[0].message)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [2e4, lambda t, n, a: 2e4], ids=["plain", "of the state"])
+def test_many_jumps_are_taken_a_few_paths_at_a_time(rate):
+    """One call cannot be interrupted, so its size sets how late a budget or Ctrl-C is seen."""
+    sde = SDE(lambda t, n, a: 0 * n, 0.0, Jump(rate, lambda t, n, mark, a: 1.0))
+    with pytest.warns(RuntimeWarning, match="max_work"):
+        result = estimate(lambda n, a: n, sde, 0.0, t1=1.0, tol=1.0, key=KEY, max_work=512)
+    assert result.paths == 256 and abs(result.value - 2e4) < 50

@@ -207,5 +207,5 @@ def test_new_steps_and_paths_compile_nothing_and_give_the_static_result(noise, c
         return found.value, found.stderr
 
     results = [run(*size) for size in ((16, 8192), (700, 10**4), (3, 30_001))]
-    assert compilations("_expectation") == compilations("_judge") == 1
+    assert compilations("_expectation") == compilations("trial") == 1
     np.testing.assert_allclose(results[2], jax.jit(partial(run, 3, 30_001))(KEY), rtol=1e-6)

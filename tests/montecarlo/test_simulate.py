@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 from jaxll import LL, SDE, Euler, MomentLL, Pade, problems, simulate
-from jaxll._jax.plain import without
+from jaxll._compiler.plain import without
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -27,9 +27,10 @@ def test_saved_times_and_extra_paths_change_no_path():
 
 @pytest.mark.slow
 def test_a_saved_time_inside_a_step_splits_it():
-    split = simulate(SINE, 0.5, t1=1.0, steps=2, paths=3, key=KEY, save_at=[0.1, 0.2, 0.7, 1.0])
-    uneven = simulate(SINE, 0.5, ts=[0, 0.1, 0.2, 0.5, 0.7, 1.0], paths=3, key=KEY)
-    both = simulate(SINE, 0.5, ts=[0, 0.1, 0.5, 1.0], paths=3, key=KEY, save_at=[0.2, 0.7])
+    run = {"paths": 3, "key": KEY, "scheme": Euler()}
+    split = simulate(SINE, 0.5, t1=1.0, steps=2, save_at=[0.1, 0.2, 0.7, 1.0], **run)
+    uneven = simulate(SINE, 0.5, ts=[0, 0.1, 0.2, 0.5, 0.7, 1.0], **run)
+    both = simulate(SINE, 0.5, ts=[0, 0.1, 0.5, 1.0], save_at=[0.2, 0.7], **run)
     np.testing.assert_allclose(split.xs, np.asarray(uneven.xs)[:, [1, 2, 4, 5]], rtol=1e-12)
     np.testing.assert_allclose(both.xs, split.xs[:, 1:3], rtol=1e-12)
 

@@ -5,7 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxll import SDE, Barrier, Heun, Integral, Jump, Maximum, Reflect, expectation
+from jaxll import (
+    LL,
+    SDE,
+    Barrier,
+    Euler,
+    Heun,
+    Integral,
+    Jump,
+    Maximum,
+    MomentLL,
+    Reflect,
+    SharedLL,
+    expectation,
+)
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -81,3 +94,31 @@ def test_right_derivatives_stay_quiet():
         (in_args, mean_of(lambda x, y, a: y.time, track=Barrier(lambda t, x, a: 3 * a - abs(x)))),
     ):
         assert traced(transform, mean).dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    ("scheme", "transform"),
+    [
+        (Heun(), jax.grad),
+        *(
+            pytest.param(scheme, transform, marks=pytest.mark.slow)
+            for scheme, transform in (
+                (Heun(), jax.jacfwd),
+                (Heun(), lambda f: jax.jit(jax.grad(f))),
+                (Heun(), lambda f: lambda x0: jax.linearize(f, x0)),
+                (Heun(), lambda f: lambda x0: jax.vmap(jax.grad(f))(jnp.full(2, x0))),
+                *((each, jax.grad) for each in (None, Euler(), LL(), MomentLL(), SharedLL())),
+            )
+        ),
+    ],
+)
+def test_a_derivative_of_a_probability_warns_outside_jit_too(scheme, transform):
+    mean = mean_of(lambda x, a: x > 0.3, scheme=scheme)
+    with pytest.warns(RuntimeWarning, match="`fn` has a step in it"):
+        transform(lambda x0: mean(x0, None))(0.5)
+
+
+@pytest.mark.slow
+def test_a_level_that_fn_closes_over_warns_outside_jit():
+    with pytest.warns(RuntimeWarning, match="`fn` has a step in it"):
+        jax.grad(lambda level: mean_of(lambda x, a: x > level)(0.5, None))(0.3)

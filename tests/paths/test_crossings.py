@@ -86,6 +86,7 @@ def test_a_down_and_out_call_and_its_delta():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*twice as many")
 def test_siegerts_time_to_threshold_at_order_one_or_better():
     truth = np.pi**0.5 * integrate.quad(lambda u: special.erfcx(-u), -3, -1)[0]
     settings = {

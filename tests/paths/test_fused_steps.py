@@ -1,6 +1,7 @@
 """The accelerator's form of the program, run on the CPU against the CPU's own."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,14 @@ from support.settings import ONE_SOLVE, estimator, runner
 
 import jaxll
 from jaxll import Antithetic, Heun, MomentLL, SharedLL, Sobol, TwoPoint, problems
-from jaxll._montecarlo import levels
+from jaxll._compiler.gpu import kernel
+from jaxll._execution import plan
+from jaxll._execution.chunks import chunk_that_fits
+from jaxll._execution.job import make_job
 from jaxll._montecarlo.expectation import _expectation
-from jaxll._paths import plan
-from jaxll._paths.grid import Times
-from jaxll._paths.job import Method, make_job
-from jaxll._speed import kernel
-from jaxll._speed.chunks import chunk_that_fits
+from jaxll._montecarlo.multilevel import levels
+from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Times
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -85,6 +87,25 @@ def test_and_the_same_gradients(in_both_forms, scheme):
     run = runner(replace(FORCED, sde=sde), 6, 40, scheme=scheme)
     slopes = jax.vmap(jax.grad(lambda args: run(args=args).value))
     assert_same(*in_both_forms(lambda: slopes(np.array([[1.0, 0.5], [3.0, 0.2]]))))
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    "transform", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.slow)]
+)
+def test_and_through_a_drift_with_its_own_backward_rule(in_both_forms, transform):
+    """The rule doubles the true slope, so that the answer shows that it was used."""
+
+    @jax.custom_vjp
+    def doubled(a):
+        return a
+
+    doubled.defvjp(lambda a: (a, None), lambda _, cotangent: (2 * cotangent,))
+    sde = jaxll.SDE(lambda t, x, a: doubled(a + 0 * x) - x, 1.0)
+    sizes = {"t1": 1.0, "steps": 4, "paths": 8, "key": KEY, "scheme": jaxll.Euler()}
+    run = partial(jaxll.expectation, lambda x, a: x, sde, 0.0, **sizes)
+    slopes = in_both_forms(lambda: transform(jax.grad(lambda a: run(args=a).value))(0.5))
+    assert slopes == pytest.approx((2 * (1 - 0.75**4),) * 2)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from jaxll import (
     Jump,
     MatrixFreeLL,
     MidpointLL,
+    ThreePoint,
     expectation,
     problems,
     simulate,
@@ -90,7 +91,9 @@ def test_saved_times_stay_the_grid_and_a_step_restarts_after_the_jump():
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_a_path_depends_on_neither_its_chunk_nor_the_saved_times():
-    sde, settings = problems.sine_jump().sde, {"t1": 1.0, "steps": 4, "key": KEY}
+    # Two programs may round a normal draw differently, but not these.
+    settings = {"t1": 1.0, "steps": 4, "key": KEY, "noise": ThreePoint()}
+    sde = problems.sine_jump().sde
     full = simulate(sde, 0.5, paths=50, **settings)
     some = simulate(sde, 0.5, paths=20, chunk=3, save_at=[0.75, 1.0], **settings)
     np.testing.assert_allclose(some.xs, full.xs[:20, 3:], rtol=1e-10)
@@ -209,3 +212,17 @@ def test_compensation_by_marks_makes_a_linear_drift_nonlinear():
     run = {"t1": 1.0, "steps": 16, "paths": 2**18, "key": key, "scheme": jaxll.MomentLL()}
     found = jaxll.expectation(lambda x, args: x, sde, 0.5, **run)
     assert abs(found.value - 0.5 / np.e) < 3 * found.stderr < 0.006
+
+
+@pytest.mark.slow
+def test_a_gradient_in_a_rate_counts_a_narrow_pulse():
+    """The mean count is the scale times the pulse's area, which is ½."""
+    pulse = jaxll.Input([0.0, 0.4, 0.401], [0.0, 500.0, 0.0], hold="step")
+    count = jaxll.Jump(lambda t, a: a[0] * a[1](t), lambda t, x, mark, a: 1.0)
+    sde = jaxll.SDE(lambda t, x, a: 0 * x, 0.0, count)
+
+    def mean(scale):
+        run = dict(t1=1.0, steps=1, paths=2**11, key=jax.random.key(0), scheme=jaxll.Heun())
+        return jaxll.expectation(lambda x, a: x + 3, sde, 0.0, args=(scale, pulse), **run).value
+
+    assert abs(jax.jacfwd(mean)(1.0) - 0.5) < 4 * 3 * 2**-5.5

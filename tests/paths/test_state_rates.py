@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cases import walls
 from cases.walls import still
-from scipy import linalg
+from scipy import linalg, optimize
 
 import jaxll
 from jaxll import SDE, Jump
@@ -64,7 +64,10 @@ def test_marks_compensation_and_a_plain_rate_work_beside_it():
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     ("rate", "message"),
-    [(lambda n: 1.5 - n, "rate was negative"), (lambda n: n**2, "may explode")],
+    [
+        (lambda n: 1.5 - n, "rate was negative"),
+        pytest.param(lambda n: n**2, "may explode", marks=pytest.mark.slow),
+    ],
     ids=["negative", "explodes"],
 )
 def test_a_bad_rate_marks_its_paths(rate, message):
@@ -98,3 +101,16 @@ def test_derivatives_and_likelihoods_are_refused():
         jax.grad(mean)(1.0)
     with pytest.raises(ValueError, match="rate that takes the state, and no likelihood"):
         jaxll.simulated_log_likelihood(sde, [0.0, 1.0], [1.0, 2.0], args=1.0, key=RUN["key"])
+
+
+@pytest.mark.slow
+def test_a_high_rate_that_will_fall_is_not_taken_to_explode():
+    decay = SDE(still, 0.0, Jump(lambda t, n, a: n, lambda t, n, mark, a: -1.0))
+    assert not jaxll.simulate(decay, 2e4, t1=200.0, steps=4, paths=4, **RUN).xs[:, -1].any()
+
+    infection = Jump(lambda t, x, a: 0.5 * x.prod() / 1e5, lambda t, x, m, a: jnp.array([-1, 1]))
+    recovery = Jump(lambda t, x, a: 0.25 * x[1], lambda t, x, m, a: jnp.array([0, -1]))
+    sde, run = SDE(still, 0.0, [infection, recovery]), dict(t1=365.0, steps=1, paths=16, **RUN)
+    spared = jaxll.expectation(lambda x, a: x[0] / 1e5, sde, [1e5 - 100, 100], **run)
+    truth = optimize.brentq(lambda s: s - 0.999 * np.exp(2 * (s - 1)), 0, 0.9)
+    assert abs(spared.value - truth) < 4 * spared.stderr

@@ -16,12 +16,13 @@ from jaxll import LL, SDE, MomentLL, Sobol, problems
 @pytest.mark.parametrize("scheme", [MomentLL(), None], ids=["given", "default"])
 def test_it_is_right_on_stiff_noise_with_16_steps(name, allowed, scheme):
     problem = problems.get(name)
-    result = runner(problem, 16, 2**16, noise=Sobol(), scheme=scheme)()
+    result = runner(problem, 16, 2**18, noise=Sobol(), scheme=scheme)()
     assert (abs(result.value - problem.truth) + 3 * result.stderr < allowed).all()
 
 
 def test_the_papers_scheme_is_not():
-    assert runner(problems.quadratic_fast(), 8, 1000, scheme=LL())().value > 30
+    with pytest.warns(RuntimeWarning, match="with twice as many"):
+        assert runner(problems.quadratic_fast(), 8, 1000, scheme=LL())().value > 30
 
 
 @pytest.mark.slow
@@ -29,6 +30,7 @@ def test_the_papers_scheme_is_not():
     ("name", "allowed"),
     [("y², oscillating", 1e-3), ("y² from y = 10", 0.02), ("y⁴", 0.005), ("cos 3y", 0.005)],
 )
+@pytest.mark.filterwarnings("ignore:.*twice as many")
 def test_hard_couplings(name, allowed):
     problem = two_scales.CASES[name]()
     result = runner(problem, 64, 2**14, scheme=MomentLL())()
@@ -69,3 +71,12 @@ def test_no_step_across_a_kink_is_far_worse_than_the_papers(name):
 def test_a_stiff_wall_holds():
     sde = SDE(lambda t, x, args: WALLS["relu"](x), 1.0)
     assert MomentLL().moments(sde, 0.0, 1.5, 0.3)[0] < 0.5
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_step_towards_a_blow_up_never_points_backwards():
+    """The drift is positive and convex, so the mean must move by at least Euler's step."""
+    sde, starts = SDE(lambda t, x, args: jnp.exp(x), 0.3), np.linspace(-1, 3, 41)
+    means, variances = jax.vmap(lambda x: MomentLL().moments(sde, 0.0, x, 1.0))(starts)
+    assert (means - starts > np.exp(starts)).all()
+    assert (variances**0.5 < means - starts).all()

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 from jaxll import SDE, Euler, Heun, Jump, Pade, SharedLL, expectation, problems, simulate
 from jaxll._model.lamperti import bind
-from jaxll._paths import table
+from jaxll._paths.grid import table
 from jaxll._schemes import shared
 from tests import oracles
 
@@ -144,6 +144,7 @@ def test_the_exponential_runs_once_for_each_step_length(times, count, monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unexamined")
 def test_steps_that_find_no_room_in_the_table_are_the_same(monkeypatch):
     def run():
         sde = SDE(lambda *inputs: ring(*inputs), lambda t, args: 1 + t)

@@ -236,3 +236,16 @@ def test_a_step_in_the_noise_lowers_the_order_and_has_no_stratonovich_form():
     assert found.converged and abs(found.value - 1 / 3) < 0.01
     with pytest.raises(ValueError, match="Itô's form"):
         jaxll.estimate(lambda x, a: x > 0, jaxll.SDE(*model, stratonovich=True), 0.0, **run)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_stratonovichs_form_warns_of_a_step_that_no_comparison_makes():
+    def run(noise):
+        sde = jaxll.SDE(lambda t, x, a: -x, lambda t, x, a: noise(x), stratonovich=True)
+        settings = dict(t1=1.0, steps=64, paths=8, key=jax.random.key(0), scheme=jaxll.Heun())
+        return jaxll.simulate(sde, 0.3, **settings)
+
+    with pytest.warns(RuntimeWarning, match="has a step in it"):
+        run(lambda x: 1 + x / abs(x) / 2)
+    assert run(lambda x: 1 + x / (1 + abs(x)) / 2).ok.all()

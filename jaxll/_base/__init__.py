@@ -1,0 +1,1 @@
+"""Checks of arguments, warnings, faults, memory and versions."""

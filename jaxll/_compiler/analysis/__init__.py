@@ -1,0 +1,1 @@
+"""What the form of a traced function shows."""

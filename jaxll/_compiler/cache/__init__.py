@@ -1,0 +1,1 @@
+"""Compiled programs, and the traces of the user's functions from which they are built."""

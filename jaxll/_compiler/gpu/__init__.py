@@ -1,0 +1,1 @@
+"""Rewrites that join operations into one kernel of a GPU."""

@@ -1,0 +1,44 @@
+"""The switch that turns off every rewrite for speed."""
+
+from contextlib import AbstractContextManager
+
+import jax
+
+# JAX's caches know this setting, so the user's own `jit` is traced again when it changes.
+_SWITCHED_OFF = jax.make_user_context(frozenset())
+
+MEASURES = (
+    "unrolling",
+    "batch last",
+    "joined outputs",
+    "stored stages",
+    "Newton's reciprocals",
+    "polynomial sines",
+    "speculation",
+    "small calls",
+    "fused steps",
+    "compiler options",
+)
+"""The measures for speed. `benchmarks/ablation.py` finds what each gains."""
+
+
+def plain() -> AbstractContextManager[None]:
+    """Within `with jaxll.plain():`, calls run their formulas as written, on the same draws.
+
+    They use no rewrite for speed and no compiler option, so they are slower. Their results should
+    differ from the usual ones only by rounding. If they do not, trust these, and report it.
+    """
+    return without(*MEASURES)
+
+
+def without(*measures: str) -> AbstractContextManager[None]:
+    return _SWITCHED_OFF(switched_off() | frozenset(measures))
+
+
+def switched_off() -> frozenset[str]:
+    return _SWITCHED_OFF.value
+
+
+def is_on(measure: str) -> bool:
+    assert measure in MEASURES
+    return measure not in switched_off()

@@ -1,0 +1,1 @@
+"""Jobs, their chunks, devices and progress."""

@@ -1,0 +1,155 @@
+"""The log-likelihood as a function of a vector of all the parameters, from one compiled program."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._base.tracers import PyTree
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
+from jaxll._data.table import Table
+from jaxll._inference.fitting.optimise import Search
+from jaxll._inference.fitting.parameters import Box, Parameters, Template
+from jaxll._inference.gaussian.filter import gaussian_scores
+from jaxll._inference.likelihood import total_log_density
+from jaxll._inference.model import Model, effort_for
+from jaxll._inference.problem import FittingProblem
+from jaxll._inference.statespace import StateSpace, Total
+
+_MANY_SERIES = 10
+
+
+class Form(eqx.Module):
+    """What the Gaussian filter knows of a model before it sees any number."""
+
+    has_exact_transitions: bool = eqx.field(static=True)
+    is_gaussian: bool = eqx.field(static=True)
+    may_hide_noise: bool = eqx.field(static=True)
+
+
+class Filter(eqx.Module):
+    """How the likelihood is found. This one is the extended Kalman filter."""
+
+    def total(self, space: StateSpace) -> tuple[Total, Any]:
+        """With whatever else the filter reports: here, the model's `Form`."""
+        form = Form(space.has_exact_transitions, space.is_gaussian, space.may_hide_noise)
+        return gaussian_scores(space).total(), form
+
+    def effort(self, table: Table) -> Effort:
+        return effort_for(table)
+
+    def takes_forward_mode(self, parameters: int) -> bool:
+        return False
+
+
+def _with_gradient(
+    _: None, method: Filter, model: Model, table: Table, template: Template, values: Array
+) -> tuple[Array, Total, Any]:
+    static = []
+
+    def total(values: Array) -> tuple[Array, Any]:
+        found = method.total(StateSpace(model, table, template.filled(values)))
+        arrays, others = eqx.partition(found, eqx.is_array)
+        static.append(others)
+        return found[0].value, arrays
+
+    differentiated = jax.jacfwd if method.takes_forward_mode(len(values)) else jax.grad
+    gradient, arrays = differentiated(total, has_aux=True)(values)
+    return gradient, *eqx.combine(arrays, static[0])
+
+
+_PROGRAMS = {effort: compiled(_with_gradient, effort) for effort in Effort}
+
+
+class Objective:
+    """Its methods must be called inside the problem's `precision()`."""
+
+    has_smooth_values = True
+
+    def __init__(self, problem: FittingProblem, parameters: Parameters) -> None:
+        self.problem, self.parameters = problem, parameters
+        self._table = jax.device_put(problem.table)
+        try:
+            # With room for the fixed parameters too, freeing or fixing one compiles nothing.
+            self._use(parameters.template(problem.args, only_free=False))
+        except (TypeError, IndexError, ValueError, NotImplementedError):
+            # A fixed one may be a size or an index, or have no derivative.
+            self._use(parameters.template(problem.args, only_free=True))
+
+    def _use(self, template: Template) -> None:
+        self._template, self._entries, values = template, template.entries(), self.parameters.values
+        reported = self._evaluated(self._filter_near(values), values)[2]
+        self.form = reported if isinstance(reported, Form) else None
+
+    def _filter_near(self, values: np.ndarray, model: Model | None = None) -> Filter:
+        """One whose likelihood is smooth near these values."""
+        return Filter()
+
+    def _evaluated(
+        self, method: Filter, values: np.ndarray, model: Model | None = None
+    ) -> tuple[np.ndarray, Total, Any]:
+        """The gradient has 0 for any parameter that the program holds constant."""
+        inputs = model or self.problem.model, self._table, self._template, values[self._entries]
+        slopes, total, reported = _PROGRAMS[method.effort(self._table)](None, method, *inputs)
+        gradient = np.zeros_like(self.parameters.values)
+        gradient[self._entries] = slopes
+        return gradient, total, reported
+
+    def at(self, values: np.ndarray, model: Model | None = None) -> tuple[Total, np.ndarray]:
+        """With the gradient."""
+        gradient, total, _ = self._evaluated(self._filter_near(values, model), values, model)
+        return total, gradient
+
+    def scores(self, values: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Each row's slope in these parameters, by central differences, which compile nothing.
+
+        A filter that errs makes its rows' slopes correlated, so many series give one each instead.
+        """
+
+        def slopes(place: int, step: float) -> np.ndarray:
+            ends = np.tile(values, (2, 1))
+            ends[:, place] += (step, -step)
+            ahead, behind = (np.asarray(self.at(each)[0].densities) for each in ends)
+            return (ahead - behind) / (ends[0, place] - ends[1, place])
+
+        scores, count = np.stack(list(map(slopes, places, steps)), 1), len(self.problem.data.series)
+        if self.problem.table.is_complete or count < max(_MANY_SERIES, 2 * len(places)):
+            return scores
+        return np.stack([np.bincount(self.problem.table.series, each) for each in scores.T], 1)
+
+    def climb(
+        self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
+    ) -> Search:
+        """To a maximum in at most so many steps, by `run(values, steps)`."""
+        return run(values, most)
+
+    def error_of(self, values: np.ndarray) -> float:
+        """The Monte Carlo error in the log-likelihood."""
+        return 0.0
+
+    def args(self, values: Any) -> PyTree:
+        return self._template.filled(values[self._entries])
+
+    def value(self, values: Any, model: Model | None = None) -> Array:
+        """Without the gradient. `values` may be traced."""
+        return total_log_density(self.args(values), model or self.problem.model, self._table).value
+
+    def search(self, free: np.ndarray, values: np.ndarray) -> Search:
+        """Over these parameters, from these values of them all."""
+        box = Box(self.parameters.lower[free], self.parameters.upper[free])
+        loss = partial(self._loss, self._filter_near(values), free, values, box)
+        return Search(loss, box, box.unbounded(values[free]))
+
+    def _loss(
+        self, method: Filter, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        values = values.copy()
+        values[free], slopes = box.bounded(u)
+        found, total, _ = self._evaluated(method, values)
+        value, gradient = float(np.asarray(total.value)), -slopes * found[free]
+        return (-value if np.isfinite(value) and np.isfinite(gradient).all() else np.inf), gradient

@@ -1,0 +1,1 @@
+"""Means and their errors, over chunks of paths."""

@@ -1,0 +1,1 @@
+"""Values that a path builds up as it goes."""

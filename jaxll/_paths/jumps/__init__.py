@@ -1,0 +1,1 @@
+"""When jumps happen, and their marks."""

@@ -1,0 +1,1 @@
+"""What walls do to a step."""

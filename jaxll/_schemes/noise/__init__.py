@@ -1,0 +1,1 @@
+"""What the schemes share for noise that depends on the state."""

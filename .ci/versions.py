@@ -1,59 +1,80 @@
-"""Run the portable tests on the lower bounds, and on the newest JAX for a newer Python."""
+"""Run the portable tests on the lower bounds; and those and `make test` on the newest JAX."""
 
 import shutil
 import subprocess
 import sys
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 
 TOOLS = ["pandas", "pytest", "pytest-xdist"]
-_VERSION = "import sys; print(sys.version_info.minor if sys.version_info.major == 3 else 0)"
+_MINOR = "import sys; print(sys.version_info.minor if sys.version_info.major == 3 else 0)"
+_VERSIONS = "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
 
 
-def requirements() -> list[str]:
+def run(*command: str | Path) -> None:
+    subprocess.run(command, check=True)
+
+
+def output_of(*command: str | Path) -> str:
+    """Nothing, if it fails."""
+    answer = subprocess.run(command, capture_output=True, text=True)
+    return "" if answer.returncode else answer.stdout
+
+
+def lower_bounds() -> list[str]:
     project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    return [*project["dependencies"], *extras["plot"], *extras["progress"]]
+    wanted = [*project["dependencies"], *extras["plot"], *extras["progress"]]
+    return [each.replace(">=", "==") for each in wanted]
 
 
-def newer_python() -> str | None:
-    named = (shutil.which(f"python3.{minor}") for minor in range(sys.version_info.minor + 1, 20))
-    minors = {}
-    for python in filter(None, [*named, *Path.home().glob(".pyenv/versions/3.*/bin/python")]):
-        answer = subprocess.run([python, "-c", _VERSION], capture_output=True, text=True)
-        if answer.returncode == 0 and int(answer.stdout) > sys.version_info.minor:
-            minors[str(python)] = int(answer.stdout)
-    return max(minors, key=minors.__getitem__, default=None)
+def pythons(home: Path) -> Iterator[str]:
+    """The newest on this machine, and then conda-forge's."""
+    named = (shutil.which(f"python3.{minor}") for minor in range(sys.version_info.minor, 20))
+    found = [sys.executable, *named, *Path.home().glob(".pyenv/versions/3.*/bin/python")]
+    yield max(map(str, filter(None, found)), key=lambda x: int(output_of(x, "-c", _MINOR) or 0))
+    if shutil.which("micromamba"):
+        run("micromamba", "create", "-qy", "-p", home.resolve(), "-c", "conda-forge", "python")
+        yield str(home / "bin" / "python")
 
 
-def test_in(folder: Path, python: str, packages: list[str]) -> None:
-    inside = str(folder / "bin" / "python")
-    for command in (
-        [python, "-m", "venv", str(folder)],
-        [inside, "-m", "pip", "install", "--quiet", "--upgrade", *packages, *TOOLS],
-        [
-            inside,
-            "-c",
-            "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)",
-        ],
-        [inside, "-m", "pytest", "-q", "-n", "2", "-m", "portable", *portable_files()],
-    ):
-        subprocess.run(command, check=True)
+def newest_jax(python: str | Path, *options: str) -> str:
+    listing = output_of(python, "-m", "pip", "index", "versions", *options, "jax")
+    return listing.partition("(")[2].partition(")")[0]
 
 
-def portable_files() -> list[str]:
-    """The others import packages that these environments lack."""
-    files = sorted(Path("tests").rglob("test_*.py"))
-    return [str(path) for path in files if "mark.portable" in path.read_text()]
+def test_portable(python: Path, marks: str) -> None:
+    # The other files import packages that the oldest environment lacks.
+    files = [
+        x for x in sorted(Path("tests").rglob("test_*.py")) if "mark.portable" in x.read_text()
+    ]
+    run(python, "-c", _VERSIONS)
+    run(python, "-m", "pytest", "-q", "-n", "2", "-m", f"{marks} and not exhaustive", *files)
 
 
-def main(home: Path) -> None:
-    test_in(home / "oldest", sys.executable, [each.replace(">=", "==") for each in requirements()])
-    if (python := newer_python()) is None:
-        print("The newest JAX was NOT checked, since this machine has no newer Python.")
-    else:
-        test_in(home / "newest", python, requirements())
+def test_oldest(folder: Path) -> None:
+    inside = folder / "bin" / "python"
+    run(sys.executable, "-m", "venv", folder)
+    run(inside, "-m", "pip", "install", "--quiet", *lower_bounds(), *TOOLS)
+    test_portable(inside, "portable")
+
+
+def test_newest(folder: Path) -> None:
+    inside = folder / "bin" / "python"
+    if not (version := newest_jax(sys.executable, "--ignore-requires-python")):
+        sys.exit("The newest JAX was not checked: pip could not list its versions.")
+    candidates = pythons(folder.with_name("conda"))
+    if not (python := next((each for each in candidates if newest_jax(each) == version), None)):
+        sys.exit(
+            f"JAX {version} was not checked: it needs a newer Python. Install one, or micromamba."
+        )
+    run("make", f"{folder}/.test", f"VENV={folder}", f"PYTHON={python}")
+    run(inside, "-m", "pip", "install", "--quiet", f"jax=={version}")
+    test_portable(inside, "portable and slow")
+    run("make", "test", f"VENV={folder}", f"PYTHON={python}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    test_oldest(Path(sys.argv[1]) / "oldest")
+    test_newest(Path(sys.argv[1]) / "newest")

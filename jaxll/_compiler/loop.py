@@ -7,7 +7,7 @@ such loops, so it composes with every transformation, to any order.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import isqrt
+from math import isqrt, prod
 from typing import Any, TypeVar
 
 import jax
@@ -176,7 +176,7 @@ def _transpose(
         return jax.tree.map(jnp.add, carry[0], to_constants), to_state
 
     to_constants, to_state = _sweep_backwards(
-        advance, pull_back, 0, count, state[:boundary], (zero_constants, pulled), checkpoints
+        advance, pull_back, count, state[:boundary], (zero_constants, pulled), checkpoints
     )
     to_inputs = [
         cotangent if ad.is_undefined_primal(leaf) else None
@@ -189,49 +189,45 @@ def _transpose(
 def _sweep_backwards(
     advance: Body,
     visit: Callable[[Array, Any, Any], Any],
-    first: int | Array,
     count: Array,
     state: Any,
     carry: Any,
     checkpoints: tuple[int, ...],
 ) -> Any:
-    """Fold `visit(k, state before iteration k, carry)` over k, from the last to `first`."""
+    """Fold `visit(k, state before iteration k, carry)` over k, from the last to 0.
 
-    def skip(start: int | Array, length: Array, current: Any) -> Any:
-        return repeat(lambda k, leaves: advance(start + k, leaves), length, current)
+    Each level of the table cuts a span of the level above into equal spans, and holds their first
+    states. However many levels it has, the program holds `advance` and `visit` once each.
+    """
+    shortest = jnp.maximum(-(-count // prod(checkpoints)), 1)
+    spans = [shortest * prod(checkpoints[level + 1 :]) for level in range(len(checkpoints))]
 
-    if not checkpoints:
+    def row_of(k: Array) -> Array:
+        """In the highest level that has a span from k. The last row takes any other state."""
+        row = jnp.int32(sum(checkpoints))
+        for level in reversed(range(len(checkpoints))):
+            own = sum(checkpoints[:level]) + k // spans[level] % checkpoints[level]
+            row = jnp.where(k % spans[level] == 0, own, row)
+        return row
 
-        def recompute_and_visit(done: Array, carry: Any) -> Any:
-            ahead = count - 1 - done
-            return visit(first + ahead, skip(first, ahead, state), carry)
+    def recorded(first: Array, j: Array, progress: Any) -> Any:
+        current, row = advance(first + j, progress[0]), row_of(first + j + 1)
+        update = partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return current, progress[1] and jax.tree.map(update, progress[1], current)
 
-        return repeat(recompute_and_visit, count, carry)
+    def turn(done: Array, progress: Any) -> Any:
+        (carry, table), k, span = progress, count - 1 - done, shortest
+        for each in reversed(spans):
+            span = jnp.where((k + 1) % each == 0, each, span)
+        first = jnp.where(done == 0, 0, k - k % span)
+        read = partial(lax.dynamic_index_in_dim, index=row_of(first), keepdims=False)
+        start = jax.tree.map(read, table) if table else state
+        current, table = repeat(partial(recorded, first), k - first, (start, table))
+        return visit(k, current, carry), table
 
-    stride = jnp.maximum(-(-count // checkpoints[0]), 1)
-    rows = -(-count // stride)
-
-    def record(row: Array, progress: Any) -> Any:
-        current, table = progress
-        table = jax.tree.map(
-            lambda column, leaf: lax.dynamic_update_index_in_dim(column, leaf, row, 0),
-            table,
-            current,
-        )
-        return skip(first + row * stride, jnp.where(row + 1 < rows, stride, 0), current), table
-
-    empty = jax.tree.map(lambda leaf: lax.broadcast(leaf, checkpoints[:1]), state)
-    _, table = repeat(record, rows, (state, empty))
-
-    def visit_row(done: Array, carry: Any) -> Any:
-        row = rows - 1 - done
-        start = jax.tree.map(lambda column: lax.dynamic_index_in_dim(column, row, 0, False), table)
-        length = jnp.minimum(stride, count - row * stride)
-        return _sweep_backwards(
-            advance, visit, first + row * stride, length, start, carry, checkpoints[1:]
-        )
-
-    return repeat(visit_row, rows, carry)
+    rows = (sum(checkpoints) + 1,)
+    table = [lax.broadcast(leaf, rows) for leaf in state] if checkpoints else []
+    return repeat(turn, count, (carry, table))[0]
 
 
 def _batch(

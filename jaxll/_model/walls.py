@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxll._base.tracers import PyTree
 from jaxll._base.validation import check_signature
+from jaxll._compiler.analysis.dependence import polynomial_degree
 from jaxll._compiler.analysis.roots import with_safe_roots
 from jaxll._compiler.quotients import reciprocal
 from jaxll._linalg.basics import Scalar, Vector
@@ -86,10 +87,18 @@ class Walls(NamedTuple):
         normals, distances = jax.jacrev(lambda y: (self.distances(t, y),) * 2, has_aux=True)(x)
         return distances, normals
 
+    @property
+    def _shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of a time and a state."""
+        return [jax.ShapeDtypeStruct(each, self.layout.dtype) for each in ((), (self.layout.size,))]
+
+    @property
+    def are_flat(self) -> bool:
+        return polynomial_degree(lambda x, t: self.distances(t, x), *self._shapes[::-1]) <= 1
+
     def owners(self) -> np.ndarray:
         """For each entry, its wall's place in `given`."""
-        t, x = (jax.ShapeDtypeStruct(each, self.layout.dtype) for each in ((), (self.layout.size,)))
-        sizes = [each.size for each in jax.eval_shape(self._each, t, x)]
+        sizes = [each.size for each in jax.eval_shape(self._each, *self._shapes)]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def flags(self, kind: type[Wall]) -> np.ndarray:

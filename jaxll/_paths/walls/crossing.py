@@ -4,7 +4,6 @@ Lépingle (1995), "Euler scheme for reflected stochastic differential equations"
 "Euler schemes and half-space approximation for the simulation of diffusion in a domain".
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -73,12 +72,16 @@ def with_walls(
     return crossing.reflected(change) if system.sde.all_walls_reflect else crossing.stopped(change)
 
 
-def _chosen(flags: Array, rows: Array) -> Array:
-    return jnp.where(flags.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0).sum(axis=0)
+def _chosen(flags: Array, values: ForEachWall) -> Scalar:
+    return jnp.where(flags, values, 0).sum()
 
 
-def _moved_by(amounts: ForEachWall, moves: Array) -> Vector:
-    return _chosen(amounts != 0, amounts[:, None] * moves)
+def _moved_by(amounts: ForEachWall, moves: Array, flags: Array | bool = True) -> Vector:
+    """One product, which for flat walls has the same matrix for every path.
+
+    A wall that is far away may have no normal, and then has no amount.
+    """
+    return jnp.where(flags, amounts, 0) @ jnp.where(jnp.isfinite(moves), moves, 0)
 
 
 class _Crossing:
@@ -113,35 +116,37 @@ class _Crossing:
         if self._reflects.sum() == 1:
             return depths
         is_longest = first_of_the_least(-depths * inverse(lengths_and_directions(self._normals)[0]))
-        given = self._normals @ _chosen(is_longest, depths[:, None] * per_distance(self._normals))
+        given = self._normals @ _moved_by(depths, per_distance(self._normals), is_longest)
         return jnp.where(is_longest | (given <= 0), depths, jnp.maximum(depths - given, 0))
 
     def reflected(self, change: Vector, share: Scalar | float = 1.0) -> Outcome:
         """Pushed along each normal by the depth that the bridge reached beyond its wall."""
-        system, t, h, x, a = self._system, self._t, share * self._h, self._x, self._start
+        system, t, h, x = self._system, self._t, share * self._h, self._x
         end, reflects = self._end(change, share), self._reflects
         depths = self._pushes(end.distance, share)
 
-        # On a curved wall, order 1 needs the normal where the pushes act on average.
-        touches = x[None] + depths[:, None] / 2 * per_distance(self._normals)
-        touches -= (a + depths / 2)[:, None] * self._noise.regression
-        touches = jnp.where(self._noise.reaches[:, None], touches, (x + change)[None])
-        normals = jax.vmap(partial(self._normal, t + h / 2))(jnp.eye(len(a), dtype=bool), touches)
-        normals = jnp.where(end.is_through[:, None], self._normals, normals)
+        if system.walls.are_flat:
+            normals = system.walls.with_normals(t + h / 2, x)[1]
+        else:
+            normals = self._normals_at_touches(t + h / 2, x + change, depths)
+            normals = jnp.where(end.is_through[:, None], self._normals, normals)
         change += _moved_by(depths, per_distance(normals))
 
         for _ in range(_MIRRORINGS if reflects.sum() == 1 else _MIRRORINGS_IN_A_CORNER):
             distances, normals = system.walls.with_normals(t + h, x + change)
             beyond = jnp.where(reflects & (distances < 0), distances, 0)
-            change -= 2 * _chosen(
-                first_of_the_least(beyond), beyond[:, None] * per_distance(normals)
-            )
+            change -= 2 * _moved_by(beyond, per_distance(normals), first_of_the_least(beyond))
         is_beyond = system.walls.distances(t + h, x + change) < -self._slack(end.distance)
         is_too_long = reflects & (is_beyond | end.is_unresolved)
         return Outcome(change, Fault.LONG_STEP.where(is_too_long.any()))
 
-    def _normal(self, t: Scalar, wall: Array, x: Vector) -> Vector:
-        return jax.grad(lambda y: _chosen(wall, self._system.walls.distances(t, y)))(x)
+    def _normals_at_touches(self, t: Scalar, end: Vector, depths: ForEachWall) -> Array:
+        """On a curved wall, order 1 needs the normal where the pushes act on average."""
+        touches = self._x[None] + depths[:, None] / 2 * per_distance(self._normals)
+        touches -= (self._start + depths / 2)[:, None] * self._noise.regression
+        touches = jnp.where(self._noise.reaches[:, None], touches, end[None])
+        normal = jax.grad(lambda y, wall: _chosen(wall, self._system.walls.distances(t, y)))
+        return jax.vmap(normal)(touches, jnp.eye(len(depths), dtype=bool))
 
     def _slack(self, b: ForEachWall) -> ForEachWall:
         reach = abs(b - self._start) + self._noise.deviations
@@ -174,10 +179,10 @@ class _Crossing:
 
         when, touch = t + share * h, x + outcome.change
         gaps = jnp.where(end.is_through, on_the_line, system.walls.distances(when, touch))
-        regressed = touch - _chosen(missed, gaps[:, None] * noise.regression)
+        regressed = touch - _moved_by(gaps, noise.regression, missed)
         touch = jnp.where(missed.any(), system.inside(regressed), touch)
         distances, normals = system.walls.with_normals(when, touch)
-        touch -= _chosen(missed, distances[:, None] * per_distance(normals))
+        touch -= _moved_by(distances, per_distance(normals), missed)
         place = self._not_inside(missed | (wall & (distances > 0)), when, touch)
 
         absorbs, resets = (wall & system.walls.flags(kind) for kind in (Absorb, Reset))
@@ -244,7 +249,10 @@ class _Crossing:
         The rest of the step is drawn afresh, so without this each touch would lose variance.
         """
         noise, share, a = self._noise, _chosen(wall, shares), self._start
-        (xi, further), direction = noise.for_the_state(), _chosen(wall, noise.directions)
+        (xi, further), direction = (
+            noise.for_the_state(),
+            _moved_by(jnp.ones_like(a), noise.directions, wall),
+        )
         xi, spread = xi - direction * (direction @ xi), safe_sqrt(share * (1 - share))
         offset = noise.within_bounds(x, spread * xi)
         if (~self._reflects).sum() > 1:
@@ -263,7 +271,7 @@ class _Crossing:
             )
             gaps = distances - (on_the_line + noise.deviations * spread * gaussians)
             counts = is_near & ~wall & ~self._reflects & (a > 0)
-            offset += _moved_by(jnp.where(counts, gaps, 0), noise.regression)
+            offset += _moved_by(gaps, noise.regression, counts)
         assert self._response is not None
         return self._response(offset, jnp.zeros_like(x)) * (2 * inverse(self._h))
 
@@ -274,4 +282,4 @@ class _Crossing:
         is_level = (abs(normals).sum(axis=1) == 1) & (abs(normals).max(axis=1) == 1)
         push = 2 * jnp.maximum(distances, 0) + rounding_of(normals, x)
         push = jnp.where(is_level & (distances == 0), 0, push)
-        return x - _chosen(wall, push[:, None] * per_distance(normals))
+        return x - _moved_by(push, per_distance(normals), wall)

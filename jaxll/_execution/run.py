@@ -140,9 +140,9 @@ class Run:
 
     def _driver(self, chunk: Chunk, streams: Streams) -> Driver:
         system, scheme, fuses_steps = self.system, self.stepper.scheme, self._fuses_steps
-        steps = self.job.grid.steps * self.method.substeps
-        source = self.job.noise.source(chunk, scheme.draws(system), system.dtype, steps)
-        source = with_signs(source, chunk, scheme.signs(system), system.dtype)
+        steps, width = self.job.grid.steps * self.method.substeps, scheme.draws(system)
+        source = self.job.noise.source(chunk, width, system.dtype, steps)
+        source = with_signs(source, width, chunk, scheme.signs(system), system.dtype)
         shared = self.stepper, self.method, self.arrangement, source, streams, self._sampler
         if self.arrivals is not None:
             return JumpAdapted(*shared, self.arrivals, fuses_steps)

@@ -235,7 +235,9 @@ class _Simulated:
         scheme = self._space.model.scheme.about(system, t, estimate.mean)
         self._stepper = Stepper(system, scheme, Tracker(system))
         source = Gaussian().source(self._chunk, scheme.draws(system), system.dtype, None)
-        self._source = with_signs(source, self._chunk, scheme.signs(system), system.dtype)
+        self._source = with_signs(
+            source, scheme.draws(system), self._chunk, scheme.signs(system), system.dtype
+        )
         if isinstance(estimate, Particles):
             x = estimate.x[systematic(jnp.log(estimate.weights), 0.5, len(self._streams.low))]
         else:

@@ -252,14 +252,20 @@ class Antithetic(Noise):
         return self.noise.source(chunk._replace(shared_bits=1), width, dtype, steps).map(mirrored)
 
 
-def with_signs(source: Source, chunk: Chunk, count: int, dtype: np.dtype) -> Source:
-    """The source, with `count` rows of random signs after its own."""
+def with_signs(source: Source, width: int, chunk: Chunk, count: int, dtype: np.dtype) -> Source:
+    """The source, with `count` rows of random signs after its own `width`."""
     if not count:
         return source
     signs = TwoPoint().from_streams(chunk.streams().child(0, SIGNS), count, dtype)
 
     def extended(draws: Draws, k: Array) -> Draws:
-        everything = slice(None)
-        return jnp.concatenate([draws(everything), signs.draws_at(k)(everything)]).__getitem__
+        own = signs.draws_at(k)
+
+        def rows(which: int | slice) -> Array:
+            if isinstance(which, int):
+                return draws(which) if which < width else own(which - width)
+            return jnp.concatenate([draws(slice(None)), own(slice(None))])[which]
+
+        return rows
 
     return source.map(extended)

@@ -89,10 +89,10 @@ class Coefficients:
         return roughness(jaxpr, [True, False])
 
     def _scale_in_x(self, x: Vector, t: Scalar) -> Vector | Columns:
-        return self._as_written.scale(t, x)
+        return self.as_written.scale(t, x)
 
     @property
-    def _as_written(self) -> Self:
+    def as_written(self) -> Self:
         """A copy without the guards for bounds, which hide the form of the user's functions."""
         return self._but(bounds=None, _is_guarded=False)
 
@@ -178,7 +178,7 @@ class Coefficients:
 
     def _in_full(self, t: Scalar, x: Vector, key: Array | None = None) -> Vector:
         """The drift less one sample of each jump's compensation, for finding its form."""
-        system = self._as_written
+        system = self.as_written
         f = system.drift(t, x)
         for i in self.sampled_sources:
             mark = self.mark(i, jax.random.key(0) if key is None else key)

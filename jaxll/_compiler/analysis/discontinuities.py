@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.warnings import warn
 from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
 from jaxll._compiler.interpreter import bound, interpret, rewritten
 
 SEGMENTS = 512
@@ -23,6 +24,8 @@ _HALVINGS = (16, 32)
 _SMALLEST_JUMP = 1e-3
 # Segments reach from a hundredth of a value's size to a thousand times it.
 _DECADES = (-2, 3)
+# A search through fewer numbers than this would not repay the time to optimise it.
+_BRIEF = 2**15
 
 
 def ends_around(centre: Any, rng: np.random.Generator, reach: Any = None) -> np.ndarray:
@@ -52,7 +55,8 @@ def has_jump(
     The inputs are `fixed`, except for those whose segments `varied` holds.
     """
     try:
-        return bool(_has_jump(None, fn, order, fixed, varied))
+        numbers = sum(each.size for each in varied.values())
+        return bool((_briefly if numbers <= _BRIEF else _at_length)(None, fn, order, fixed, varied))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         # A callback may refuse states that no path would reach.
         warn(
@@ -62,7 +66,6 @@ def has_jump(
         return False
 
 
-@compiled
 def _has_jump(
     _: None, fn: Callable[..., Array], order: int, fixed: list[Any], varied: dict[int, Array]
 ) -> Array:
@@ -77,6 +80,9 @@ def _has_jump(
     except (NotImplementedError, TypeError, ValueError):
         # Slopes only sharpen the search for a jump in the values, and a callback has none.
         return search(lambda values: of_varied(lax.stop_gradient(values)))
+
+
+_briefly, _at_length = compiled(_has_jump, Effort.LEAST), compiled(_has_jump, Effort.LESS)
 
 
 def _without_backward_rules(fn: Callable[[PyTree], Array]) -> Callable[[PyTree], Array]:

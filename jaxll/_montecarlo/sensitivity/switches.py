@@ -19,7 +19,7 @@ from jaxll._base.faults import nan_if
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.warnings import warn
 from jaxll._compiler.analysis.discontinuities import ends_around, has_jump, stand_in
-from jaxll._compiler.analysis.smoothness import MAY_BEND, MAY_JUMP, roughness
+from jaxll._compiler.analysis.smoothness import MAY_BEND, MAY_JUMP, Roughness, roughness
 from jaxll._compiler.cache.calls import call_traced, unchanging_functions
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import is_outside_any_trace
@@ -56,6 +56,12 @@ class _Probe(NamedTuple):
     program: ClosedJaxpr
     centre: Array
     """The initial state, and then any tracked values that the function takes."""
+    form: Roughness
+    """Of the function as the user wrote it, in the time and the state."""
+
+    def is_rough(self, order: int) -> bool:
+        """Whether its derivative of this order may jump."""
+        return bool(self.form & (MAY_BEND if order else MAY_JUMP))
 
 
 def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[tuple[str, _Probe]]:
@@ -65,17 +71,24 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     def add(name: str, of_point: Callable[[Point, PyTree], PyTree], other: PyTree = None) -> None:
         centre, unravel = ravel_pytree((x0, other))
 
-        def flat(t: Array, z: Array) -> Array:
+        def flat(own: System, t: Array, z: Array) -> Array:
             x, other = unravel(z)
-            leaves = jax.tree.leaves(of_point(start._replace(t=t, x=x), other))
+            leaves = jax.tree.leaves(of_point(start._replace(system=own, t=t, x=x), other))
             parts = [part(jnp.ravel(leaf)) for leaf in leaves for part in (jnp.real, jnp.imag)]
             values = jnp.concatenate([each.astype(z.dtype) for each in parts])
-            if system.bounds is None or name == _ON_A_BOUND:
+            if own.bounds is None or name == _ON_A_BOUND:
                 return values
             # Beyond a bound a function is held level, which is no kink of the user's.
-            return nan_if(system.bounds.is_outside(x), values)
+            return nan_if(own.bounds.is_outside(x), values)
 
-        found.append((name, _Probe(jax.make_jaxpr(flat)(t0, centre), centre)))
+        program = unguarded = jax.make_jaxpr(partial(flat, system))(t0, centre)
+        if not system.has_additive_noise:
+            unguarded = jax.make_jaxpr(partial(flat, system.as_written))(t0, centre)
+        form = roughness(unguarded.jaxpr, [True, True])
+        # Paths gather on a bound, so there an equality can hold.
+        if name == _ON_A_BOUND and Roughness.EQUALITY in form:
+            form |= Roughness.SUSPECT
+        found.append((name, _Probe(program, centre, form)))
 
     def add_functional(each: Functional) -> PyTree:
         carry = each.begin(start)
@@ -90,22 +103,21 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
         return each.read(carry)
 
     def effect(i: int, point: Point, _: None) -> Array:
-        return system.effect(i, point.t, point.x, system.mark(i, jax.random.key(0)))
+        return point.system.effect(i, point.t, point.x, system.mark(i, jax.random.key(0)))
 
     def rate(i: int, point: Point, _: None) -> Array:
-        return system.between_stops.rate(i, point.t, point.x)
+        return point.system.between_stops.rate(i, point.t, point.x)
 
     def value(point: Point, tracked: PyTree) -> PyTree:
-        inputs = system.to_state(point.x), *(() if job.track is None else (tracked,))
+        inputs = point.system.to_state(point.x), *(() if job.track is None else (tracked,))
         return call_traced("fn", fn, *inputs, system.args)  # type: ignore[arg-type]
 
     # Steps land on the times of an `Input`, and move with them.
-    add("The drift", lambda point, _: system.between_stops.users_drift(point.t, point.x))
+    add("The drift", lambda point, _: point.system.between_stops.users_drift(point.t, point.x))
     if job.sde.diffusion_takes_state:
-        add(_DIFFUSION, lambda point, _: system.between_stops.scale(point.t, point.x))
+        add(_DIFFUSION, lambda point, _: point.system.between_stops.scale(point.t, point.x))
     if job.sde.walls:
-        walls = system.between_stops.walls
-        add("A wall's distance", lambda point, _: walls.distances(point.t, point.x))
+        add("A wall's distance", lambda at, _: at.system.between_stops.walls.distances(at.t, at.x))
     for i in range(len(job.sde.jumps)):
         add("A jump's effect", partial(effect, i))
         add("A jump's rate", partial(rate, i))
@@ -115,11 +127,6 @@ def _probes(system: System, job: Job, fn: Callable[..., PyTree] | None) -> list[
     if fn is not None and system.bounds is not None and system.has_roots:
         add(_ON_A_BOUND, value, tracked)
     return found
-
-
-def _is_rough(probe: Jaxpr, order: int) -> bool:
-    """Whether its derivative of this order may jump, as the time and the state move."""
-    return bool(roughness(probe, [True, True]) & (MAY_BEND if order else MAY_JUMP))
 
 
 def _has_bridges(track: PyTree) -> bool:
@@ -132,7 +139,7 @@ def _may_switch(args: PyTree, job: Job, fn: Callable[..., PyTree] | None) -> boo
     if job.sde.walls:
         return True
     probes = _probes(bind(job.sde, example_state(job.x0), args), job, fn)
-    return _has_bridges(job.track) or any(_is_rough(each.program.jaxpr, 1) for _, each in probes)
+    return _has_bridges(job.track) or any(each.is_rough(1) for _, each in probes)
 
 
 @compiled
@@ -193,7 +200,7 @@ def warning_of_jumps(
         return values
     system = bind(job.sde, example_state(job.x0), args)
     names, probes = zip(*_probes(system, job, fn), strict=True)
-    jaxprs, has_bridges = [each.program.jaxpr for each in probes], _has_bridges(job.track)
+    has_bridges = _has_bridges(job.track)
     # A rule may run after this trace has ended, so it is handed every tracer.
     own = [[job.grid.t0, job.grid.t1, each.centre, *each.program.consts] for each in probes]
     inputs = _what_moves_paths(system, job), own
@@ -204,10 +211,10 @@ def warning_of_jumps(
         paths_move = any(moves[0])
         if order and paths_move and ((system.bounds and may_reach_bounds) or job.sde.walls):
             return _NEAR_A_BOUND
-        for name, jaxpr, *parts, its_moves in zip(names, jaxprs, known, own, moves[1], strict=True):
-            is_at_risk = (paths_move or any(its_moves)) and _is_rough(jaxpr, order)
+        for name, probe, *parts, its_moves in zip(names, probes, known, own, moves[1], strict=True):
+            is_at_risk = (paths_move or any(its_moves)) and probe.is_rough(order)
             if is_at_risk and _jumps(
-                jaxpr, order, list(map(_value_of, *parts)), its_moves, paths_move
+                probe.program.jaxpr, order, list(map(_value_of, *parts)), its_moves, paths_move
             ):
                 return name
         return _BRIDGE if order and has_bridges and paths_move else None

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from cases import series
+from cases import everyday, series
 from support.measuring import Table, measure, parser
 from support.settings import runner
 
@@ -49,6 +49,7 @@ CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "Chebyshev, field": lambda: runner(problems.nonlinear_diffusion(), 16, 2**11, **CHEBYSHEV),
     "Sobol, sine": lambda: runner(problems.sine(), 64, 2**17, noise=jaxll.Sobol(), **HEUN),
     "MomentLL, Lorenz": lambda: runner(problems.lorenz(), 64, 2**13, **MOMENT),
+    "gradient, bounds": lambda: everyday.heston().with_gradient.compiled(),
     "linear filter": likelihood,
     "nonlinear filter": nonlinear_likelihood,
     "first likelihood": first_likelihood,
@@ -58,6 +59,7 @@ STUDIES = {
     "unrolling": ("Heun, Lorenz", "MomentLL, Lorenz"),
     "batch last": ("Chebyshev, field",),
     "joined outputs": ("Heun, Lorenz", "MomentLL, Lorenz"),
+    "scalar calls": ("gradient, bounds",),
     "stored stages": ("Sobol, sine",),
     "Newton's reciprocals": ("MomentLL, Lorenz",),
     "polynomial sines": ("Heun, sine",),

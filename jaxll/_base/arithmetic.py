@@ -1,4 +1,4 @@
-"""The precision in which arrays are computed, and Horner's rule."""
+"""The precision in which arrays are computed, Horner's rule, and the parts of a float."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 Arguments = ParamSpec("Arguments")
@@ -36,3 +37,12 @@ def polynomial(coefficients: Any, x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + float(coefficient)
     return total
+
+
+def exponent_and_mantissa(x: Array) -> tuple[Array, Array]:
+    """Of a positive, normal number, as floats. The mantissa is between √½ and √2."""
+    info = jnp.finfo(x.dtype)
+    lowest = np.array(0.5**0.5, x.dtype).view(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(x, lowest.dtype) - lowest
+    mantissa = lax.bitcast_convert_type((bits & (2**info.nmant - 1)) + lowest, x.dtype)
+    return (bits >> info.nmant).astype(jnp.int32).astype(x.dtype), mantissa

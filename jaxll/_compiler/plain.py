@@ -11,6 +11,7 @@ MEASURES = (
     "unrolling",
     "batch last",
     "joined outputs",
+    "scalar calls",
     "stored stages",
     "Newton's reciprocals",
     "polynomial sines",

@@ -23,7 +23,7 @@ def with_safe_quotients(fn: Callable[..., Any]) -> Callable[..., Any]:
 def _equation(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     is_quotient = equation.primitive.name == "div"
     if is_quotient and jnp.issubdtype(jnp.result_type(operands[1]), jnp.floating):
-        return [_quotient(*map(jnp.asarray, operands))]
+        return [quotient(jnp.asarray(operands[0]), jnp.asarray(operands[1]))]
     return bound(equation, operands)
 
 
@@ -35,7 +35,7 @@ def reciprocal(x: Array) -> Array:
 reciprocal.defjvps(lambda dx, _, x: -(dx * (r := reciprocal(x))) * r)
 
 
-def _quotient(a: Array, b: Array) -> Array:
+def quotient(a: Array, b: Array, reciprocal: Callable[[Array], Array] = reciprocal) -> Array:
     # The reciprocal of a huge number would underflow, and Newton's takes neither 0 nor ∞.
     scale = jnp.where(abs(b) > jnp.finfo(b.dtype).max ** 0.5, 1 / 64, 1).astype(b.dtype)
     is_zero, is_infinite = abs(b) < jnp.finfo(b.dtype).tiny, jnp.isinf(b)

@@ -70,13 +70,13 @@ class Arrangement(NamedTuple):
             return jax.tree.map(lambda new, old: None if new is old else new, after, state), more
 
         if not self.is_unrolled:
-            found = (batch_last if self.path_axis else jax.vmap)(one_path)(paths, own)
+            found = together((batch_last if self.path_axis else jax.vmap)(one_path)(paths, own))
         else:
             found = jax.vmap(unrolled(one_path, most_iterations=squarings))(paths, own)
         if squarings is not None:
             (changed, more), is_short = found
             found = changed, (more, is_short.astype(jnp.int8))
-        changed, more = together(found)
+        changed, more = found
         return eqx.combine(changed, paths), more
 
     def advanced(

@@ -9,11 +9,10 @@ from math import log, pi, sqrt
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float32
 from scipy.special import erfinv, exprel
 
-from jaxll._base.arithmetic import polynomial
+from jaxll._base.arithmetic import exponent_and_mantissa, polynomial
 from jaxll._compiler.cpu.together import together
 from jaxll._random.bits import Streams, Words
 
@@ -22,7 +21,6 @@ Normals = Float32[Array, "..."]
 _QUANTILE_DEGREE = 14
 _SHIFT = 2.0
 _LARGEST_DEPTH = 21.5
-_MANTISSA_BITS = 23
 
 
 def _interpolant(fn: Callable[..., np.ndarray], degree: int, *domain: float) -> np.ndarray:
@@ -37,11 +35,8 @@ _COSINE = _interpolant(lambda square: np.cos(pi / 2 * np.sqrt(square)), 4, 0, 1)
 
 def _log(x: Normals) -> Normals:
     """For a positive, normal number: its exponent, and a polynomial between √½ and √2."""
-    lowest = np.float32(sqrt(0.5)).view(np.int32)
-    bits = lax.bitcast_convert_type(x, jnp.int32) - lowest
-    mantissa = (bits & (2**_MANTISSA_BITS - 1)) + lowest
-    excess = lax.bitcast_convert_type(mantissa, jnp.float32) - 1
-    exponent = (bits >> _MANTISSA_BITS).astype(jnp.float32)
+    exponent, mantissa = exponent_and_mantissa(x)
+    excess = mantissa - 1
     return exponent * log(2) + excess * polynomial(_LOG_OVER_EXCESS, excess)
 
 

@@ -9,6 +9,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxll._compiler.cpu.reciprocals import reciprocal_p, reciprocal_root_p
+from jaxll._compiler.cpu.scalar_call import scalar_call
 from jaxll._compiler.cpu.together import together
 from jaxll._compiler.gpu.kernel import in_one_kernel
 from jaxll._compiler.loop import repeat
@@ -24,6 +25,11 @@ def both(x):
     return jnp.sin(x) * x[0], x**2
 
 
+def shared(own, common):
+    """The second result is the same for every member of a `vmap` over the first argument."""
+    return [jnp.maximum(own, 1) / common, jnp.exp(common)]
+
+
 PRIMITIVES = {
     "repeat": (
         lambda x: repeat(lambda k, y: jnp.sin(y * x), 2 + (x[0] > 1), jnp.ones(2), (2,)),
@@ -35,6 +41,10 @@ PRIMITIVES = {
     "kernel": (
         lambda x: jnp.multiply(*in_one_kernel(both, 2)(x)),
         lambda x: jnp.multiply(*both(x)),
+    ),
+    "scalar call": (
+        lambda x: jax.vmap(lambda y: jnp.multiply(*scalar_call(lambda: shared(y, x[0]))))(x),
+        lambda x: jnp.multiply(*shared(x, x[0])),
     ),
     "reciprocal": (lambda x: reciprocal_p.bind(jnp.asarray(x)), lambda x: 1 / x),
     "reciprocal_root": (lambda x: reciprocal_root_p.bind(jnp.asarray(x)), lambda x: x**-0.5),

@@ -6,6 +6,7 @@ import pytest
 from jaxll._compiler.cpu.batch_last import batch_last
 from jaxll._compiler.cpu.trigonometry import sine_and_cosine
 from jaxll._compiler.cpu.unroll import unrolled
+from jaxll._compiler.interpreter import equations_in
 from jaxll._compiler.loop import repeat
 
 MATRIX = np.array([[0.0, 1.0, 0.0], [-2.0, 0.5, 0.0], [1.0, 0.0, 3.0]])
@@ -63,7 +64,7 @@ def test_known_zeros_cost_nothing():
         return jnp.sum(jacobian @ jacobian)
 
     jaxpr = jax.make_jaxpr(unrolled(diagonal_jacobian_squared, 8))(jnp.ones(8))
-    assert sum(equation.primitive.name == "mul" for equation in jaxpr.eqns) == 8
+    assert sum(equation.primitive.name == "mul" for equation in equations_in(jaxpr.jaxpr)) == 8
 
 
 @pytest.mark.parametrize(("dtype", "exact_up_to"), [(np.float32, 6e3), (np.float64, 1e6)])

@@ -13,14 +13,20 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxll._compiler.cpu.rearrange import aligned_for_product
+from jaxll._compiler.cpu.scalar_call import expanded, is_only_of_scalars, on_a_cpu, scalar_call_p
 from jaxll._compiler.rewriting import Rewriter
 
 SCATTERS = ("scatter", "scatter-add")
 
 
 class AsSums(Rewriter):
+    def keeps(self, equation: JaxprEqn) -> bool:
+        return equation.primitive is scalar_call_p and is_only_of_scalars(equation)
+
     def operation(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
+        if name == "scalar_call":
+            return self.run(expanded(equation, on_a_cpu), *operands)
         if name == "dot_general":
             return [_product(equation, operands)]
         if name in SCATTERS:

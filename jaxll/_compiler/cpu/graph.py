@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
 
-from jaxll._compiler.cpu.together import together
+from jaxll._compiler.interpreter import ELEMENTWISE
 
 _NUMPY_EQUIVALENTS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
@@ -32,6 +32,19 @@ _NUMPY_EQUIVALENTS: dict[str, Callable[..., Any]] = {
     "sub": np.subtract,
 }
 _COMMUTATIVE = {"add", "add_any", "and", "mul", "or"}
+# Of the operations that become sums and products.
+_SIZES = {"reciprocal": 12, "reciprocal_root": 14, "sine_and_cosine": 50, "erfc": 70}
+_SIZES |= dict.fromkeys(("div", "exp", "log", "rsqrt", "sqrt"), 32)
+_ON_ENTRIES = ELEMENTWISE | {"reciprocal", "reciprocal_root"}
+_ON_ENTRIES |= {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
+
+
+def acts_on_entries(equation: JaxprEqn) -> bool:
+    """Whether its primitive can be given one entry of each operand at a time."""
+    if equation.primitive.name == "bitcast_convert_type":
+        atoms: list[Any] = [*equation.invars, *equation.outvars]
+        return atoms[0].aval.shape == atoms[1].aval.shape
+    return equation.primitive.name in _ON_ENTRIES
 
 
 class Operation(NamedTuple):
@@ -43,13 +56,17 @@ class Operation(NamedTuple):
 
 
 class Graph:
-    """Nodes are integers, each larger than its operands. Nothing is traced until `emit`."""
+    """Nodes are integers, each larger than its operands. Nothing is traced until `evaluate`."""
 
     def __init__(self) -> None:
         self._recipes: list[tuple[Callable[..., Any] | None, tuple[int, ...]]] = []
         self._known: dict[Hashable, int] = {}
         self.constants: dict[int, Any] = {}
         self._varying: set[int] = set()
+        self._inputs: set[int] = set()
+        self._sizes: dict[int, int] = {}
+        self.loops: set[int] = set()
+        """The nodes that are loops, through which XLA cannot fuse."""
         self._literals: set[int] = set()
         self.is_exact = False
         """Whether operations must give what IEEE 754 says, as those of a user's function must.
@@ -57,8 +74,6 @@ class Graph:
         A constant made then is a literal, and its product with NaN or infinity is NaN even if it is
         0. Other zeros are structural, as in a sparse Jacobian, and their products are dropped.
         """
-        self.barriers: set[int] = set()
-        """Nodes, such as loops, through which XLA cannot fuse."""
 
     def __len__(self) -> int:
         return len(self._recipes)
@@ -77,9 +92,32 @@ class Graph:
         return len(self) - 1
 
     def source(self, fn: Callable[[], Any] | None = None) -> int:
-        """A node that differs from path to path. Without `fn`, its value is given to `emit`."""
+        """A node that differs from path to path. Without `fn`, its value is given to `evaluate`."""
         self._varying.add(len(self))
+        self._inputs.add(len(self))
         return self.node(fn)
+
+    def part(self, fn: Callable[[Any], Any], whole: int, key: Hashable) -> int:
+        """An entry of an array. That of a source is an input too."""
+        node = self.node(fn, [whole], key)
+        if whole in self._inputs:
+            self._inputs.add(node)
+        return node
+
+    def operands(self, node: int) -> tuple[int, ...]:
+        return self._recipes[node][1]
+
+    def is_scalar(self, node: int) -> bool:
+        """Whether it is an elementwise operation."""
+        return node in self._sizes
+
+    def size(self, node: int) -> int:
+        """About how many of XLA's operations it adds to a loop over the paths."""
+        return self._sizes.get(node, 0) if self.is_work(node) else 0
+
+    def is_work(self, node: int) -> bool:
+        """Whether each path must compute it."""
+        return node in self._varying and node not in self._inputs
 
     def constant(self, value: Any, dtype: Any, is_structural: bool = False) -> int:
         scalar = np.asarray(value).astype(dtype)[()]
@@ -108,7 +146,10 @@ class Graph:
             return shortcut
         if name in _COMMUTATIVE:
             nodes.sort()
-        return self.node(partial(fn, **dict(params)), nodes, (name, params))
+        node = self.node(partial(fn, **dict(params)), nodes, (name, params))
+        is_by_a_constant = name == "div" and nodes[1] in self.constants
+        self._sizes[node] = 1 if is_by_a_constant else _SIZES.get(name, 1)
+        return node
 
     def _shortcut(self, name: str, nodes: list[int], dtype: Any) -> int | None:
         known = [self.constants.get(node) for node in nodes]
@@ -142,28 +183,6 @@ class Graph:
                 found |= fresh
                 pending += fresh
         return sorted(found)
-
-    def emit(self, nodes: Sequence[int], given: dict[int, Any]) -> list[Any]:
-        """Trace the operations that `nodes` need, and no others, in as few passes as XLA allows."""
-        values, order = dict(given), self.ancestors(nodes, given.__contains__)
-        for barrier in (node for node in order if node in self.barriers and node not in given):
-            later = [node for node in order if node >= barrier and node not in values]
-            needed = {*nodes, *(each for node in later for each in self._recipes[node][1])}
-            self._store([each for each in sorted(needed) if each < barrier], values)
-            self.evaluate([barrier], values)
-        self.evaluate(nodes, values)
-        return [values[node] for node in nodes]
-
-    def _store(self, nodes: list[int], values: dict[int, Any]) -> None:
-        """Compute the nodes in one pass, so that what follows reads them from memory."""
-        fresh = [node for node in nodes if node not in values and self._is_work(node)]
-        self.evaluate(nodes, values)
-        fresh = [n for n in fresh if all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(values[n]))]
-        values.update(zip(fresh, together([values[node] for node in fresh]), strict=True))
-
-    def _is_work(self, node: int) -> bool:
-        operands = self._recipes[node][1]
-        return node in self._varying and bool(operands) and self.barriers.isdisjoint(operands)
 
     def evaluate(self, nodes: Sequence[int], values: dict[int, Any]) -> list[Any]:
         """Add to `values` all that the nodes need."""

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxll._compiler.cache.programs import is_brief
 from jaxll._compiler.cpu.as_sums import SCATTERS, AsSums, count_terms
 from jaxll._compiler.cpu.rearrange import REARRANGEMENTS
+from jaxll._compiler.cpu.scalar_call import expanded, is_only_of_scalars, scalar_call_p
 from jaxll._compiler.interpreter import (
     ELEMENTWISE,
     equations_in,
@@ -36,7 +37,7 @@ _PRIMITIVES = {*ELEMENTWISE, *REARRANGEMENTS, *SCATTERS} | set(
     """argmax argmin bitcast_convert_type closed_call cond custom_jvp_call dot_general
     dynamic_slice dynamic_update_slice gather iota jit le_to lt_to reciprocal reciprocal_root
     reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 repeat scan
-    shift_left shift_right_arithmetic together while""".split()  # noqa: SIM905
+    scalar_call shift_left shift_right_arithmetic together while""".split()  # noqa: SIM905
 )
 _DTYPES = {"bool", "float32", "float64", "int8", "int32", "int64", "uint32", "uint64"}
 # XLA hands a reduction of twice as many terms to a library, which a small call cannot reach.
@@ -63,6 +64,8 @@ def as_small_call(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fits(equation: JaxprEqn) -> bool:
+    if equation.primitive is scalar_call_p and not is_only_of_scalars(equation):
+        return all(map(_fits, equations_in(expanded(equation).jaxpr)))
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     is_plain = all(str(aval.dtype) in _DTYPES and aval.size for aval in avals)
     return (

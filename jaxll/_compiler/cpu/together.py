@@ -47,8 +47,7 @@ def stored(fn: Callable[[], Tree], opaque_truth: Array) -> Tree:
 def _as_reductions(*arrays: Array) -> list[Array]:
     groups = defaultdict(list)
     for i, array in enumerate(arrays):
-        if array.ndim:
-            groups[array.shape].append(i)
+        groups[array.shape].append(i)
     results = list(arrays)
     terms = [each.astype(np.int8) if each.dtype == np.bool_ else each for each in arrays]
     for shape, members in groups.items():

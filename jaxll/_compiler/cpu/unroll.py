@@ -20,12 +20,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jaxll._base.tracers import is_traced
 from jaxll._compiler.branches import largest_in_batch
 from jaxll._compiler.cache.tracing import is_of_a_users_function
-from jaxll._compiler.cpu.graph import Graph, Operation
+from jaxll._compiler.cpu.graph import Graph, Operation, acts_on_entries
 from jaxll._compiler.cpu.rearrange import REARRANGEMENTS, aligned_for_product
 from jaxll._compiler.cpu.reciprocals import iteration_for
+from jaxll._compiler.cpu.scalar_call import scalar_call
+from jaxll._compiler.cpu.stages import in_stages
 from jaxll._compiler.cpu.together import together, together_p
 from jaxll._compiler.cpu.trigonometry import is_trigonometric, sine_and_cosine
-from jaxll._compiler.interpreter import ELEMENTWISE, alone, walk
+from jaxll._compiler.interpreter import alone, walk
 from jaxll._compiler.loop import repeat, repeat_p
 from jaxll._compiler.plain import is_on
 
@@ -34,9 +36,6 @@ Value = int | np.ndarray
 
 # Room for a padded copy of the state, but not for the hidden layers of a neural drift.
 LONGEST_AXIS = 12
-
-_ON_ENTRIES = ELEMENTWISE | {"reciprocal", "reciprocal_root"}
-_ON_ENTRIES |= {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
 
 _ADD, _MULTIPLY = Operation("add", lax.add), Operation("mul", lax.mul)
 _BELOW, _SELECT = Operation("lt", lax.lt), Operation("select_n", lax.select_n)
@@ -75,18 +74,15 @@ def unrolled(
         if most_iterations is not None:
             results, shapes = [*results, unroller.is_short], (shapes, 0)
         nodes = [*map(unroller.whole, results), *unroller.effects]
-        values = unroller.graph.emit(nodes, {})[: len(results)]
+        values = _emitted(unroller.graph, nodes, {})[: len(results)]
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, values))
 
     return scalar_fn
 
 
-def acts_on_entries(equation: JaxprEqn) -> bool:
-    """Whether its primitive can be given one entry of each operand at a time."""
-    if equation.primitive.name == "bitcast_convert_type":
-        atoms: list[Any] = [*equation.invars, *equation.outvars]
-        return atoms[0].aval.shape == atoms[1].aval.shape
-    return equation.primitive.name in _ON_ENTRIES
+def _emitted(graph: Graph, nodes: Sequence[int], given: dict[int, Any]) -> list[Any]:
+    """Trace the operations that the nodes need, and no others."""
+    return in_stages(graph, nodes, given, scalar_call, True)
 
 
 def _entrywise(fn: Callable[[tuple[int, ...]], int], shape: Sequence[int]) -> np.ndarray:
@@ -147,7 +143,7 @@ class _Unroller:
     def _split(self, value: Value, shape: tuple[int, ...]) -> np.ndarray:
         if isinstance(value, np.ndarray) or not shape:
             return np.asarray(value)
-        return _entrywise(lambda i: self.graph.node(partial(_entry, i), [value], i), shape)
+        return _entrywise(lambda i: self.graph.part(partial(_entry, i), value, i), shape)
 
     def whole(self, value: Value) -> int:
         if isinstance(value, int) or not value.shape:
@@ -227,7 +223,7 @@ class _Unroller:
         return None
 
     def _trigonometric(self, name: str, node: int) -> int:
-        both = self.graph.node(sine_and_cosine, [node], "sine_and_cosine")
+        both = self.graph.apply(Operation("sine_and_cosine", sine_and_cosine), [node], None)
         return self._unpack(both, 2)[name == "cos"]
 
     def _map(self, operation: Operation, operands: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
@@ -338,12 +334,12 @@ class _Unroller:
 
             def body(index: Any, scalars: list[Any]) -> list[Any]:
                 current = dict(zip(carried, scalars, strict=True))
-                return together(graph.emit(updated, {**given, k: index, **current}))
+                return _emitted(graph, updated, {**given, k: index, **current})
 
             return repeat(body, iterations, list(values[len(outside) :]), checkpoints)
 
         loop = graph.node(run, [int(count), *outside, *(history[0] for history in slots)])
-        graph.barriers.add(loop)
+        graph.loops.add(loop)
         final = dict(zip(carried, self._unpack(loop, len(carried)), strict=True))
         return as_state([final.get(node, node) for node in before])
 
@@ -372,23 +368,25 @@ class _Unroller:
             return _nodes([*called(cond_jaxpr, operands[:cond_nconsts], state), *state])
 
         start = held(operands[boundary:])
-        first, slots = with_test(start), [graph.source() for _ in _nodes(start)]
+        first, slots = with_test(start), [graph.source() for _ in range(len(_nodes(start)) + 1)]
         # A loop inside this one could not report that it needed more turns.
         most_iterations, self._most_iterations = self._most_iterations, None
-        state = called(body_jaxpr, operands[cond_nconsts:boundary], _shaped_like(start, slots))
+        state = called(body_jaxpr, operands[cond_nconsts:boundary], _shaped_like(start, slots[1:]))
         after, self._most_iterations = with_test(held(state)), most_iterations
+        after = [
+            graph.apply(_SELECT, [slots[0], *pair], None) for pair in zip(slots, after, strict=True)
+        ]
         outside = [each for each in graph.ancestors(after, slots[0].__gt__) if each < slots[0]]
 
         def run(*values: Any) -> list[Any]:
             given = dict(zip(outside, values, strict=False))
 
             def turn(old: list[Any]) -> list[Any]:
-                new = graph.emit(after, {**given, **dict(zip(slots, old[1:], strict=True))})
-                return together([jnp.where(old[0], *pair) for pair in zip(new, old, strict=True)])
+                return _emitted(graph, after, {**given, **dict(zip(slots, old, strict=True))})
 
             carry = list(values[len(outside) :])
             return lax.while_loop(lambda carry: largest_in_batch(carry[0]), turn, carry)[1:]
 
         loop = graph.node(run, [*outside, *first])
-        graph.barriers.add(loop)
-        return _shaped_like(start, self._unpack(loop, len(slots)))
+        graph.loops.add(loop)
+        return _shaped_like(start, self._unpack(loop, len(slots) - 1))

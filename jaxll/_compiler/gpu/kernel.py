@@ -20,8 +20,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxll._compiler.analysis.dependence import dependent_outputs
-from jaxll._compiler.cpu.graph import Graph
-from jaxll._compiler.cpu.unroll import acts_on_entries
+from jaxll._compiler.cpu.graph import Graph, acts_on_entries
+from jaxll._compiler.cpu.scalar_call import expanded
 from jaxll._compiler.gpu.packing import in_packs, packed, unpacked
 from jaxll._compiler.interpreter import bound, equations_in, filled, interpret, selected
 
@@ -70,6 +70,8 @@ class _Mapper:
             return operands
         if name == "custom_jvp_call":
             return interpret(params["call_jaxpr"], operands, self.equation, self.known)
+        if name == "scalar_call":
+            return interpret(expanded(equation), operands, self.equation, self.known)
         result: Any = equation.outvars[0].aval if equation.outvars else None
         shapes = {cast(Any, atom.aval).shape for atom in equation.invars}
         if result is not None and self._paths in result.shape:

@@ -29,7 +29,7 @@ def digital() -> Iterator[Row]:
     truth = stats.norm.pdf(0.15) / 0.2
     allowed, paths = 1e-3 * truth, 2**19
 
-    def differences(move: float, key: jax.Array, args: Any, size: int) -> jax.Array:
+    def by_hand(move: float, key: jax.Array, args: Any, size: int) -> jax.Array:
         def step(x: jax.Array, z: jax.Array) -> tuple[jax.Array, None]:
             return x + 0.03 * h + 0.2 * h**0.5 * z.astype(float)[None], None
 
@@ -43,7 +43,7 @@ def digital() -> Iterator[Row]:
         return chance * (1 - chance) * (1.96 / (2 * move * margin)) ** 2 if margin > 0 else math.inf
 
     move = min(np.geomspace(1e-4, 0.05, 200), key=paths_needed)
-    peer = measure(partial(peers.in_batches(partial(differences, move), 2**12, paths >> 12), KEY))
+    peer = measure(partial(peers.in_batches(partial(by_hand, move), 2**12, paths >> 12), KEY))
     theirs = peer.run * paths_needed(move) / paths
     for noise in (jaxll.Gaussian(), jaxll.Sobol()):
         grid = {"t1": 1.0, "steps": STEPS, "paths": paths, "key": KEY, "noise": noise}
@@ -76,9 +76,9 @@ def parameters() -> Iterator[Row]:
     yield "ten parameters and x0, over the value", every.run / value.run, sum(every) / sum(value)
 
 
-def coverage() -> Iterator[Row]:
+def coverage(cases: dict[str, Any] = slopes.CASES) -> Iterator[Row]:
     """The least and the most over each problem's derivatives, with 2,000 paths a run."""
-    for name, build in slopes.CASES.items():
+    for name, build in cases.items():
         case, covered = build(), []
         for key in jax.random.split(KEY, RUNS):
             result = case.run(paths=2000, key=key)
@@ -96,8 +96,12 @@ def coverage() -> Iterator[Row]:
         yield f"coverage: {name}", shares.min(), shares.max()
 
 
+def differences() -> Iterator[Row]:
+    return coverage(slopes.BY_DIFFERENCES)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (digital, parameters, coverage)}
+    parts = {part.__name__: part for part in (digital, parameters, coverage, differences)}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = arguments.parse_args()

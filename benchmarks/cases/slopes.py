@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from cases import state_noise
 from scipy import special, stats
 
 import jaxll
-from jaxll import SDE, Barrier, Jump
+from jaxll import SDE, Absorb, Barrier, Jump, Reflect, Reset
 
 
 class Slopes(NamedTuple):
@@ -98,4 +99,109 @@ def position() -> Slopes:
 
 CASES = {
     each.__name__: each for each in (probability, kink, call, knock_out, crashes, births, position)
+}
+
+
+def _slopes(mean: Callable[..., float], at: dict[str, float]) -> list[float]:
+    """Of a closed form, in each of its arguments. They are from above, since one may be at 0."""
+    values = ([mean(**{**at, name: at[name] + k * 1e-4}) for k in range(3)] for name in at)
+    return [(4 * f[1] - 3 * f[0] - f[2]) / 2e-4 for f in values]
+
+
+def _by_differences(fn: Any, sde: SDE, x0: float, args: Any, mean: Any, **own: Any) -> Slopes:
+    in_x0, *in_args = _slopes(mean, {"x0": x0, **args})
+    return _case(
+        fn, sde, x0, {"x0": in_x0, "args": in_args}, args=args, method="differences", **own
+    )
+
+
+def _drifting(walls: Any) -> SDE:
+    return SDE(lambda t, x, a: 0 * x + a["mu"], lambda t, a: a["sigma"], walls=walls)
+
+
+def _passage(distance: Any, mu: float, sigma: float) -> Any:
+    """The chance that Brownian motion with this drift has risen so far by t = 1."""
+    mirrored = 2 * mu * distance / sigma**2 + special.log_ndtr(-(distance + mu) / sigma)
+    return special.ndtr((mu - distance) / sigma) + np.exp(mirrored)
+
+
+def ruin() -> Slopes:
+    sde, args = _drifting(Absorb(lambda t, x, a: x)), {"mu": 0.0, "sigma": 1.0}
+    return _by_differences(
+        lambda x, a: x <= 0, sde, 0.5, args, lambda x0, mu, sigma: _passage(x0, -mu, sigma), steps=2
+    )
+
+
+def spikes() -> Slopes:
+    """The count of resets from 1 to 0. The second component keeps it."""
+    reset = Reset(lambda t, x, a: 1 - x[0], lambda t, x, a: jnp.array([-1.0, 1.0]))
+    sde = SDE(
+        lambda t, x, a: jnp.array([a["mu"], 0]),
+        lambda t, a: jnp.array([a["sigma"], 0]),
+        walls=reset,
+    )
+    args = {"mu": 2.0, "sigma": 0.8}
+    slopes = _slopes(lambda mu, sigma: _passage(np.arange(1, 30) - 0.25, mu, sigma).sum(), args)
+    settings = {"args": args, "wrt": list(args), "method": "differences", "steps": 4}
+    return _case(lambda x, a: x[1], sde, np.array([0.25, 0]), {"args": slopes}, **settings)
+
+
+def from_a_wall() -> Slopes:
+    """It starts on a reflecting wall, so the start can be shifted only to one side."""
+
+    def mean(x0: float, mu: float, sigma: float) -> float:
+        mirrored = math.exp(1.6 * mu / sigma**2) * special.ndtr(-(0.8 + x0 + mu) / sigma)
+        return special.ndtr((x0 + mu - 0.8) / sigma) + mirrored
+
+    sde, args = _drifting(Reflect(lambda t, x, a: x)), {"mu": -0.3, "sigma": 1.0}
+    return _by_differences(lambda x, a: x > 0.8, sde, 0.0, args, mean, steps=2)
+
+
+ROOT = SDE(
+    lambda t, r, a: a["kappa"] * (a["theta"] - r), lambda t, r, a: a["sigma"] * jnp.sqrt(r), lower=0
+)
+
+
+def touching_root() -> Slopes:
+    """The drift at 0 is under a tenth of σ², so paths touch it all the time."""
+
+    def mean(x0: float, kappa: float, sigma: float, theta: float) -> float:
+        scale = 1 - 5 * sigma**2 * math.expm1(-kappa) / (2 * kappa)
+        return scale ** (-2 * kappa * theta / sigma**2) * math.exp(
+            -5 * x0 / math.exp(kappa) / scale
+        )
+
+    args, own = {"kappa": 0.5, "sigma": 0.5, "theta": 0.04}, {"steps": 32, "scheme": jaxll.Heun()}
+    return _by_differences(lambda r, a: jnp.exp(-5 * r), ROOT, 0.04, args, mean, **own)
+
+
+def extinction() -> Slopes:
+    """The chance that Feller's branching diffusion has died out."""
+    sde = SDE(lambda t, m, a: 0 * m, lambda t, m, a: a["sigma"] * jnp.sqrt(m), lower=0)
+    return _by_differences(
+        lambda m, a: m == 0,
+        sde,
+        0.3,
+        {"sigma": 1.0},
+        lambda x0, sigma: math.exp(-2 * x0 / sigma**2),
+        steps=64,
+        scheme=jaxll.Heun(),
+    )
+
+
+def heston() -> Slopes:
+    """A call, without Feller's condition."""
+    at, names = state_noise.Heston(), ("kappa", "theta", "xi", "rho")
+    slopes = _slopes(lambda **p: at._replace(**p).call(100, 1), {x: getattr(at, x) for x in names})
+    return _case(
+        lambda x, a: state_noise.calls(x, a)[1],
+        state_noise.HESTON,
+        np.array([0, at.v0]),
+        {"args": slopes},
+        **{"args": at, "wrt": names, "method": "differences", "steps": 64, "scheme": jaxll.Heun()},
+    )
+
+
+BY_DIFFERENCES = {
+    each.__name__: each for each in (ruin, spikes, from_a_wall, touching_root, extinction, heston)
 }

@@ -42,6 +42,8 @@ class Fault(enum.IntFlag):
     RESET = enum.auto()
     CHAOS = enum.auto()
     QUIET = enum.auto()
+    DIFFERENCES = enum.auto()
+    SHIFT = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
@@ -49,6 +51,7 @@ class Fault(enum.IntFlag):
 
 DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.UNRESOLVED | Fault.TIME_MISSED
 DOUBTS |= Fault.OVERSHOOT | Fault.BLOCKED | Fault.CHAOS | Fault.QUIET
+DOUBTS |= Fault.DIFFERENCES | Fault.SHIFT
 FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
@@ -66,14 +69,23 @@ EXPLANATIONS = {
         "rare paths may carry a derivative, so its error may be far larger than the sample shows, "
         "and is given as infinite where that is known. Derivatives along the paths blow up in "
         "chaos, at a saddle between two wells, and where noise carries paths onto a bound: shorten "
-        "the span, or take finite differences of `expectation` with one key and a wide step. If "
-        "`fn` or a rate makes an event that hardly any path reaches, raise `paths`"
+        'the span, or use method="differences". If `fn` or a rate makes an event that hardly any '
+        "path reaches, raise `paths`"
+    ),
+    Fault.DIFFERENCES: (
+        "a derivative's error is not known, and is given as infinite. The shifts changed hardly "
+        "any path, or else the mean bends too sharply for the shortest that would. Raise `paths`, "
+        "or leave that variable out with `wrt`"
+    ),
+    Fault.SHIFT: (
+        "a path failed after a variable was shifted, so that derivative is NaN. The variable may "
+        "lie on the edge of what the model allows, on both sides. Leave it out with `wrt`"
     ),
     Fault.QUIET: (
         "`fn` or a `Barrier` jumps in a direction that no noise reaches in the last step, or very "
-        "often within it, so that derivative cannot be found. Smooth the jump, or give that "
-        "component noise. Write a mere kink with `jnp.maximum`, and the chance that a `Maximum` "
-        "passes a level with `Barrier`"
+        "often within it, so that derivative cannot be found. Smooth the jump, or use "
+        'method="differences". Write a mere kink with `jnp.maximum`, and the chance that a '
+        "`Maximum` passes a level with `Barrier`"
     ),
     Fault.RATE: (
         "a jump rate was negative, not finite, or above its bound. Keep it at 0 or more "

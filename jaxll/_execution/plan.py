@@ -89,6 +89,8 @@ class Plan(eqx.Module):
     first: Any = 0
     most_jumps: Any = MOST_JUMPS
     """A path with more fails."""
+    is_reported: Any = True
+    """Whether its paths count towards the progress bar."""
 
 
 class Inputs(NamedTuple):
@@ -141,6 +143,7 @@ class Planner(NamedTuple):
             with_chunk = partial(self._fixed_sizes, method, form, is_on("fused steps"))
             return with_chunk(chunk or self._fitting(with_chunk, min(paths, _ACCELERATOR_PATHS)))
         largest = chunk or chunks.largest_on_a_cpu(form.profile, self.tangents)
+        largest = min(largest, -(-paths // self.fewest_chunks))
         fixed = self._fixed_sizes(method, form, False, largest)
         if not (self.traces_sizes and is_outside_any_trace()):
             return fixed

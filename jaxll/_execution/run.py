@@ -39,8 +39,8 @@ PathFaults = Int[Array, " paths"]
 
 _OF_WALLS = (
     "A model with an `Absorb` or `Reset` wall cannot be differentiated: a path does not show how "
-    "the chance of a touch changes. Use `Barrier`, whose survival has a derivative, or finite "
-    "differences with one key."
+    "the chance of a touch changes. Use `Barrier`, whose survival has a derivative, or "
+    '`jaxll.derivatives` with method="differences".'
 )
 _OF_RATES = (
     "A model with a jump rate that takes the state cannot be differentiated here: a path does not "
@@ -113,6 +113,7 @@ class Run:
     def report_progress(self, finished: Array) -> None:
         """A process hears only from its own devices, so it speaks for the others' chunks too."""
         if self.job.progress is not None:
+            finished *= self.plan.is_reported
             report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.progress)
 
     def records(

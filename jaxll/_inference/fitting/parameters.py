@@ -1,6 +1,6 @@
 """`args` as a vector of named free numbers, and its bounds as a change of coordinates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from math import prod
 from typing import Any
 
@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxll._base.names import as_names, entry_names, places_of
 from jaxll._base.tracers import PyTree
 from jaxll._data.signals import is_input
 
@@ -50,17 +51,13 @@ class Parameters:
         self.names: list[str] = []
         for i, (path, leaf) in enumerate(pairs):
             if _is_parameter(leaf):
-                name = jax.tree_util.keystr(path, simple=True, separator=".") or "args"
                 self._slices[i] = slice(len(self.names), len(self.names) + np.size(leaf))
-                indices = np.ndindex(np.shape(leaf))
-                self.names += [f"{name}{list(index)}" if index else name for index in indices]
+                self.names += entry_names(path, np.shape(leaf))
         values = [np.ravel(self._leaves[i]).astype(float) for i in self._slices]
         self.values = np.concatenate([np.zeros(0), *values])
 
         is_free = np.ones(len(self.names), bool)
-        for name in (
-            fixed if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
-        ):
+        for name in as_names(fixed):
             is_free[self.named("fixed", name)] = False
         self.free = np.flatnonzero(is_free)
         if not self.free.size:
@@ -71,18 +68,7 @@ class Parameters:
         self.lower, self.upper = self._read_bounds(bounds)
 
     def named(self, argument: str, name: Any) -> list[int]:
-        prefixes = (f"{name}.", f"{name}[")
-        found = [
-            i
-            for i, each in enumerate(self.names)
-            if each in (str(name), f"args[{name}]") or each.startswith(prefixes)
-        ]
-        if not found:
-            known = list(dict.fromkeys(each.split("[")[0] for each in self.names))
-            raise ValueError(
-                f"`{argument}` names {name!r}, which is not in `args`. Use one of {known}."
-            )
-        return found
+        return places_of(argument, name, self.names)
 
     def _read_bounds(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.full((2, len(self.names)), [[-np.inf], [np.inf]])

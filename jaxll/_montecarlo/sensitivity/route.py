@@ -58,7 +58,7 @@ def route_for(args: PyTree, job: Job, fn: Callable[..., PyTree], order: int) -> 
         raise ValueError(
             "`fn` jumps where `derivatives` cannot follow: a parameter or a tracked value reaches "
             "an `argmax`, a cast to integers, or a comparison inside a loop or branch. Write the "
-            "jump with comparisons and `jnp.where`, or close over a parameter that is fixed."
+            'jump with comparisons and `jnp.where`, or use method="differences".'
         )
     if order == 2 and by_tracked & _KINKS:
         raise ValueError(
@@ -96,7 +96,7 @@ def _check_has_a_density(job: Job) -> None:
     if job.sde.walls and job.sde.all_walls_reflect:
         raise ValueError(
             "`fn` has a jump or a kink, and a step beside a wall has no Gaussian density to "
-            "differentiate. Smooth `fn`, or take finite differences with one key."
+            'differentiate. Smooth `fn`, or use method="differences".'
         )
     if not job.noise.is_gaussian:
         raise ValueError(

@@ -36,12 +36,13 @@ _CHANGE_OF_A_PARAMETER = 0.1
 _OF_A_STEP = (
     "{name} has a step in it, and this derivative leaves out what crossing that step contributes, "
     "so it is wrong. Smooth the step over about the distance that a path moves in one time step, "
-    "as with `jnp.tanh(x / width)` for `jnp.sign(x)`, or take finite differences with one key."
+    "as with `jnp.tanh(x / width)` for `jnp.sign(x)`. Or call `jaxll.derivatives` with "
+    'method="differences".'
 )
 _OF_A_KINK = (
     "{name} has a kink in it, and this higher derivative leaves out what crossing that kink "
     "contributes, so it is wrong. Smooth the kink, as with `width * jax.nn.softplus(x / width)` "
-    "for `jnp.maximum(x, 0)`, or take finite differences of the lower derivative with one key."
+    "for `jnp.maximum(x, 0)`, or take the lower derivative at two points with one key."
 )
 _USE_DERIVATIVES = " Or call `jaxll.derivatives`, which allows for it and gives a standard error."
 _BRIDGE = "What `Barrier` or `Maximum` tracks"

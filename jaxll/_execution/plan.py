@@ -143,7 +143,8 @@ class Planner(NamedTuple):
             with_chunk = partial(self._fixed_sizes, method, form, is_on("fused steps"))
             return with_chunk(chunk or self._fitting(with_chunk, min(paths, _ACCELERATOR_PATHS)))
         largest = chunk or chunks.largest_on_a_cpu(form.profile, self.tangents)
-        largest = min(largest, -(-paths // self.fewest_chunks))
+        if self.fewest_chunks > 1:
+            largest = min(largest, -(-paths // self.fewest_chunks))
         fixed = self._fixed_sizes(method, form, False, largest)
         if not (self.traces_sizes and is_outside_any_trace()):
             return fixed

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxll._compiler.analysis.dependence import axes_of, dependent_outputs
+from jaxll._compiler.analysis.dependence import axes_of, dependent_outputs, needed_inputs
 from jaxll._compiler.interpreter import equations_in, filled, selected
 
 State = TypeVar("State")
@@ -101,6 +101,13 @@ def _spread(jaxpr: Jaxpr, constants: list[bool], state: list[bool]) -> list[bool
     return state if grown == state else _spread(jaxpr, constants, grown)
 
 
+def _needed(jaxpr: Jaxpr, state: list[bool]) -> list[bool]:
+    """The state entries that may reach the flagged ones, in any number of iterations."""
+    reaching = needed_inputs(jaxpr, state)[-len(state) :]
+    grown = [old or new for old, new in zip(state, reaching, strict=True)]
+    return state if grown == state else _needed(jaxpr, grown)
+
+
 def _run(count: Array, *operands: Any, jaxpr: Jaxpr, **_: Any) -> list[Array]:
     constants, state = _constants_and_state(jaxpr, operands)
     return lax.fori_loop(jnp.int32(0), count, partial(_iterate, jaxpr, constants), state)
@@ -162,11 +169,15 @@ def _transpose(
     pulled = [ad.instantiate_zeros(cotangent) for cotangent in cotangents[boundary:]]
     zero_state = [jnp.zeros_like(cotangent) for cotangent in pulled]
 
-    def iterate(k: Array, current: list[Array], d_constants: Any, d_state: Any) -> list[Array]:
+    # What no tangent depends on, such as a path's faults, is neither kept nor found again.
+    kept = _needed(jaxpr, [i >= boundary for i in range(len(state))])[:boundary]
+
+    def iterate(k: Array, some: list[Array], d_constants: Any, d_state: Any) -> list[Array]:
+        current = filled(state[:boundary], kept, some)
         return _iterate(jaxpr, filled(constants, linear, d_constants), k, [*current, *d_state])
 
     def advance(k: Array, current: list[Array]) -> list[Array]:
-        return iterate(k, current, zero_constants, zero_state)[:boundary]
+        return selected(iterate(k, current, zero_constants, zero_state)[:boundary], kept)
 
     def pull_back(k: Array, current: list[Array], carry: Any) -> Any:
         _, transposed = jax.vjp(
@@ -175,8 +186,9 @@ def _transpose(
         to_constants, to_state = transposed(carry[1])
         return jax.tree.map(jnp.add, carry[0], to_constants), to_state
 
+    first = selected(state[:boundary], kept)
     to_constants, to_state = _sweep_backwards(
-        advance, pull_back, count, state[:boundary], (zero_constants, pulled), checkpoints
+        advance, pull_back, count, first, (zero_constants, pulled), checkpoints
     )
     to_inputs = [
         cotangent if ad.is_undefined_primal(leaf) else None
@@ -221,7 +233,7 @@ def _sweep_backwards(
             span = jnp.where((k + 1) % each == 0, each, span)
         first = jnp.where(done == 0, 0, k - k % span)
         read = partial(lax.dynamic_index_in_dim, index=row_of(first), keepdims=False)
-        start = jax.tree.map(read, table) if table else state
+        start = jax.tree.map(read, table) if checkpoints else state
         current, table = repeat(partial(recorded, first), k - first, (start, table))
         return visit(k, current, carry), table
 

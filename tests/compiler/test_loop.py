@@ -61,3 +61,23 @@ def test_a_body_may_hold_an_operation_that_jax_expands_late():
 
     found = jax.value_and_grad(jax.jit(shrunk))(0.5, 3)
     np.testing.assert_allclose(found, [0.125, -0.75], rtol=1e-12)
+
+
+def test_reverse_mode_keeps_only_the_states_that_reach_a_derivative():
+    """`late` reaches x only through `early`, an iteration on. The log reaches nothing."""
+
+    def end(a, loop):
+        def step(k, state):
+            x, early, late, log = state
+            return x * jnp.cos(a * early), late, late + 1, log.at[k].set(x)
+
+        return loop(step, (1.0, 0.0, 0.5, jnp.zeros(10**4)))[0]
+
+    ours = jax.jit(jax.grad(lambda a, n: end(a, lambda f, s: repeat(f, n, s, (50,)))))
+    expected = jax.jacfwd(end)(0.1, lambda f, s: jax.lax.fori_loop(0, 9, f, s))
+    np.testing.assert_allclose(ours(0.1, 9), expected, rtol=1e-12)
+    assert ours.lower(0.1, 9).compile().memory_analysis().temp_size_in_bytes < 5 * 8 * 10**4
+
+
+def test_a_linear_loop_needs_no_state_for_its_gradient():
+    assert jax.grad(lambda x: repeat(lambda _, y: 2 * y, jnp.int32(5), x, (2, 2)))(1.0) == 32

@@ -2,14 +2,17 @@
 
 import enum
 from collections.abc import Callable, Sequence
+from functools import reduce
 from math import inf
+from operator import or_
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxll._compiler.interpreter import ELEMENTWISE, equations_in, interpret, walk
+from jaxll._compiler.interpreter import ELEMENTWISE, equations_in, interpret, selected, walk
+from jaxll._compiler.rewriting import is_inexact
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice
@@ -50,6 +53,27 @@ def dependent_outputs(jaxpr: Jaxpr, inputs: Sequence[bool]) -> list[bool]:
     A loop or a branch counts as one operation, so the answer errs towards dependence.
     """
     return [degree > 0 for degree in _degrees(jaxpr, inputs)]
+
+
+def needed_inputs(jaxpr: Jaxpr, outputs: Sequence[bool]) -> list[bool]:
+    """Flag the inputs that may reach the flagged outputs. It sees into a `scalar_call`."""
+
+    def rule(equation: JaxprEqn, operands: list[int]) -> list[int]:
+        if equation.primitive.name == "scalar_call":
+            program = equation.params["program"]
+            count = len(program.in_avals)
+            results = interpret(program, operands[:count], rule, lambda _: 0)
+            if not equation.params["varied"]:
+                return results
+            operands = [
+                *selected(results, list(map(is_inexact, program.out_avals))),
+                *operands[count:],
+            ]
+        return [reduce(or_, operands, 0)] * len(equation.outvars)
+
+    bits = [1 << i for i in range(len(jaxpr.constvars) + len(jaxpr.invars))]
+    needed = reduce(or_, selected(walk(jaxpr, bits, rule, lambda _: 0), outputs), 0)
+    return [bool(needed & bit) for bit in bits]
 
 
 def polynomial_degree(fn: Callable[..., Any], argument: Any, *others: Any) -> float:

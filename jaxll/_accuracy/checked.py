@@ -46,7 +46,6 @@ def checked_run(planner: Planner, scheme: Scheme | None) -> Checked:
         return Checked(*_run(planner, method), np.array([candidates.exact, 1], np.int32), method)
 
     chooser = Chooser(planner.args, planner.job, candidates)
-    # Most models take Heun's method, whose program can compile while the pilot's does.
     if (choice := chooser.on_the_host(planner.start_compiling)) is not None:
         method, record = choice.method(int(choice.scheme)), (choice.scheme, choice.verdict.substeps)
         return Checked(*_run(planner, method, choice.verdict), np.array(record, np.int32), method)

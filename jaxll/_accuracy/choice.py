@@ -54,7 +54,7 @@ _HANDICAPS = {SHARED: 4, MATRIX_FREE: 8}
 # A traced choice compiles every candidate. Up to these sizes, those two would not repay it.
 _LARGEST_TRACED_WITHOUT = {SHARED: LARGEST_UNPIVOTED, MATRIX_FREE: 16}
 # A trial that updates no more numbers than this would not repay the time to optimise it.
-_BRIEF = 2**21
+_BRIEF, _BRIEF_IF_HANDICAPPED = 2**21, 2**25
 
 _briefly, _at_length = compiled(trial, Effort.LEAST), compiled(trial, Effort.LESS)
 
@@ -108,7 +108,10 @@ class Chooser:
         return [(i, limit) for i, limit in order if i in possible]
 
     def on_the_host(self, meanwhile: Callable[[Method], None] = lambda _: None) -> Choice | None:
-        """None if the model has no values yet. Before a pilot is compiled, it calls `meanwhile`."""
+        """None if the model has no values yet.
+
+        Before it compiles the pilot of a scheme that is likely to win, it calls `meanwhile`.
+        """
         if self._candidates.axes or is_traced(self._inputs):
             return None
         best, explored = self._start
@@ -118,11 +121,13 @@ class Chooser:
                 continue
             explores = i != MOMENT and not explored.is_sound
             work = self._costs[i] * (int(most) * self._numbers if explores else 2**14)
-            program = _briefly if work <= _BRIEF else _at_length
+            is_brief = work <= (_BRIEF_IF_HANDICAPPED if i in _HANDICAPS else _BRIEF)
+            program = _briefly if is_brief else _at_length
             # Heun's second trial can then use the program of its first.
             inputs = *self._inputs, SCHEMES[i], most, explored, explores or i == HEUN
-            if place == 0 and program.is_new(*inputs):
-                meanwhile(best.method(HEUN))
+            is_likely = place == 0 or (i == MATRIX_FREE and best.verdict.error > TOLERANCE)
+            if is_likely and program.is_new(*inputs):
+                meanwhile(best.method(i))
             if is_traced(found := eagerly(program.remembered, *inputs)):
                 return None
             verdict, explored = jax.device_get(found)

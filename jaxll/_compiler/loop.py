@@ -78,8 +78,7 @@ def _bind(body: Body, count: int | Array, state: Any, **params: Any) -> Any:
     traced = jax.make_jaxpr(flat_body)(np.int32(0), *leaves)
     if any(type(effect).__name__ == "ErrorEffect" for effect in traced.effects):
         # `checkify` has no public way to learn a primitive, so its checks go in JAX's own loop.
-        iterate = partial(_iterate, traced.jaxpr, traced.consts)
-        ends = lax.fori_loop(0, count, lambda k, each: iterate(jnp.int32(k), each), leaves)
+        ends = lax.fori_loop(0, count, partial(_iterate, traced.jaxpr, traced.consts), leaves)
         return jax.tree.unflatten(structure, ends)
     operands = (jnp.asarray(count, jnp.int32), *traced.consts, *leaves)
     return jax.tree.unflatten(structure, repeat_p.bind(*operands, jaxpr=traced.jaxpr, **params))
@@ -91,7 +90,8 @@ def _constants_and_state(jaxpr: Jaxpr, operands: Sequence[Any]) -> tuple[list[An
 
 
 def _iterate(jaxpr: Jaxpr, constants: Sequence[Any], k: Array, state: Sequence[Any]) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, constants, k, *state)
+    # Outside `jit`, JAX's loops count in the default integer.
+    return jax.core.eval_jaxpr(jaxpr, constants, jnp.int32(k), *state)
 
 
 def _spread(jaxpr: Jaxpr, constants: list[bool], state: list[bool]) -> list[bool]:

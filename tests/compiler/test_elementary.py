@@ -79,7 +79,8 @@ def test_a_long_program_and_its_derivatives_are_as_written(turns):
 
     def with_slopes(fn):
         each = jax.vmap(fn, (0, None))
-        return each(xs, a), jax.grad(lambda *both: each(*both).sum(), (0, 1))(xs, a)
+        backwards = jax.grad(lambda *both: each(*both).sum(), (0, 1))(xs, a)
+        return each(xs, a), backwards, jax.jacfwd(each, 1)(xs, a)
 
     xs, a = np.random.default_rng(0).uniform(0.5, 2, (8, 2)), np.array([1.1, 2.0])
     found = jax.jit(lambda: with_slopes(unrolled(fn)))()

@@ -22,7 +22,7 @@ from jaxll._compiler.interpreter import bound, interpret
 # Repeating fewer operations than this costs less than a replacement does.
 _LEAST_WORK = 64
 # A shorter program gains more from what XLA can fold into it.
-_LONG = 256
+LONG = 256
 
 
 def fused(program: ClosedJaxpr, varying: Sequence[bool], *inputs: Any) -> list[Any]:
@@ -30,7 +30,7 @@ def fused(program: ClosedJaxpr, varying: Sequence[bool], *inputs: Any) -> list[A
     rewriter = _Rewriter(graph := Graph())
     sources = [graph.source() if flag else graph.node(None) for flag in varying]
     nodes = rewriter.call(program, sources)
-    if sum(map(graph.size, range(len(graph)))) > _LONG:
+    if sum(map(graph.size, range(len(graph)))) > LONG:
         # What a derivative recomputes, XLA would share with the forward pass in many small loops.
         inputs = lax.optimization_barrier(inputs)
     given = dict(zip(sources, inputs, strict=True))

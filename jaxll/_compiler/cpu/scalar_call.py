@@ -6,6 +6,7 @@ cut into stages when it is lowered, and so is as good a program for XLA as the o
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxll._compiler.analysis.dependence import axes_of, dependent_outputs
-from jaxll._compiler.cpu.fusing import fused
+from jaxll._compiler.cpu.fusing import LONG, fused
 from jaxll._compiler.cpu.graph import acts_on_entries
 from jaxll._compiler.cpu.rearrange import REARRANGEMENTS
 from jaxll._compiler.cpu.together import together
@@ -91,9 +92,22 @@ def on_a_cpu(*operands: Any, program: ClosedJaxpr, maps: Any, varied: Any) -> li
     if varied:
         avals = [*program.in_avals, *selected(program.in_avals, varied)]
         program = jax.make_jaxpr(partial(_one_call, program, varied))(*avals)
+        if len(maps) > 1 and len(program.eqns) > LONG:
+            operands, maps = _for_every_direction(operands, maps)
     varying = [not maps or any(each.operands[i] for each in maps) for i in range(len(operands))]
     fn = partial(fused, program, varying)
     return _mapped(fn, maps)(*operands)
+
+
+def _for_every_direction(operands: Any, maps: Sequence[_Map]) -> tuple[Any, list[_Map]]:
+    """With a path's own operands copied along the outer maps, as that of `jax.jacfwd`.
+
+    XLA would give each value that the directions share a loop of its own, and repeat work in each.
+    """
+    flags = [tuple(map(or_, each.operands, maps[0].operands)) for each in maps]
+    copying = [each._replace(results=own) for each, own in zip(maps, flags, strict=True)]
+    copies = _mapped(lambda *each: list(each), copying)(*operands)
+    return copies, [each._replace(operands=own) for each, own in zip(maps, flags, strict=True)]
 
 
 def expanded(equation: JaxprEqn, form: Callable[..., Any] = as_written) -> ClosedJaxpr:

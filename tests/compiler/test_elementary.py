@@ -17,6 +17,10 @@ FUNCTIONS = {
     "rsqrt": (lax.rsqrt, lambda x: 1 / np.sqrt(x)),
     "exp": (lax.exp, np.exp),
     "log": (lax.log, np.log),
+    "expm1": (lax.expm1, np.expm1),
+    "log1p": (lax.log1p, np.log1p),
+    "tanh": (lax.tanh, np.tanh),
+    "logistic": (lax.logistic, special.expit),
     "inverse square": (lambda x: x**-2, lambda x: 1 / (x * x)),
 }
 

@@ -1,4 +1,4 @@
-"""Quotients, roots, exponentials and logarithms from sums and products, to within rounding.
+"""Quotients, roots, exponentials, logarithms and sigmoids from sums and products, to within rounding.
 
 XLA counts its own as costly, so each would end a loop over the paths. These stay in the loop. They
 give the same zeros, infinities and NaNs, and serve only where no derivative is still to be taken.
@@ -23,6 +23,8 @@ from jaxll._compiler.quotients import quotient
 
 # The first part has so few bits that its product with any exponent is exact.
 _LOG_2 = 355 / 512, -2.121944400546905827679e-4
+# From here on, tanh rounds to 1.
+_LEVEL_TANH = 20
 
 
 def _refined(guess: Array, correction: Array) -> Array:
@@ -58,24 +60,55 @@ def _power_of_two(whole: Array) -> Array:
     return lax.bitcast_convert_type(bits << info.nmant, whole.dtype)
 
 
+def _exp_series(x: Array, first: int) -> Array:
+    """From the term of this degree, over x to that power. It serves for |x| up to log √2."""
+    return polynomial([1 / factorial(k) for k in range(first, 14 if x.itemsize == 8 else 8)], x)
+
+
 @jax.jit
 def _exp(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     x = jnp.clip(x, -1.25 * info.maxexp, 1.25 * info.maxexp)
     doublings = lax.round(x * (1 / log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
-    series = polynomial([1 / factorial(k) for k in range(14 if info.bits == 64 else 8)], rest)
     # In two factors, so that each is a number even where the result is 0 or infinite.
     half = jnp.floor(doublings * 0.5)
-    return series * _power_of_two(half) * _power_of_two(doublings - half)
+    return _exp_series(rest, 0) * _power_of_two(half) * _power_of_two(doublings - half)
+
+
+@jax.jit
+def _expm1(x: Array) -> Array:
+    return jnp.where(abs(x) < log(2) / 2, x * _exp_series(x, 1), _exp(x) - 1)
+
+
+@jax.jit
+def _tanh(x: Array) -> Array:
+    rise = _expm1(2 * jnp.minimum(abs(x), _LEVEL_TANH))
+    return jnp.copysign(_divide(rise, rise + 2), x)
+
+
+@jax.jit
+def _logistic(x: Array) -> Array:
+    small = _exp(-abs(x))
+    return _divide(jnp.where(x < 0, small, 1), 1 + small)
+
+
+def _log_near_one(excess: Array, total: Array) -> Array:
+    """log(a/b), from a − b and a + b, as 2 artanh of their ratio. a/b is between √½ and √2."""
+    inverse, terms = reciprocal_p.bind(total), np.arange(1, 22 if total.itemsize == 8 else 10, 2)
+    return excess * (inverse * polynomial(2 / terms, (excess * inverse) ** 2))
+
+
+@jax.jit
+def _log1p(x: Array) -> Array:
+    is_near = (x > sqrt(0.5) - 1) & (x < sqrt(2) - 1)
+    return jnp.where(is_near, _log_near_one(x, x + 2), _log(1 + x))
 
 
 @jax.jit
 def _log(x: Array) -> Array:
     exponent, mantissa = exponent_and_mantissa(x)
-    ratio = (mantissa - 1) * reciprocal_p.bind(mantissa + 1)
-    artanh = ratio * polynomial(1 / np.arange(1, 22 if x.dtype == np.float64 else 10, 2), ratio**2)
-    found = jnp.where(x > 0, exponent * log(2) + 2 * artanh, jnp.nan)
+    found = jnp.where(x > 0, exponent * log(2) + _log_near_one(mantissa - 1, mantissa + 1), jnp.nan)
     return jnp.where(x == 0, -jnp.inf, jnp.where(x == jnp.inf, x, found))
 
 
@@ -98,6 +131,7 @@ def _erfc(x: Array) -> Array:
 
 
 _FUNCTIONS = {"div": _divide, "exp": _exp, "log": _log, "rsqrt": _rsqrt, "sqrt": _sqrt}
+_FUNCTIONS |= {"expm1": _expm1, "log1p": _log1p, "logistic": _logistic, "tanh": _tanh}
 
 
 @cache

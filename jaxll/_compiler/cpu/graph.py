@@ -35,6 +35,7 @@ _COMMUTATIVE = {"add", "add_any", "and", "mul", "or"}
 # Of the operations that become sums and products.
 _SIZES = {"reciprocal": 12, "reciprocal_root": 14, "sine_and_cosine": 50, "erfc": 70}
 _SIZES |= dict.fromkeys(("div", "exp", "log", "rsqrt", "sqrt"), 32)
+_SIZES |= dict.fromkeys(("expm1", "log1p", "logistic", "tanh"), 64)
 _ON_ENTRIES = ELEMENTWISE | {"reciprocal", "reciprocal_root"}
 _ON_ENTRIES |= {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
 

@@ -26,6 +26,10 @@ class Job(NamedTuple):
     def with_gradient(self) -> "Job":
         return Job(jax.grad(self.fn), self.at)
 
+    @property
+    def in_forward_mode(self) -> "Job":
+        return Job(jax.jacfwd(self.fn), self.at)
+
     def compiled(self) -> Callable[[], Any]:
         """As a user would call it, under a `jit` of their own."""
         return partial(jax.jit(self.fn), self.at)

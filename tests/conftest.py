@@ -1,6 +1,7 @@
 import gc
 import os
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -26,10 +27,10 @@ gc.set_threshold(200_000, 50, 100)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items:
-        cases = item.get_closest_marker("exhaustive_for")
+    for item, suite in product(items, ("slow", "exhaustive")):
+        cases = item.get_closest_marker(f"{suite}_for")
         if cases and any(each in item.callspec.id for each in cases.args):
-            item.add_marker("exhaustive")
+            item.add_marker(suite)
     # Of a slow test with a dozen cases or more, half are exhaustive. Pairs keep both dtypes.
     tests = defaultdict(list)
     for item in items:

@@ -16,6 +16,7 @@ from jaxll import plot, problems
 pytestmark = pytest.mark.portable
 
 
+@pytest.mark.slow
 @pytest.mark.full_compile
 def test_a_program_of_the_first_release_still_runs():
     with jax.enable_x64(False):

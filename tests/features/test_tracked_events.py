@@ -25,6 +25,7 @@ def stays_under(level, t1):
     return linalg.expm(t1 * rates)[0].sum()
 
 
+@pytest.mark.slow
 def test_one_step_of_births_and_deaths_is_exact():
     track = (
         Integral(lambda t, n, a: n),
@@ -64,6 +65,7 @@ def test_jumps_that_change_nothing_leave_a_bridge_exact():
     assert (abs(found.value - truth) < 4 * found.stderr).all()
 
 
+@pytest.mark.slow
 def test_a_sawtooth_has_its_area_its_peak_and_its_first_touch():
     def distance(t, x, a):
         return 1 - x

@@ -72,6 +72,7 @@ def test_a_wall_that_absorbs_near_one_that_reflects(behind):
     assert agrees(found, 1 if behind > 0 else truth)
 
 
+@pytest.mark.slow
 def test_the_time_of_a_touch_is_the_same_in_any_units():
     truth = integrate.quad(lambda t: survival(0.3, t), 0, 1)[0]
     assert abs(truth - 0.3959) < 1e-4
@@ -87,6 +88,7 @@ def test_the_time_of_a_touch_is_the_same_in_any_units():
         )
 
 
+@pytest.mark.slow_for("a clock")
 @pytest.mark.parametrize("noise", [0.0, 1.0], ids=["a clock", "a noisy one"])
 def test_a_brownian_motion_keeps_its_variance_beside_ten_resets_in_a_step(noise):
     sde = SDE(

@@ -81,6 +81,7 @@ def test_a_fixed_parameter_stays():
     )
 
 
+@pytest.mark.slow_for("lbfgs")
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser(optimizer):
     result = fit(OU, TS, YS, args=ARGS, bounds=POSITIVE, optimizer=optimizer, max_steps=300)
@@ -211,6 +212,7 @@ def test_an_outlier_and_duplicates_are_named():
     assert "`ys[1]` is a duplicate of `ys[0]`" in result.notes[0] and "max_steps" not in str(result)
 
 
+@pytest.mark.slow
 def test_the_note_on_long_transitions_foresees_the_move():
     sde = jaxll.SDE(lambda t, x, a: -a["beta"] * x**3, lambda t, a: a["sigma"])
     truth, ts = {"beta": 1.0, "sigma": 1.0}, 0.5 * np.arange(1000)

@@ -16,6 +16,7 @@ def test_a_linear_forecast_has_exact_quantiles():
     assert forecast.paths is None
 
 
+@pytest.mark.slow
 def test_a_transformed_forecast_has_the_users_mean_and_quantiles():
     states = filter_states(CIR, [0, 0.25], [0.3, 0.2], args=ARGS, forecast_at=[3.25])
     scale, forecast = 0.16 * -np.expm1(-2.1) / 2.8, states.forecast

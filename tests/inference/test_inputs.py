@@ -37,6 +37,7 @@ def kalman(u, hold, kept=KEPT):
     return total, mean
 
 
+@pytest.mark.slow_for("linear")
 @pytest.mark.parametrize("hold", ["step", "linear"])
 def test_a_linear_model_with_an_input_is_exact_at_any_spacing(hold):
     def ours(args):
@@ -46,6 +47,7 @@ def test_a_linear_model_with_an_input_is_exact_at_any_spacing(hold):
     np.testing.assert_allclose([ours(args), jax.jit(ours)(args)], kalman(U, hold)[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_each_subject_has_its_own_input_and_forecast():
     early = KEPT & (np.arange(100) < 60)
     own = [{"u": Input(GRID, u, "step")} for u in (U, -2 * U)]
@@ -88,6 +90,7 @@ def test_a_dose_between_observations_counts_or_warns():
         log_likelihood(INFUSED, ts, ys, args={"u": Input([2, 2.5], [200, 0], "step")})
 
 
+@pytest.mark.slow_for("scheme1")
 @pytest.mark.parametrize("scheme", [None, jaxll.LL()])
 def test_simulated_steps_land_on_an_input(scheme):
     def means(args):
@@ -98,6 +101,7 @@ def test_simulated_steps_land_on_an_input(scheme):
         np.testing.assert_allclose(found, [0, 0, AT_FOUR], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_estimate_lands_on_an_input_in_a_nonlinear_model():
     """Benes' drift with a change of clock, under which only the area beneath the signal matters."""
     clock = Input([0, 0.3, 0.31, 0.77], [0.2, 50.0, 0.5, 0.91304348], "step")
@@ -140,6 +144,7 @@ def test_an_input_is_no_parameter():
     )
 
 
+@pytest.mark.slow
 def test_the_time_of_a_switch_has_a_derivative():
     def mean(stop):
         args, settings = (

@@ -24,6 +24,7 @@ def test_a_linear_model_is_exact_at_uneven_times(substeps):
     assert ou(TS, YS, substeps=substeps) == pytest.approx(ou_likelihood(TS, YS), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_transformations_with_traced_data():
     def at(kappa, ts, ys):
         return ou(ts, ys, args={**ARGS, "kappa": kappa})
@@ -151,6 +152,7 @@ class NeuralDrift(eqx.Module):
         return self.network(x)
 
 
+@pytest.mark.slow
 def test_a_neural_drift_learns_a_linear_one():
     ts = np.arange(600) / 2
     ys, optimiser = ou_series(ts) - 1.5, optax.adam(0.03)
@@ -171,6 +173,7 @@ def test_a_neural_drift_learns_a_linear_one():
     assert drift(0, jnp.array(0.3), None) == pytest.approx(-0.21, abs=0.08)
 
 
+@pytest.mark.slow
 def test_nuts_samples_the_posterior():
     """With a flat prior on the level, its posterior is a known Gaussian."""
     low, centre, high = (ou_likelihood(TS, YS, {**ARGS, "mu": mu}) for mu in (-1, 0, 1))

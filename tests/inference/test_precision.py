@@ -19,6 +19,7 @@ def float32():
         yield
 
 
+@pytest.mark.slow
 def test_a_closed_over_table_works_in_any_order_and_keeps_its_digits():
     times, values = 1.7e9 + TS, np.sin(TS)
     sde = SDE(lambda t, x, gain: gain * jnp.interp(t, times, values) + 0 * x, 1.0)

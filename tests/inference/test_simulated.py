@@ -69,6 +69,7 @@ def test_the_filter_covers_the_kalman_value_with_noise_on_one_component(error):
     assert_covers(*over_keys(100, *inputs, **settings, particles=512, substeps=2), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_subjects_inputs_and_missing_components():
     push = jaxll.Input([0, 0.7, 1.1, 3.3], [0.0, 9.0, -2.0, 1.0], hold="step")
@@ -106,6 +107,7 @@ def test_bridges_are_smooth_and_their_gradient_is_that_of_their_value(wells):
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_lamperti_model_has_the_exact_density():
     kappa, mu, sigma = ARGS.values()
     ts, ys = 2.0 * np.arange(30), np.random.default_rng(0).gamma(13, 1.5 / 13, 30)
@@ -191,6 +193,7 @@ def test_jumps_in_a_nonlinear_drift_with_noisy_data_and_a_forecast():
     assert states.forecast.state.std[0] == pytest.approx(spread, rel=0.03)
 
 
+@pytest.mark.slow
 def test_jumps_that_depend_on_the_state_and_a_rate_that_moves():
     """With no drift, only one halving can explain the datum. Its time is integrated out."""
     halving = jaxll.Jump(lambda t, a: 0.02 * t, lambda t, x, mark, a: -x / 2)
@@ -288,6 +291,7 @@ class TestTrouble:
         with pytest.raises(ValueError, match="Let noise reach every observed component"):
             simulated_log_likelihood(still, [0, 1], [[1.0, 1.0], [0.4, 0.3]], key=KEY)
 
+    @pytest.mark.slow
     def test_counts_by_name_with_one_missing_and_float64_off(self):
         def log_density(y, t, x, args):
             rate = jnp.exp(x)

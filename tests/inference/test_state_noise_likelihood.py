@@ -54,6 +54,7 @@ def test_particles_reach_the_exact_density(sde, law):
     assert abs(found.value - truth) < 4 * found.stderr < abs(gaussian - truth)
 
 
+@pytest.mark.slow
 def test_the_filter_averages_the_noise_over_what_it_does_not_know():
     ts, ys = series(stock_law)
     seen = jaxll.Observation(lambda t, s, a: s, 0.4, (0.6, 0.2))
@@ -119,6 +120,7 @@ LOGGED = jaxll.lamperti(growth, STOCK.diffusion, lambda s, a: jnp.log(s), lambda
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "measure", "noise"),
     [

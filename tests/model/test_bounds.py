@@ -47,6 +47,7 @@ def test_a_bound_absorbs(dtype):
     assert (abs(found.value - np.array([1, 4.96, case.truth, 0])) <= 4 * found.stderr).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("scheme", SCHEMES, ids=lambda each: type(each).__name__)
 def test_an_epidemic_keeps_its_total_and_has_no_negative_count(scheme):
@@ -69,6 +70,7 @@ def test_heston_calls_in_40_steps():
     assert (abs(found.value - truth) < 0.05).all() and found.scheme == "Heun"
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_a_bond_where_the_rate_touches_zero():
     case = state_noise.bond()
@@ -92,6 +94,7 @@ def test_a_fast_variable_keeps_its_variance_or_says_that_it_has_not(sigma):
     assert shared.doubtful if sigma > 2 else abs(shared.value - truth) < 4 * shared.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_the_functions_are_never_called_outside():
     seen = []

@@ -22,6 +22,7 @@ def cir_law(x, gap, kappa, mu, sigma):
     return stats.ncx2(4 * kappa * mu / sigma**2, x * np.exp(-kappa * gap) / scale, scale=scale)
 
 
+@pytest.mark.slow
 def test_geometric_brownian_motion_is_exact():
     mean, variance = jaxll.LL().moments(GBM, 0.0, 2.0, 1.0)
     assert mean == pytest.approx(2 * np.exp(0.1), rel=1e-10)
@@ -35,6 +36,7 @@ def test_geometric_brownian_motion_is_exact():
     assert jaxll.log_likelihood(GBM, [0, 1, 3], ys) == pytest.approx(exact, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_cir_paths_that_come_near_zero_keep_their_moments():
     args = {"kappa": 2.0, "mu": 0.04, "sigma": 0.3}
     result = jaxll.expectation(
@@ -64,6 +66,7 @@ def test_the_cir_density_carries_the_jacobian():
         jaxll.log_likelihood(CIR, ts, [*ys[:-1], 0.0], args=args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forward", "inverse"),
     [(jnp.log, jnp.exp), (jnp.sqrt, lambda y: y**2 / 4)],
@@ -85,6 +88,7 @@ def test_a_wrong_transform_is_refused(forward, inverse):
             use()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
 def test_a_tiny_state_does_not_overflow_float32(scheme):
     growth = jaxll.lamperti(
@@ -95,6 +99,7 @@ def test_a_tiny_state_does_not_overflow_float32(scheme):
     assert_within_error(result, np.log(1e-9) - 12.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [jaxll.Heun(), None], ids=["Heun", "default"])
 def test_paths_that_an_edge_holds_say_so_at_once(scheme):
     settings = {

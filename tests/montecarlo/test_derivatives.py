@@ -28,6 +28,7 @@ def test_the_closed_forms_have_the_known_values():
     np.testing.assert_allclose(found, [0.2198, 0.0808, 0.018762], rtol=6e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -114,6 +115,7 @@ def test_a_jump_that_no_noise_reaches_is_not_given_a_derivative_of_zero():
     assert np.isnan(found.args.value) and np.isfinite(found.mean.value) and found.x0 is None
 
 
+@pytest.mark.slow
 def test_chaos_is_noticed():
     lorenz, run = problems.lorenz(), dict(SMALL, t1=15.0, steps=1500)
     with pytest.warns(RuntimeWarning, match="blow up"):
@@ -192,6 +194,7 @@ def test_equality_with_a_bound_is_a_jump():
     slope(lambda x, a: jnp.sqrt(x))
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_a_probability_counts_the_last_steps_jumps_by_the_states_rates():
     """Yule's process has a geometric law."""

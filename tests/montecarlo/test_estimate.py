@@ -80,6 +80,7 @@ def test_rounding_of_the_state_is_part_of_the_error():
     assert abs(estimate(lambda x, a: (x - 1e5) ** 2, sde, 1e5, **settings).value - 1e-4) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_mean_that_rare_paths_carry_is_not_claimed():
     case = battery.stock(25.0, 0.1)
     with pytest.warns(RuntimeWarning, match="few paths carry"):
@@ -87,6 +88,7 @@ def test_a_mean_that_rare_paths_carry_is_not_claimed():
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_a_count_is_not_taken_for_a_rounded_state():
     sde = SDE(lambda t, x, args: 0 * x, 0.0, Jump(2.0, lambda t, x, mark, args: 1 + 0 * x))
     result = estimate(lambda x, a: x == 2, sde, 0.0, t1=1.0, tol=0.01, key=KEY)
@@ -113,6 +115,7 @@ def test_it_extrapolates_only_at_the_order_that_it_sees(order, is_extrapolated):
     assert abs(bias.best.mean()) < bias.bound[0] < 1.1 * errors[-1]
 
 
+@pytest.mark.slow
 def test_a_running_maximum_converges_at_order_one_half():
     brownian, peak = (
         SDE(lambda t, x, args: 0 * x, 1.0),
@@ -132,6 +135,7 @@ def test_a_bias_that_stands_still_on_a_stiff_problem_is_found():
     assert result.converged and abs(result.value - problem.truth) < 0.01 and result.steps > 1000
 
 
+@pytest.mark.slow
 def test_it_returns_what_it_has_when_stopped(monkeypatch):
     with pytest.warns(RuntimeWarning, match="max_work"):
         result = estimator(SINE, 1e-5, max_work=2e6)(0)

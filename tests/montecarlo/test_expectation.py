@@ -76,6 +76,7 @@ def test_one_path_has_no_standard_error():
     assert np.isfinite(result.value) and np.isnan(result.stderr)
 
 
+@pytest.mark.slow
 def test_float32_statistics_survive_a_large_mean():
     sde = SDE(lambda t, x, args: 0 * x, 1.0)
     settings = {"t1": 1.0, "steps": 1, "paths": 4 * 10**6, "key": KEY, "scheme": Euler()}
@@ -120,6 +121,7 @@ def second_moment(p, x0, t1):
     return jnp.sum(x0**2 * decay + p["sigma"] ** 2 * (1 - decay) / (2 * p["theta"]))
 
 
+@pytest.mark.slow
 def test_gradients_with_repeated_eigenvalues_in_both_modes():
     def value(p, x0, t1, key):
         return expectation(square, DECAY, x0, t1=t1, steps=1, paths=10_000, key=key, args=p).value

@@ -37,6 +37,7 @@ def position(x, a):
     return x
 
 
+@pytest.mark.slow
 def test_a_saddle_hides_a_slope_only_over_a_long_span():
     for t1 in (1.0, 4.0, 6.0):
         found = in_the_wells(position, 0.05, t1).x0

@@ -80,6 +80,7 @@ def test_a_second_derivative_through_a_kink_warns(mean, transform):
         traced(transform, mean)
 
 
+@pytest.mark.slow
 def test_right_derivatives_stay_quiet():
     call = mean_of(lambda x, a: jnp.where(x > a, x - a, 0.0))
     slope = (call(0.5001, 0.3) - call(0.4999, 0.3)) / 2e-4

@@ -52,6 +52,7 @@ def test_step_counts_that_double_follow_one_brownian_path():
     np.testing.assert_allclose(fine[:, ::4], coarse, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sobol_cuts_the_variance_a_hundredfold():
     sine = problems.sine()
     plain, quasi = (runner(sine, 32, 2**17, noise=noise)() for noise in (Gaussian(), Sobol()))
@@ -73,6 +74,7 @@ def test_antithetic_errors_are_over_pairs_and_a_lone_path_counts():
     np.testing.assert_allclose([result.value, result.stderr], [values.mean(), total**0.5 / 41])
 
 
+@pytest.mark.slow
 def test_sobol_errors_are_over_scramblings_in_any_chunks():
     noise = Antithetic(Sobol())
     values = np.exp(np.asarray(run(simulate, paths=330, noise=noise).xs[:, -1]) / 2)
@@ -82,6 +84,7 @@ def test_sobol_errors_are_over_scramblings_in_any_chunks():
     np.testing.assert_allclose([result.value, result.stderr], [values.mean(), spread], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_sobol_with_jumps_and_gradients():
     sde = SDE(

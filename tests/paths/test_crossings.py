@@ -22,6 +22,7 @@ def below(level, t):
     )
 
 
+@pytest.mark.slow
 def test_brownian_motion_with_drift_is_exact_at_saved_times_and_a_moving_wall():
     track = {
         "fixed": Barrier(lambda t, x, args: 1 - x),
@@ -115,6 +116,7 @@ def test_a_jump_across_a_wall_is_seen_even_if_the_path_returns():
     assert_within_error(result, [np.exp(-0.7), -np.expm1(-0.7) / 0.7, -np.expm1(-0.7)])
 
 
+@pytest.mark.slow
 def test_a_step_beyond_the_relaxation_time_warns_and_estimate_refines_it():
     sde, peak = SDE(lambda t, x, args: -x, 1.0), Maximum(lambda t, x, args: x)
     settings = {"t1": 100.0, "key": KEY, "track": peak}

@@ -149,6 +149,7 @@ def test_derivatives_in_the_rate_the_marks_and_the_time():
     assert (abs(samples.mean(axis=0) - jax.grad(exact)(p)) < 4 * stats.sem(samples)).all()
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_a_constant_rate():
     def slope(rate, key):
         def moments(rate):

@@ -26,6 +26,7 @@ def test_births_and_deaths_are_exact_in_one_step():
     assert (abs(bias) < 4 * stderr).all()
 
 
+@pytest.mark.slow
 def test_a_dimerisation_follows_its_master_equation():
     def reaction(rate, change):
         return Jump(lambda t, x, a: rate(*x), lambda t, x, mark, a: jnp.array(change))
@@ -41,6 +42,7 @@ def test_a_dimerisation_follows_its_master_equation():
     assert (abs(bias) < 4 * stderr).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "steps"), [(walls.default, 2), pytest.param(walls.hawkes, 12, marks=pytest.mark.slow)]
 )

@@ -53,6 +53,7 @@ def oblique():
     return case, {"track": jaxll.Integral(generator)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
@@ -86,6 +87,7 @@ def test_an_absorbed_path_rests_where_it_touched_a_moving_wall():
     assert stats.kstest(times, lambda t: touches.cdf(t) / touches.cdf(1)).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [7, 1100], ids=["plain sums", "compensated sums"])
 def test_a_comparison_tells_which_paths_are_absorbed(steps):
     """Rounding must not leave one just inside a wall."""
@@ -119,6 +121,7 @@ def test_a_path_that_rests_on_the_edge_of_an_event_is_no_rounding_error(sde):
     assert abs(found.value - 0.4 / 1.3) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [
@@ -148,6 +151,7 @@ def ball(restitution):
     return SDE(lambda t, x, a: jnp.array([x[1], -2.0]), 0.0, walls=bounce)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_a_ball_bounces_at_the_right_times_within_a_step():
     """It lands at 1, 2.6 and 3.88, and then leaves at a speed of 2 × 0.8³."""
@@ -163,6 +167,7 @@ def test_a_jump_meets_the_walls_at_once():
     assert ends.min() == 0 and abs(ends.mean() - 1) < 4 * stats.sem(ends)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_a_reflected_mean_has_its_derivatives():
     def mean(x0, wall):

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive test-versions lint docs notebooks wheel bench gpu-check
+.PHONY: demo test test-slow test-exhaustive test-versions lint docs notebooks wheel bench size-check gpu-check gpu-trial
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxll --stiff
@@ -42,6 +42,12 @@ wheel: $(VENV)/.core
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks $(ONLY)
+
+size-check: $(VENV)/.core
+	$(BIN)/python benchmarks program_size
+
+gpu-trial: $(VENV)/.bench
+	$(BIN)/python benchmarks on_a_gpu --small --minutes 20 --file $(VENV)/on_a_gpu.jsonl
 
 # The CUDA plugin is large, and would make every other target look for a GPU.
 gpu-check: $(VENV)/gpu/.ready

@@ -14,8 +14,8 @@ from functools import partial
 from pathlib import Path
 
 SCRIPTS = {path.stem: path for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))}
-# It needs JAX's CUDA plugin, which `make gpu-check` installs apart.
-APART = {"gpu_program"}
+# One needs JAX's CUDA plugin, which `make gpu-check` installs apart, and the other a GPU.
+APART = {"gpu_program", "on_a_gpu"}
 # These measure errors or memory and no speed, so two can share the machine. The longest is first.
 UNTIMED = ("coverage", "false_alarms", "choice", "convergence", "many_models", "hard_cases")
 

@@ -10,11 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import long_steps, series
+from cases import everyday, long_steps, series
 from support import peers
 from support.measuring import Table, parser
 from support.settings import estimator, runner
@@ -50,12 +49,59 @@ def four_calls(who: str, name: str) -> Calls:
         yield partial(programs.setdefault(size, made), key)
 
 
-def network_gradient(who: str, d: str) -> Calls:
-    network = eqx.nn.MLP(int(d), int(d), 32, 2, jnp.tanh, key=jax.random.key(1))
-    sde = jaxll.SDE(lambda t, x, network: network(x) - x, 0.5)
-    problem = replace(problems.sine(), sde=sde, x0=np.ones(int(d)), fn=lambda x, args: x @ x)
-    run = runner(problem, 32, 1024, scheme=scheme_of(who))
-    yield partial(eqx.filter_jit(eqx.filter_grad(lambda each: run(args=each).value)), network)
+DIFFERENTIATED = {
+    "MomentLL": partial(everyday.pendulum, jaxll.MomentLL()),
+    "bounds": everyday.heston,
+    "network": everyday.network,
+    "network, Heun": partial(everyday.network, scheme=jaxll.Heun()),
+}
+FILTERS = {
+    "oscillator": everyday.noisy_oscillator,
+    "state noise, 1": everyday.logistic_growth,
+    "state noise, 2": everyday.predation,
+}
+LARGE_STEPS = {
+    "two spins": everyday.spins,
+    **{f"box of {d}": partial(everyday.box, d) for d in (30, 100)},
+}
+
+
+def under_jit(who: str, name: str) -> Calls:
+    job = (DIFFERENTIATED | FILTERS | LARGE_STEPS)[name]()
+    yield from [(job.with_gradient if who == "gradient" else job).compiled()] * 4
+
+
+def greeks(who: str, _: str) -> Calls:
+    """Of Heston's call, in its four parameters and its start."""
+    settings = {"method": who} if who == "differences" else {}
+    args = everyday.as_heston(everyday.HESTON_AT.tolist())._replace(v0=None)
+    run = everyday.HESTON | everyday.RUN | settings
+    yield from [partial(jaxll.derivatives, everyday.call, args=args, **run)] * 2
+
+
+def stiff_field(who: str, d: str) -> Calls:
+    problem = problems.nonlinear_diffusion(int(d))
+    scheme = None if who == "default" else jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev())
+    yield runner(problem, 8, 2**16 // int(d), scheme=scheme)
+
+
+def jump_fit(_: str, particles: str) -> Calls:
+    """Merton's model, on 500 daily returns."""
+    rng, ts = np.random.default_rng(0), np.arange(501) / 252
+    counts, (z, w) = rng.poisson(20 / 252, 501), rng.normal(size=(2, 501))
+    ys = np.cumsum(0.2 * z / 252**0.5 - 0.02 * counts + 0.04 * counts**0.5 * w)
+    jump = jaxll.Jump(
+        lambda t, a: a["rate"],
+        lambda t, x, mark, a: mark,
+        lambda key, a: a["mean"] + a["spread"] * jax.random.normal(key),
+    )
+    sde = jaxll.SDE(lambda t, x, a: 0 * x + a["mu"], lambda t, a: a["sigma"], jump)
+    args = {"mu": 0.0, "sigma": 0.25, "rate": 10.0, "mean": 0.0, "spread": 0.05}
+    settings = {
+        "bounds": dict.fromkeys(("sigma", "rate", "spread"), (0, None)),
+        "key": everyday.KEY,
+    }
+    yield partial(jaxll.fit, sde, ts, ys, args=args, particles=int(particles), **settings)
 
 
 def sweep(who: str, paths: str) -> Calls:
@@ -102,16 +148,21 @@ def particle_fit(_: str, data: str) -> Calls:
     yield partial(jaxll.fit, series.WELL, ts, ys, bounds=bounds, particles=256, **settings)
 
 
-JOBS: dict[Callable[..., Calls], tuple[tuple[str, ...], tuple[str, ...]]] = {
-    four_calls: (("default", "diffrax", "by hand"), tuple(MILD)),
-    network_gradient: (("default", "Heun"), ("2", "8")),
-    sweep: (("default", "MomentLL"), ("1000", "10000")),
-    steep_well: (("estimate", "one run"), ("3e-4",)),
-    long_path: (("default", "Heun"), ("24000",)),
-    epidemic: (("default", "Heun"), ("300",)),
-    particle_fit: (("default",), ("exact", "counts")),
+JOBS: dict[str, tuple[Callable[..., Calls], tuple[str, ...], tuple[str, ...]]] = {
+    "four_calls": (four_calls, ("default", "diffrax", "by hand"), tuple(MILD)),
+    "gradients": (under_jit, ("value", "gradient"), tuple(DIFFERENTIATED)),
+    "filters": (under_jit, ("gradient",), tuple(FILTERS)),
+    "greeks": (greeks, ("default", "differences"), ("Heston",)),
+    "large_steps": (under_jit, ("value",), tuple(LARGE_STEPS)),
+    "stiff_field": (stiff_field, ("default", "Chebyshev"), ("128",)),
+    "sweep": (sweep, ("default", "MomentLL"), ("1000", "10000")),
+    "steep_well": (steep_well, ("estimate", "one run"), ("3e-4",)),
+    "long_path": (long_path, ("default", "Heun"), ("24000",)),
+    "epidemic": (epidemic, ("default", "Heun"), ("300",)),
+    "particle_fit": (particle_fit, ("default",), ("exact", "counts")),
+    "jump_fit": (jump_fit, ("default",), ("256",)),
 }
-"""For each job, its entrants and its cases."""
+"""For each job, its calls, its entrants and its cases."""
 
 
 def seconds_of(calls: Calls) -> Iterator[float]:
@@ -128,22 +179,22 @@ def in_a_new_process(*names: str) -> list[float]:
 
 
 def main() -> None:
-    jobs, arguments = {job.__name__: job for job in JOBS}, parser(__doc__)
-    arguments.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     arguments.add_argument("--repeats", type=int, default=1, help="keep the quickest of these")
     arguments.add_argument("--one", nargs=3, metavar=("JOB", "ENTRANT", "CASE"))
     options = arguments.parse_args()
     if options.one:
-        print(list(seconds_of(jobs[options.one[0]](*options.one[1:]))))
+        print(list(seconds_of(JOBS[options.one[0]][0](*options.one[1:]))))
         return
-    table = Table({"job": 18, "case": 13, "entrant": 10, "first s": 9, "all s": 9, "later s": 20})
+    table = Table({"job": 14, "case": 16, "entrant": 14, "first s": 9, "all s": 9, "later s": 20})
     for name in options.only:
-        entrants, cases = JOBS[jobs[name]]
+        _, entrants, cases = JOBS[name]
         for case in cases:
             for who in entrants:
                 runs = (in_a_new_process(name, who, case) for _ in range(options.repeats))
                 first, *later = min(runs, key=sum)
-                listed = " ".join(f"{each:.2f}" for each in later)
+                listed = " ".join(f"{each:.3g}" for each in later)
                 table.add(name, case, who, first, first + sum(later), listed)
     table.save(options, "case", "all s", line="entrant", panel="job")
 

@@ -58,17 +58,8 @@ class Case(NamedTuple):
 
 
 def scan_by_hand(problem: Problem, key: jax.Array) -> jax.Array:
-    h, G = problem.t1 / STEPS, jnp.asarray(problem.sde.diffusion)
-    x0, drift = jnp.asarray(problem.x0), jax.vmap(lambda x: problem.sde.drift(0.0, x, None))
-    shape = G.shape[1:] if G.ndim == 2 else x0.shape
-
-    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        w = h**0.5 * jax.random.normal(key, (PATHS, *shape))
-        w, f = w @ G.T if G.ndim == 2 else G * w, drift(x)
-        return x + h / 2 * (f + drift(x + h * f + w)) + w, None
-
-    start = jnp.broadcast_to(x0, (PATHS, *x0.shape))
-    return jax.lax.scan(step, start, jax.random.split(key, STEPS))[0].mean()
+    batch = peers.scan_drawing_each_step(replace(problem, fn=lambda x, args: x), "Heun", STEPS)
+    return batch(key, None, PATHS).mean()
 
 
 def expectation(problem: Problem, steps: int = STEPS, **settings: Any) -> Callable[..., Any]:

@@ -31,6 +31,15 @@ class Case(NamedTuple):
     rows: int
 
 
+def well(x: Any, p: Any) -> Any:
+    return p[0] * x - p[1] * x**3
+
+
+def neuron(x: Any, p: Any) -> Any:
+    """FitzHugh and Nagumo's."""
+    return jnp.stack([p[0] * (x[0] - x[0] ** 3 - x[1]), p[1] * x[0] - x[1] + p[2]])
+
+
 def predation(x: Any, p: Any) -> Any:
     return jnp.stack([p[0] - p[1] * jnp.exp(x[1]), p[2] * jnp.exp(x[0]) - p[3]])
 
@@ -53,10 +62,13 @@ def column(x: Any, p: Any) -> Any:
 
 
 CASES = {
+    "well": Case(well, (1, 1), (0.5,), (1,), (1,), 0.3, 0.2, 400),
+    "neuron": Case(neuron, (10, 1.5, 0.8), (0.1, 0.3), (0, 0), (1, 0), 0.1, 0.02, 400),
     "predation": Case(predation, (1, 0.5, 0.4, 0.8), (0.1, 0.1), (1, 0), (1, 0), 0.1, 0.2, 101),
     "oscillator": Case(oscillator, (1, 1, 0.3), (0, 0.5), (1, 0), (1, 0), 0.1, 0.25, 400),
     "Lorenz": Case(lorenz, (10, 28, 8 / 3), (1, 1, 1), (1, 1, 20), (1, 0, 0), 0.5, 0.02, 300),
     "ring": Case(ring, (2, 1), (0.5,) * 4, (1, 0, 0, 1), (1, 0, 0, 0), 0.1, 0.2, 300),
+    "longer ring": Case(ring, (2, 1), (0.5,) * 5, (1, 0, 0, 1, 0), (1, 0, 0, 0, 0), 0.1, 0.2, 300),
     "column": Case(
         column, (1, 0), (0, 0, 0, 10, 1000, 10), (0,) * 6, (0, 1, -1, 0, 0, 0), 0.2, 0.002, 500
     ),

@@ -32,11 +32,13 @@ def _noise_shape(problem: Problem) -> tuple[int, ...]:
 
 
 def _terms(problem: Problem, path: Any) -> Any:
-    x0, G = jnp.asarray(problem.x0, float), jnp.asarray(problem.sde.diffusion, float)
-    if 0 < x0.ndim >= G.ndim:
-        G = lineax.DiagonalLinearOperator(jnp.broadcast_to(G, x0.shape))
-    noise = diffrax.ControlTerm(lambda t, x, args: G, path)
-    return diffrax.MultiTerm(diffrax.ODETerm(problem.sde.drift), noise)
+    def noise(t: Any, x: Any, args: Any) -> Any:
+        given = problem.sde.diffusion
+        G = jnp.asarray(given(t, x, args) if callable(given) else given, float)
+        is_diagonal = 0 < x.ndim >= G.ndim
+        return lineax.DiagonalLinearOperator(jnp.broadcast_to(G, x.shape)) if is_diagonal else G
+
+    return diffrax.MultiTerm(diffrax.ODETerm(problem.sde.drift), diffrax.ControlTerm(noise, path))
 
 
 def _solve(problem: Problem, solver: str, steps: int, path: Any, args: Any) -> jax.Array:
@@ -116,6 +118,30 @@ def scan_by_hand(problem: Problem, solver: str, steps: int) -> Batch:
         draws = jax.random.normal(keys[0], (steps, size, *_noise_shape(problem)), jnp.float32)
         start = jnp.broadcast_to(jnp.asarray(problem.x0, float), (size, *np.shape(problem.x0)))
         end = jax.lax.scan(step, start, (h * jnp.arange(steps), draws, keys[1:]))[0]
+        return jax.vmap(problem.fn, (0, None))(end, args)
+
+    return batch
+
+
+def scan_drawing_each_step(problem: Problem, solver: str, steps: int) -> Batch:
+    """The form that suits a GPU. For Euler's method, G may be a diagonal that takes the state."""
+    h, G, x0 = problem.t1 / steps, problem.sde.diffusion, jnp.asarray(problem.x0, float)
+    drift = jax.vmap(problem.sde.drift, (None, 0, None))
+
+    def batch(key: jax.Array, args: Any, size: int) -> jax.Array:
+        def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+            w, f = (
+                h**0.5 * jax.random.normal(key, (size, *_noise_shape(problem))),
+                drift(0.0, x, args),
+            )
+            scale = jax.vmap(G, (None, 0, None))(0.0, x, args) if callable(G) else jnp.asarray(G)
+            w = w @ scale.T if np.ndim(G) > x0.ndim else scale * w
+            if solver == "Heun":
+                return x + h / 2 * (f + drift(0.0, x + h * f + w, args)) + w, None
+            return x + h * f + w, None
+
+        start = jnp.broadcast_to(x0, (size, *x0.shape))
+        end = jax.lax.scan(step, start, jax.random.split(key, steps))[0]
         return jax.vmap(problem.fn, (0, None))(end, args)
 
     return batch

@@ -1,4 +1,4 @@
-"""Quotients, roots, exponentials, logarithms and sigmoids from sums and products, to within rounding.
+"""Quotients, roots and elementary functions from sums and products, to within rounding.
 
 XLA counts its own as costly, so each would end a loop over the paths. These stay in the loop. They
 give the same zeros, infinities and NaNs, and serve only where no derivative is still to be taken.

@@ -90,3 +90,19 @@ def test_a_long_program_and_its_derivatives_are_as_written(turns):
     found = jax.jit(lambda: with_slopes(unrolled(fn)))()
     for ours, theirs in zip(*map(jax.tree.leaves, (found, with_slopes(fn))), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+@pytest.mark.parametrize("extreme", [jnp.maximum, jnp.minimum])
+def test_the_slope_of_an_extreme_needs_no_two_copies_of_a_value_to_be_equal(extreme):
+    """XLA may round a product and a sum once in one loop, and twice in another."""
+
+    def slopes(fn):
+        return jax.jit(jax.vmap(jax.grad(lambda x, y: fn(x, y) ** 2, (0, 1))))
+
+    def fn(x, y):
+        return extreme(2 * x + 1, y) + x
+
+    xs, ys = np.array([1.0, 1, 1, np.inf]), np.array([2.0, 3, 4, 0])
+    np.testing.assert_array_equal(slopes(unrolled(fn))(xs, ys), slopes(fn)(xs, ys))
+    lines = slopes(unrolled(fn)).lower(xs, ys).as_text().splitlines()
+    assert not any("compare EQ" in " ".join(each.split()) and "f64" in each for each in lines)

@@ -43,6 +43,8 @@ class _Rewriter:
         self._graph, graph.is_exact = graph, True
         self._choices: dict[int, list[int]] = {}
         """The operands of each selection among constants."""
+        self._comparisons: dict[tuple[int, int], tuple[int, int]] = {}
+        """For x and an extreme of x and y, the (a, b) such that those are equal if a ≥ b."""
 
     def call(self, program: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
         return interpret(program, inputs, self._equation, self._constant)
@@ -62,6 +64,9 @@ class _Rewriter:
             return [graph.node(itemgetter(i), [whole]) for i in range(len(results))]
         if name == "div" and operands[1] in self._choices:
             return [self._over_a_choice(operands[0], operands[1], results[0].dtype)]
+        if name == "eq" and (pair := self._comparisons.get((operands[0], operands[1]))):
+            # A maximum's derivative asks this, and XLA may round two copies of x differently.
+            return [graph.apply(Operation("ge", lax.ge), list(pair), np.bool_)]
         operation = Operation(name, equation.primitive.bind, tuple(params.items()))
         # XLA makes a product of a division by a constant.
         fn = None if operands[-1] in graph.constants else from_products(equation)
@@ -70,6 +75,9 @@ class _Rewriter:
         node = graph.apply(operation, operands, results[0].dtype)
         if name == "select_n" and all(each in graph.constants for each in operands[1:]):
             self._choices[node] = operands
+        if name in ("max", "min") and results[0].dtype.kind == "f":
+            for x, y in (operands, operands[::-1]):
+                self._comparisons[x, node] = (x, y) if name == "max" else (y, x)
         return [node]
 
     def _over_a_choice(self, a: int, b: int, dtype: Any) -> int:

@@ -44,8 +44,8 @@ def test_a_mesh_that_is_also_the_current_one(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("default", "MomentLL")
 @pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
-@pytest.mark.exhaustive_for("default")
 @pytest.mark.usefixtures("unexamined")
 def test_parameters_that_are_sharded_or_inside_a_shard_map(scheme):
     mesh, spec = jax.make_mesh((3,), ("x",), (AxisType.Explicit,)), PartitionSpec("x")

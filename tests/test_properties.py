@@ -72,6 +72,7 @@ def test_a_change_of_units_changes_nothing(scheme, args, x, h, exponents):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @seeded
 @given(models(), numbers(2), st.integers(0, 2**31))
 @pytest.mark.usefixtures("unexamined")

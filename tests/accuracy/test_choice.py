@@ -22,6 +22,7 @@ def identity(x, args):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("cos 3y", "pendulum-6-4-Heun")
 @pytest.mark.parametrize(
     ("name", "d", "steps", "expected"),
     [
@@ -31,7 +32,6 @@ def identity(x, args):
         ("cos 3y", 12, 16, "SharedLL"),
     ],
 )
-@pytest.mark.exhaustive_for("cos 3y")
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
     problem, single = copies.at_size(name, d)
     ours = copies.measured(problem, steps, 2**14)
@@ -40,6 +40,7 @@ def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stiff_field_takes_the_shared_matrix_and_a_network_takes_none():
     field = runner(problems.allen_cahn(48, modes=None), 8, 64)()
     assert field.scheme == "SharedLL" and field.substeps <= 4 and "chose SharedLL" in str(field)

@@ -86,6 +86,7 @@ def test_a_drift_with_an_arctangent(scheme, noise, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("quick_compile")
 def test_the_default_scheme_and_estimate_choose_alike():
     def run():

@@ -74,6 +74,7 @@ def test_the_normal_tail():
     np.testing.assert_allclose(replaced(lax.erfc, x), special.erfc(x.astype(float)), 1e-5, 1e-37)
 
 
+@pytest.mark.exhaustive_for("60")
 @pytest.mark.parametrize("turns", [10, pytest.param(60, marks=pytest.mark.slow)])
 def test_a_long_program_and_its_derivatives_are_as_written(turns):
     def fn(x, a):

@@ -122,8 +122,10 @@ SCHEMES = {
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for(
+    "krylov", "shoji", "midpoint", "ll-1", "matrix-free", "chebyshev", "moment-9", "shared-1"
+)
 @pytest.mark.parametrize(("name", "d"), [*((name, 1) for name in SCHEMES), ("moment", 9)])
-@pytest.mark.exhaustive_for("krylov", "shoji", "midpoint", "ll-1", "matrix-free", "chebyshev")
 def test_everything_lowers_for_cuda_at_full_precision(name, d):
     smooth, scheme = jaxll.SDE(JUMPY.drift, 1.0), SCHEMES[name]
     seen = jaxll.Observation(lambda t, x, a: x[0], 0.1, (np.ones(d), 1.0)) if d > 1 else None

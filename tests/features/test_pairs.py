@@ -78,6 +78,7 @@ def case(seed):
     return pytest.param(seed, id=f"{seed}: {', '.join(MIXES[seed].values())}", marks=marks)
 
 
+@pytest.mark.exhaustive_for("23:", "7:")
 @pytest.mark.parametrize("seed", [case(seed) for seed in range(len(MIXES))])
 def test_a_mix(seed):
     # Written out as scalars, a step within bounds takes minutes to compile.

@@ -46,6 +46,7 @@ def test_one_step_of_births_and_deaths_is_exact():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_so_is_the_derivative_of_its_integral():
     run = dict(t1=2.0, steps=1, args=10.0, track=Integral(lambda t, n, a: n), **RUN)
     sde = births_and_deaths(lambda a: a)

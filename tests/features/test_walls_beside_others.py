@@ -131,6 +131,7 @@ def test_a_fast_component_keeps_its_variance_where_a_path_is_absorbed():
     assert 0.7 < jaxll.expectation(lambda x, a: x[1] ** 2, sde, [0.5, 1.0], **run).value < 1.05
 
 
+@pytest.mark.exhaustive_for("default")
 @slow
 @pytest.mark.parametrize("scheme", [None, jaxll.Heun()], ids=["default", "Heun"])
 def test_a_wall_catches_a_drift_that_blows_up(scheme):

@@ -42,6 +42,7 @@ def test_a_hidden_volatility_is_noted():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("start0")
 @pytest.mark.parametrize("start", [HESTON_ARGS, {"theta": 0.1, "xi": 0.1, "rho": -0.1}])
 def test_a_fit_that_runs_to_where_the_volatility_seems_known_is_noted_too(start):
     bounds = {"theta": (0, None), "xi": (0, None), "rho": (-1, 1)}
@@ -72,6 +73,7 @@ def assay_prior(a):
 DRUG, ASSAY = SDE(absorbing, 0.0), Observation(lambda t, x, a: x[1], 0.7, assay_prior)
 
 
+@pytest.mark.exhaustive_for("fit")
 @pytest.mark.parametrize(
     "call", [jaxll.log_likelihood, pytest.param(jaxll.fit, marks=pytest.mark.slow)]
 )

@@ -58,6 +58,7 @@ def test_bridges_are_exact_for_a_linear_model():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("0.2")
 @pytest.mark.parametrize("error", [0.2, 0.0])
 def test_the_filter_covers_the_kalman_value_with_noise_on_one_component(error):
     args = {**series.OSCILLATOR_ARGS, "error": error}
@@ -118,6 +119,7 @@ def test_a_lamperti_model_has_the_exact_density():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_poisson_counts_agree_with_the_forward_equation(counts):
     settings = {"args": WELL_ARGS, "observation": COUNTS, "particles": 512}
     assert_covers(*over_keys(60, WELL, TIMES, counts[0], **settings), counts[2], bias=0.03)

@@ -44,6 +44,7 @@ def test_the_gaussian_likelihood_reaches_the_exact_moments_at_order_2(sde, law):
     assert abs(errors[1]) < 0.01 and 3.5 < errors[0] / errors[1] < 4.5
 
 
+@pytest.mark.exhaustive_for("root")
 @MODELS
 @pytest.mark.slow
 def test_particles_reach_the_exact_density(sde, law):
@@ -121,6 +122,7 @@ SLOW = pytest.mark.slow
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("log")
 @pytest.mark.parametrize(
     ("sde", "measure", "noise"),
     [

@@ -48,6 +48,7 @@ def test_a_bound_absorbs(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("MomentLL", "SharedLL")
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("scheme", SCHEMES, ids=lambda each: type(each).__name__)
 def test_an_epidemic_keeps_its_total_and_has_no_negative_count(scheme):
@@ -81,6 +82,7 @@ def test_a_bond_where_the_rate_touches_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("far from 0")
 @pytest.mark.parametrize("sigma", [2.0, 20.0], ids=["far from 0", "near 0"])
 def test_a_fast_variable_keeps_its_variance_or_says_that_it_has_not(sigma):
     sde, truth = state_noise.root_process(400.0, 1.0, sigma), sigma**2 / 800

@@ -29,6 +29,7 @@ def test_the_closed_forms_have_the_known_values():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("call", "crashes", "position")
 @pytest.mark.parametrize(
     "name",
     [
@@ -217,6 +218,7 @@ def test_a_step_in_a_rate_is_warned_of(rate):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_parameter_of_a_transform_moves_a_jump():
     maps = lambda x, a: jnp.log(x) / a, lambda y, a: jnp.exp(a * y)
     sde = jaxll.lamperti(lambda t, x, a: 0.05 * x, lambda t, x, a: a * x, *maps)
@@ -244,6 +246,7 @@ SURFACES = {
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("a small disc", "coarse rounding", "level at the mean")
 @pytest.mark.parametrize("name", SURFACES)
 def test_a_parameter_moves_a_surface_of_any_shape(name):
     fn, level, truth = SURFACES[name]

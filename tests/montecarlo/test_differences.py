@@ -34,11 +34,11 @@ def assert_near(part, truth, precision):
     assert (abs(value - np.ravel(truth)) < 4 * stderr).all() and (stderr < precision).all()
 
 
+@pytest.mark.exhaustive_for("heston", "extinction", "touching_root")
 @pytest.mark.parametrize(
     "name",
     ["ruin", *(pytest.param(x, marks=pytest.mark.slow) for x in list(slopes.BY_DIFFERENCES)[1:])],
 )
-@pytest.mark.exhaustive_for("heston", "extinction")
 def test_they_are_within_their_errors(name):
     case = slopes.BY_DIFFERENCES[name]()
     found, stderr = scores(case, paths=20_000, key=KEY)

@@ -21,6 +21,7 @@ def errors(name, count, looser):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("merton")
 @pytest.mark.parametrize("name", ["sine", "digital", "merton"])
 def test_it_is_within_its_tolerance(name):
     """At 95% coverage, four misses in twenty have probability 0.016."""
@@ -28,6 +29,7 @@ def test_it_is_within_its_tolerance(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("turned axes")
 @pytest.mark.parametrize(
     "name",
     [
@@ -46,7 +48,6 @@ def test_it_is_within_its_tolerance(name):
         "Hawkes",
     ],
 )
-@pytest.mark.exhaustive_for("turned axes")
 def test_grids_that_agree_with_each_other_do_not_fool_it(name):
     assert errors(name, 1, looser=1.5) < 1
 
@@ -215,6 +216,7 @@ def test_a_rare_indicator_is_not_told_to_be_bounded():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("plain")
 @pytest.mark.parametrize("rate", [2e4, lambda t, n, a: 2e4], ids=["plain", "of the state"])
 def test_many_jumps_are_taken_a_few_paths_at_a_time(rate):
     """One call cannot be interrupted, so its size sets how late a budget or Ctrl-C is seen."""

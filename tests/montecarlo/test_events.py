@@ -135,6 +135,7 @@ def traced_gradient(fn, sde=BROWNIAN):
     return jax.eval_shape(jax.grad(lambda x0: expectation(fn, sde, x0, **RUN).value), START)
 
 
+@pytest.mark.exhaustive_for("all")
 @pytest.mark.parametrize(
     "names",
     [

@@ -39,6 +39,7 @@ def run_problem(name, **changes):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("slow-fast")
 @pytest.mark.parametrize(
     "name", ["sine", "double-well", "benes", "time-dependent", "pendulum", "slow-fast"]
 )
@@ -156,6 +157,7 @@ class Neural(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.usefixtures("unexamined")
 def test_gradient_reaches_a_neural_drift_through_saved_times():

@@ -86,6 +86,7 @@ def test_reverse_mode_is_checked_too_and_its_results_merge():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("barrier", "call")
 @pytest.mark.parametrize(
     ("fn", "settings"),
     [

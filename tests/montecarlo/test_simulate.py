@@ -36,6 +36,7 @@ def test_a_saved_time_inside_a_step_splits_it():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("0")
 @pytest.mark.parametrize("scheme", [MomentLL(), LL(2, Pade(1, 1, squarings=0)), Euler()], ids="012")
 @pytest.mark.usefixtures("quick_compile")
 def test_the_unrolled_path_matches_the_general_one(scheme):

@@ -60,6 +60,7 @@ def test_sobol_cuts_the_variance_a_hundredfold():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("ThreePoint", "TwoPoint")
 @pytest.mark.parametrize("label", noises.NOISES)
 def test_intervals_cover_the_schemes_own_mean(label):
     assert 0.92 <= noises.coverage(label) <= 0.98

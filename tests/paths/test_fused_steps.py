@@ -57,6 +57,7 @@ def assert_same(plain, other):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("mirrored", "padded", "sobol")
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [
@@ -71,7 +72,6 @@ def assert_same(plain, other):
     ],
     ids=["padded", "saved", "mirrored", "sobol", "chosen", "doublings", "matrices", "jumps"],
 )
-@pytest.mark.exhaustive_for("mirrored")
 def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
     def paths():
         found = jaxll.simulate(problem.sde, problem.x0, t1=1.0, paths=50, key=KEY, **settings)
@@ -81,6 +81,7 @@ def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("MomentLL")
 @pytest.mark.parametrize("scheme", [Heun(), MomentLL()], ids=["Heun", "MomentLL"])
 def test_and_the_same_gradients(in_both_forms, scheme):
     sde = jaxll.SDE(lambda t, x, a: -a[0] * x - x**3, lambda t, a: a[1])

@@ -57,6 +57,7 @@ def test_reference_problems(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("f")
 @pytest.mark.parametrize("scheme", [LL(), MidpointLL(), MatrixFreeLL()], ids="lmf")
 @pytest.mark.filterwarnings("ignore:.*far too long")
 def test_coarse_steps_have_exactly_the_bias_of_the_jump_adapted_grid(scheme):
@@ -201,6 +202,7 @@ def test_slips_in_a_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_compensation_by_marks_makes_a_linear_drift_nonlinear():
     """Taken as linear, it errs by 0.050 and 0.016. Compensated jumps leave the mean as it was."""
     jump = jaxll.Jump(

@@ -43,6 +43,7 @@ def test_a_dimerisation_follows_its_master_equation():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("hawkes-12")
 @pytest.mark.parametrize(
     ("case", "steps"), [(walls.default, 2), pytest.param(walls.hawkes, 12, marks=pytest.mark.slow)]
 )
@@ -63,6 +64,7 @@ def test_marks_compensation_and_a_plain_rate_work_beside_it():
     assert abs(found.value - (0.2 + 0.3 / np.e)) < 4 * found.stderr
 
 
+@pytest.mark.exhaustive_for("explodes")
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     ("rate", "message"),

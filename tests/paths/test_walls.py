@@ -122,6 +122,7 @@ def test_a_path_that_rests_on_the_edge_of_an_event_is_no_rounding_error(sde):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("MomentLL", "SharedLL")
 @pytest.mark.parametrize(
     "scheme",
     [

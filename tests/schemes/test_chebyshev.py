@@ -130,6 +130,7 @@ def test_jumps_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_default_and_estimate_take_it_where_the_stiffness_varies():
     field = problems.nonlinear_diffusion(48)
     run = {"t1": field.t1, "key": KEY}

@@ -22,6 +22,7 @@ def test_with_few_columns_the_step_is_that_of_dense_ll():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("None-settings1")
 @pytest.mark.parametrize(("modes", "settings"), [(2, {}), (None, {"noise": ThreePoint()})])
 @pytest.mark.usefixtures("unexamined")
 def test_a_simulated_step_has_its_moments(modes, settings):
@@ -57,6 +58,7 @@ def test_a_slow_mode_feels_one_sign():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unexamined")
 def test_heat_has_its_variance_in_every_mode_at_stiffness_100():
     d, h = 64, 0.5
@@ -73,6 +75,7 @@ def test_heat_has_its_variance_in_every_mode_at_stiffness_100():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_noise_on_every_component_keeps_the_second_order_term():
     cubic = problems.Problem(SDE(lambda t, x, args: -(x**3), 1.0), 1.0, lambda x, _: x, (), None)
     settings = {"t1": 1.0, "steps": 8, "paths": 1500, "key": KEY}

@@ -12,6 +12,9 @@ from jaxll import LL, SDE, MomentLL, Sobol, problems
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for(
+    "default-slow-fast-0.005", "given-quadratic-fast-0.001", "given-slow-fast-0.005"
+)
 @pytest.mark.parametrize(("name", "allowed"), [("quadratic-fast", 1e-3), ("slow-fast", 5e-3)])
 @pytest.mark.parametrize("scheme", [MomentLL(), None], ids=["given", "default"])
 def test_it_is_right_on_stiff_noise_with_16_steps(name, allowed, scheme):
@@ -26,6 +29,7 @@ def test_the_papers_scheme_is_not():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("y\\xb2, oscillating-0.001")
 @pytest.mark.parametrize(
     ("name", "allowed"),
     [("y², oscillating", 1e-3), ("y² from y = 10", 0.02), ("y⁴", 0.005), ("cos 3y", 0.005)],

@@ -39,6 +39,7 @@ def by_hand(A, G, x, ts, draws):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("matrix-13", "matrix-2", "zero-13", "zero-2")
 @pytest.mark.parametrize("d", [2, 13])
 @pytest.mark.parametrize("form", ["zero", "diagonal", "matrix", "jacobian"])
 @pytest.mark.filterwarnings("ignore:.*far too long")

@@ -94,6 +94,7 @@ def local_order(scheme, sde):
     return np.log2(errors[0] / errors[1]) - 1
 
 
+@pytest.mark.exhaustive_for("Arnoldi-general-{}")
 @pytest.mark.parametrize(
     ("name", "noise", "settings"),
     [
@@ -151,6 +152,7 @@ def test_moments_have_order_2(name):
     assert abs(np.log2(error(0.02) / error(0.01)) - 3) < 0.1
 
 
+@pytest.mark.exhaustive_for("Arnoldi")
 @pytest.mark.parametrize(
     "name", [STIFF[0], *(pytest.param(each, marks=pytest.mark.slow) for each in STIFF[1:])]
 )

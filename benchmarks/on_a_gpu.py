@@ -130,6 +130,7 @@ def report(file: Path, **row: Any) -> None:
 def time_job(name: str, is_small: bool, file: Path) -> bool:
     """Whether every entrant agreed with the first."""
     found: list[Any] = []
+    verdicts = []
     for entry in JOBS[name](is_small):
         timing = measure(lambda entry=entry: found.append(jax.device_get(entry.call())), 2)
         (value, stderr), (first, its_stderr) = found[-1], found[0]
@@ -143,9 +144,8 @@ def time_job(name: str, is_small: bool, file: Path) -> bool:
         if name == "geometric":
             row["over DiffEqGPU's"] = row["path-steps a second"] / DIFFEQGPU_PATH_STEPS
         report(file, job=name, entrant=entry.entrant, **row, on=describe_machine())
-        if not agrees:
-            return False
-    return True
+        verdicts.append(agrees)
+    return all(verdicts)
 
 
 def main() -> None:
@@ -160,15 +160,9 @@ def main() -> None:
         sys.exit(not time_job(options.one, options.small, options.file))
 
     deadline, outcomes = time.monotonic() + 60 * options.minutes, []
+    settings = ["--file", options.file.resolve(), *["--small"] * options.small]
     for done, name in enumerate(options.only):
-        own = [
-            __file__,
-            "--one",
-            name,
-            "--file",
-            options.file.resolve(),
-            *["--small"] * options.small,
-        ]
+        own = [__file__, "--one", name, *settings]
         command = [sys.executable, *(["-m", "jaxll", "--check"] if name == "check" else own)]
         # A job may take twice its share of the time that is left.
         started, left = time.monotonic(), len(options.only) - done

@@ -1,5 +1,7 @@
 """The replacements for costly operations, against NumPy and SciPy."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,5 +107,7 @@ def test_the_slope_of_an_extreme_needs_no_two_copies_of_a_value_to_be_equal(extr
 
     xs, ys = np.array([1.0, 1, 1, np.inf]), np.array([2.0, 3, 4, 0])
     np.testing.assert_array_equal(slopes(unrolled(fn))(xs, ys), slopes(fn)(xs, ys))
-    lines = slopes(unrolled(fn)).lower(xs, ys).as_text().splitlines()
-    assert not any("compare EQ" in " ".join(each.split()) and "f64" in each for each in lines)
+    text = slopes(unrolled(fn)).lower(xs, ys).as_text()
+    extremes = set(re.findall(r"(%\d+) = stablehlo.m(?:ax|in)imum", text))
+    compared = re.findall(r"compare +EQ, \S+ (%\w+)", text)
+    assert extremes and extremes.isdisjoint(compared)

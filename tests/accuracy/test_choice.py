@@ -22,7 +22,7 @@ def identity(x, args):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("cos 3y", "pendulum-6-4-Heun")
+@pytest.mark.exhaustive_for("cos 3y", "pendulum-6-4-Heun", "y\\xb2-None-16-MomentLL")
 @pytest.mark.parametrize(
     ("name", "d", "steps", "expected"),
     [
@@ -130,6 +130,7 @@ def test_a_wall_that_only_the_run_meets_is_reported():
     assert 0 < result.doubtful < 100 and "DOUBTFUL" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_substeps_are_steps_of_the_scheme_that_a_functional_does_not_see():
     well, run = problems.double_well(), {"t1": 1.0, "paths": 32, "key": KEY, "noise": Sobol()}

@@ -38,6 +38,7 @@ def test_a_fast_rotation_warns_until_the_step_resolves_it():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("None", "scheme2", "scheme5")
 @pytest.mark.parametrize("scheme", [None, LL(), SharedLL(), Heun(), Euler(), MatrixFreeLL()])
 def test_every_scheme_notices_a_wall_or_resolves_it(scheme):
     def run():
@@ -52,6 +53,7 @@ def test_every_scheme_notices_a_wall_or_resolves_it(scheme):
             run()
 
 
+@pytest.mark.slow
 def test_a_bias_that_no_longer_depends_on_the_step_warns_and_shows_under_jit():
     sde = SDE(lambda t, x, a: battery.soft_spring(t, x, jnp), 1.0, Jump(1e-5, lambda t, x, m, a: x))
     settings = {"t1": 1e5, "steps": 100, "paths": 500, "scheme": MomentLL()}
@@ -79,6 +81,7 @@ def test_a_cycle_that_the_steps_miss_warns(build):
     ).doubtful
 
 
+@pytest.mark.slow
 def test_a_pulse_warns_unless_the_grid_lands_on_it():
     case, settings = battery.pulse(), {"paths": 10**5, "key": KEY, "scheme": MomentLL()}
     with pytest.warns(RuntimeWarning, match="varies in time"):

@@ -47,6 +47,7 @@ def test_in_a_full_chunk(names, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("Effort.LESS-float32", "Effort.LESS-float64")
 @precisions
 @pytest.mark.parametrize("effort", [programs.Effort.LESS, programs.Effort.LEAST], ids=str)
 def test_under_each_compiler_option_in_use(effort, x64):

@@ -48,6 +48,7 @@ def test_it_leaves_no_rewrite_and_no_option_even_in_the_users_jit(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_passes_here(capsys):
     assert main(["--check"]) == 0
     printed = capsys.readouterr().out

@@ -69,7 +69,7 @@ def ends(model, scheme, paths, a):
     return found.xs[:, 0], found.ok
 
 
-@pytest.mark.exhaustive_for("2", "3", "4", "5")
+@pytest.mark.exhaustive_for("2", "3", "4", "5", "1")
 @seeds(0, 6)
 def test_paths_of_heuns_method_in_a_full_chunk(seed):
     model = random_model(100 + seed, (1, 2, 3, 14))
@@ -77,7 +77,7 @@ def test_paths_of_heuns_method_in_a_full_chunk(seed):
         assert against_plain(partial(ends, model, jaxll.Heun(), 2**14, 0.7)) <= 1
 
 
-@pytest.mark.exhaustive_for("1")
+@pytest.mark.exhaustive_for("1", "0")
 @pytest.mark.usefixtures("quick_compile")
 @seeds(0, 3)
 def test_paths_and_their_derivatives(seed):

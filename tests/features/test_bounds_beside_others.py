@@ -36,6 +36,7 @@ def test_stratonovichs_drift_on_a_bound_is_its_limit(noise, x0, speed):
     np.testing.assert_allclose(mean - x0, speed, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_population_that_starts_extinct_stays_so():
     sde = SDE(lambda t, x, a: x * (1 - x), lambda t, x, a: 0.3 * x, stratonovich=True, lower=0)
     assert not jaxll.simulate(sde, np.float32(0), **{**RUN, "t1": 40.0, "steps": 100}).xs.any()
@@ -74,6 +75,7 @@ def test_a_large_component_does_not_hide_a_path_that_leaves(drift, jumps, messag
         jaxll.simulate(sde, np.float32([0.5, 1e6]), **RUN)
 
 
+@pytest.mark.slow
 def test_a_drift_that_points_out_by_rounding_alone_is_no_fault():
     sde = SDE(lambda t, x, a: jnp.array([1 - x[1] - x[2], 0, 0]), 0.0, lower=0)
     x0 = np.float32([0, 0.6, 0.4])

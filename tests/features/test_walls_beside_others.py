@@ -26,6 +26,7 @@ def thin(t, x, a):
     return abs(x) - 0.01
 
 
+@pytest.mark.slow
 def test_no_path_steps_over_a_thin_wall_that_reflects():
     found = jaxll.expectation(
         lambda x, a: jnp.array([x < 0, x]),

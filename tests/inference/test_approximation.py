@@ -36,6 +36,7 @@ def log_prices():
     return np.cumsum([0, *steps])[::4]
 
 
+@pytest.mark.slow
 def test_a_hidden_volatility_is_noted():
     with pytest.warns(RuntimeWarning, match=MATTERS.format("the noise varies")):
         jaxll.log_likelihood(HESTON, DAYS, log_prices(), args=HESTON_ARGS, observation=PRICE)

@@ -111,6 +111,7 @@ def test_each_of_several_series_is_smoothed_alone():
     assert 0 < first.smoothed.std[3] < first.filtered.std[3]
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_through_the_filter():
     seen = Observation(lambda t, x, args: x, 0.1, (1.0, 1.0))
     ts, ys = np.arange(300) / 2, np.resize(YS, 300)

@@ -151,6 +151,7 @@ NOISY = Observation(
 ALL_POSITIVE = {**POSITIVE, "error": (0, None)}
 
 
+@pytest.mark.slow
 def test_it_leaves_a_plateau_or_does_not_call_it_convergence():
     ys, settings = (
         YS + 0.1 * np.random.default_rng(2).normal(size=300),
@@ -202,6 +203,7 @@ def test_a_profile_that_the_data_do_not_limit_ends_at_the_bound():
     assert result.profile("kappa")[0] == 0
 
 
+@pytest.mark.slow
 def test_an_outlier_and_duplicates_are_named():
     with pytest.warns(RuntimeWarning) as caught:
         fit(OU, TS, np.where(np.arange(300) == 77, -99, YS), args=ARGS, bounds=POSITIVE)

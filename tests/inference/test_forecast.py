@@ -17,6 +17,7 @@ def test_a_linear_forecast_has_exact_quantiles():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_transformed_forecast_has_the_users_mean_and_quantiles():
     states = filter_states(CIR, [0, 0.25], [0.3, 0.2], args=ARGS, forecast_at=[3.25])
     scale, forecast = 0.16 * -np.expm1(-2.1) / 2.8, states.forecast

@@ -80,6 +80,7 @@ INFUSED = SDE(lambda t, x, args: args["u"](t) - 0.1 * x, 1.0)
 AT_FOUR = 2000 * (np.exp(-0.15) - np.exp(-0.2))
 
 
+@pytest.mark.slow
 def test_a_dose_between_observations_counts_or_warns():
     ts, ys = [0, 1, 4, 8], [0, 0, 80, 55]
     assert filter_states(INFUSED, ts, ys, args=DOSE).predicted.mean[2] == pytest.approx(AT_FOUR)

@@ -109,6 +109,7 @@ def test_bridges_are_smooth_and_their_gradient_is_that_of_their_value(wells):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lamperti_model_has_the_exact_density():
     kappa, mu, sigma = ARGS.values()
     ts, ys = 2.0 * np.arange(30), np.random.default_rng(0).gamma(13, 1.5 / 13, 30)
@@ -143,6 +144,7 @@ def test_the_filter_s_gradient_sees_through_resampling(counts):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_filtered_states_and_forecasts_of_counts(counts):
     ys, grid, _, shares = counts
     settings = {"args": WELL_ARGS, "observation": COUNTS, "particles": 8192, "key": KEY}
@@ -265,6 +267,7 @@ def test_fit_by_the_filter_finds_the_kalman_maximum_and_admits_too_few_particles
 
 @pytest.mark.usefixtures("quick_compile")
 class TestTrouble:
+    @pytest.mark.slow
     def test_a_collapse_names_its_observation(self):
         ys = np.array([0.0, 0.1, 9.0, 0.2])
         narrow = jaxll.Emission(lambda y, t, x, a: -1e3 * abs(y - x), (0.0, 1e-8))
@@ -274,6 +277,7 @@ class TestTrouble:
             )
         assert found.stderr >= 1 and "COLLAPSED" in str(found)
 
+    @pytest.mark.slow
     def test_a_density_that_is_not_defined_everywhere(self):
         direct = jaxll.Emission(lambda y, t, x, a: poisson.logpmf(y, x), (0.5, 1.0))
         with pytest.warns(RuntimeWarning, match=r"`ys\[0\]`.*defined for every state"):
@@ -282,6 +286,7 @@ class TestTrouble:
             )
         assert np.isnan(found.value)
 
+    @pytest.mark.slow
     def test_refusals_name_their_remedy(self):
         with pytest.raises(ValueError, match="Use fewer particles"):
             simulated_log_likelihood(OU, TS, YS, args=ARGS, key=KEY, particles=1e12)

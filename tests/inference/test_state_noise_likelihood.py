@@ -88,6 +88,7 @@ def test_a_fit_finds_the_exponent_of_the_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_particle_filter_of_counts_agrees_with_plain_sampling_where_the_bound_absorbs():
     """Feller's diffusion is a Poisson sum of exponentials, so it can be sampled exactly."""
     sde, ts, ys = state_noise.root_process(0.0, 0.0, 1.0), np.arange(4.0), np.array([1, 2, 0, 0])
@@ -122,7 +123,7 @@ SLOW = pytest.mark.slow
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("log")
+@pytest.mark.exhaustive_for("log", "bounded")
 @pytest.mark.parametrize(
     ("sde", "measure", "noise"),
     [
@@ -142,6 +143,7 @@ def test_particles_reach_the_exact_density_of_values_with_no_error(sde, measure,
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_exact_value_may_mix_components_and_stand_beside_a_noisy_one():
     """exp(x₀ + x₁) is exact, so the linear filter of its logarithm gives the truth."""
     sde, rng = jaxll.SDE(lambda t, x, a: -a * x, np.array([0.5, 0.3])), np.random.default_rng(0)

@@ -63,6 +63,7 @@ def test_a_batch_of_small_float32_arrays():
     np.testing.assert_allclose(actual, linalg.expm(A) @ vs, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_too_few_iterations_are_reported():
     with pytest.warns(RuntimeWarning, match=r"Raise `dim` in Krylov\(dim=8\)"):
         expm_multiply(lambda u: LAPLACIAN @ u, V, Krylov(8))

@@ -48,7 +48,7 @@ def test_a_bound_absorbs(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("MomentLL", "SharedLL")
+@pytest.mark.exhaustive_for("MomentLL", "SharedLL", "Euler")
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("scheme", SCHEMES, ids=lambda each: type(each).__name__)
 def test_an_epidemic_keeps_its_total_and_has_no_negative_count(scheme):
@@ -115,6 +115,7 @@ def test_the_functions_are_never_called_outside():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gradient_passes_through_paths_that_the_bound_absorbs():
     sde = jaxll.SDE(lambda t, m, a: a[0] * m, lambda t, m, a: a[1] * m ** a[2], lower=0)
 
@@ -128,6 +129,7 @@ def test_a_gradient_passes_through_paths_that_the_bound_absorbs():
     np.testing.assert_allclose(jax.grad(value)(at), differences, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.slow
 def test_bounds_fit_a_tree_and_may_be_traced():

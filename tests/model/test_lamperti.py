@@ -89,6 +89,7 @@ def test_a_wrong_transform_is_refused(forward, inverse):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("MomentLL")
 @pytest.mark.parametrize("scheme", [None, jaxll.MomentLL()], ids=["default", "MomentLL"])
 def test_a_tiny_state_does_not_overflow_float32(scheme):
     growth = jaxll.lamperti(

@@ -71,6 +71,7 @@ def test_in_float32(scheme, t0):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_in_the_other_calls():
     sde, exact = SDE(lambda t, x, gain: gain * PULSE(t) - 0.1 * x, 0.1), after_the_pulse(24)
     run = {"t1": 24.0, "key": RUN["key"], "args": 1.0}
@@ -138,6 +139,7 @@ def test_under_the_users_own_trace():
         jax.eval_shape(final, PULSE)
 
 
+@pytest.mark.slow
 def test_a_table_of_the_state_adds_no_steps():
     table = Input(np.linspace(-5, 30, 50), np.linspace(5, -30, 50))
     ours, theirs = (

@@ -29,7 +29,7 @@ def test_the_closed_forms_have_the_known_values():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("call", "crashes", "position")
+@pytest.mark.exhaustive_for("call", "crashes", "position", "births")
 @pytest.mark.parametrize(
     "name",
     [
@@ -208,6 +208,7 @@ def test_a_probability_counts_the_last_steps_jumps_by_the_states_rates():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("state")
 @pytest.mark.parametrize(
     "rate", [lambda t, x, a: 1.0 * (x > a), lambda t, a: 1.0 + (t > a)], ids=["state", "time"]
 )
@@ -246,7 +247,7 @@ SURFACES = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("a small disc", "coarse rounding", "level at the mean")
+@pytest.mark.exhaustive_for("a small disc", "coarse rounding", "level at the mean", "a corner")
 @pytest.mark.parametrize("name", SURFACES)
 def test_a_parameter_moves_a_surface_of_any_shape(name):
     fn, level, truth = SURFACES[name]

@@ -21,7 +21,7 @@ def errors(name, count, looser):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("merton")
+@pytest.mark.exhaustive_for("merton", "digital")
 @pytest.mark.parametrize("name", ["sine", "digital", "merton"])
 def test_it_is_within_its_tolerance(name):
     """At 95% coverage, four misses in twenty have probability 0.016."""
@@ -158,6 +158,7 @@ def test_it_returns_what_it_has_when_stopped(monkeypatch):
         assert not estimator(SINE, 1e-12)(0).converged
 
 
+@pytest.mark.slow
 def test_paths_that_always_fail_give_nan_and_the_cause():
     exploding = SDE(lambda t, x, args: x**2, 0.1)
     with pytest.warns(RuntimeWarning) as caught:
@@ -193,6 +194,7 @@ def test_a_sample_with_no_event_has_an_error_and_meets_no_relative_tolerance(mon
         assert found.error() == pytest.approx(3 / found.paths, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_paths_that_fail_in_the_first_few_steps_are_not_blamed_on_the_model():
     sde = SDE(lambda t, x, a: x - x**3, lambda t, a: jnp.sqrt(2 * a))

@@ -39,7 +39,7 @@ def run_problem(name, **changes):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("slow-fast")
+@pytest.mark.exhaustive_for("slow-fast", "benes", "pendulum")
 @pytest.mark.parametrize(
     "name", ["sine", "double-well", "benes", "time-dependent", "pendulum", "slow-fast"]
 )
@@ -72,6 +72,7 @@ def test_statistics_are_those_of_the_simulated_paths(paths):
         np.testing.assert_allclose(result.stderr[name], stderr, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_path_has_no_standard_error():
     result = run_problem("sine", paths=1, steps=1)
     assert np.isfinite(result.value) and np.isnan(result.stderr)
@@ -138,6 +139,7 @@ def test_gradients_with_repeated_eigenvalues_in_both_modes():
     np.testing.assert_allclose(forward, sum(g[0].sum() for g in jax.tree.leaves(reverse)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_zero_diffusion_has_no_error_and_finite_gradients():
     def total(p):

@@ -107,6 +107,7 @@ def test_a_random_start_is_independent_of_the_noise():
     assert abs(np.corrcoef(xs.T)[0, 1] - np.exp(-0.5)) < 4 / np.sqrt(20_000)
 
 
+@pytest.mark.slow
 def test_an_overflow_is_marked_and_spoils_no_other_path():
     def run(limit):
         sde = SDE(lambda t, x, limit: jnp.where(x > limit, x**3 * 1e30, -x), 1.0)

@@ -97,6 +97,7 @@ def test_right_derivatives_stay_quiet():
         assert traced(transform, mean).dtype == np.float64
 
 
+@pytest.mark.exhaustive_for("scheme1-jacfwd", "scheme4-<lambda>", "scheme7-grad", "scheme8-grad")
 @pytest.mark.parametrize(
     ("scheme", "transform"),
     [

@@ -47,6 +47,7 @@ def test_sobol_increments_are_independent_normals(steps, d):
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_step_counts_that_double_follow_one_brownian_path():
     coarse, fine = (run(simulate, paths=32, steps=n, noise=Sobol()).xs for n in (128, 512))
     np.testing.assert_allclose(fine[:, ::4], coarse, atol=1e-5)
@@ -60,12 +61,13 @@ def test_sobol_cuts_the_variance_a_hundredfold():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("ThreePoint", "TwoPoint")
+@pytest.mark.exhaustive_for("ThreePoint", "TwoPoint", "Gaussian")
 @pytest.mark.parametrize("label", noises.NOISES)
 def test_intervals_cover_the_schemes_own_mean(label):
     assert 0.92 <= noises.coverage(label) <= 0.98
 
 
+@pytest.mark.slow
 def test_antithetic_errors_are_over_pairs_and_a_lone_path_counts():
     ends = np.asarray(run(simulate, paths=41, noise=Antithetic()).xs[:, -1])
     np.testing.assert_array_equal(ends[:40:2], -ends[1::2])
@@ -103,6 +105,7 @@ def test_sobol_with_jumps_and_gradients():
     assert (abs(found.mean(axis=0) - [1.5**2 + 2 + 4, 3, 5]) < 4 * stats.sem(found)).all()
 
 
+@pytest.mark.slow
 def test_runs_merge_into_the_pooled_sample_and_print():
     keys = jax.random.split(KEY, 3)
     first, *others = (

@@ -73,6 +73,7 @@ def test_a_jump_is_seen_from_both_sides():
     assert abs(value - 1.5) < 4 * stderr and abs(slope - 0.5) < 4 * stderr
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compile")
 def test_functionals_see_the_value_that_an_input_holds_within_each_step():
     signal = Input([0, 0.1, 0.3, 0.7], [1, 5, -2, 9], hold="step")

@@ -57,7 +57,7 @@ def assert_same(plain, other):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("mirrored", "padded", "sobol")
+@pytest.mark.exhaustive_for("mirrored", "padded", "sobol", "doublings", "saved")
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [

@@ -49,6 +49,7 @@ def run(sde, x0=0.0, fn=two_moments, **changes):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("sine-jump")
 @pytest.mark.parametrize("name", ["sine-jump", "merton"])
 def test_reference_problems(name):
     problem = problems.get(name)
@@ -57,7 +58,7 @@ def test_reference_problems(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("f")
+@pytest.mark.exhaustive_for("f", "l")
 @pytest.mark.parametrize("scheme", [LL(), MidpointLL(), MatrixFreeLL()], ids="lmf")
 @pytest.mark.filterwarnings("ignore:.*far too long")
 def test_coarse_steps_have_exactly_the_bias_of_the_jump_adapted_grid(scheme):
@@ -74,6 +75,7 @@ def test_every_jump_has_its_own_mark_and_none_is_lost():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("1.0")
 @pytest.mark.parametrize("max_rate", [None, 1.0])
 def test_a_rate_that_moves(max_rate):
     jump = Jump(lambda t, args: t, lambda t, x, mark, args: 1 - x, max_rate=max_rate)
@@ -81,6 +83,7 @@ def test_a_rate_that_moves(max_rate):
     assert_within_error(result, -np.expm1([-1 / 8, -1 / 2]))
 
 
+@pytest.mark.slow
 def test_saved_times_stay_the_grid_and_a_step_restarts_after_the_jump():
     sde = SDE(lambda t, x, args: -0.01, 0.2, [Jump(2.0, halve)])
     result = simulate(sde, 0.0, t1=1.0, steps=100, paths=20_000, key=KEY)
@@ -117,6 +120,7 @@ def test_several_sources_count_as_poisson_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_compensation_leaves_a_martingale_with_the_right_variance():
     def mark(key, args):
         sign, size = jax.random.split(key)
@@ -165,6 +169,7 @@ def test_first_and_second_derivatives_in_a_constant_rate():
     assert np.isnan(both(0.0, KEY)).all()
 
 
+@pytest.mark.slow
 def test_simulate_refuses_a_derivative_that_paths_cannot_give():
     def mean(rate, size):
         sde = SDE(still, 0.0, Jump(rate, lambda t, x, mark, size: size))
@@ -177,6 +182,7 @@ def test_simulate_refuses_a_derivative_that_paths_cannot_give():
     assert value == slope > 0
 
 
+@pytest.mark.slow
 def test_a_rate_out_of_bounds_marks_the_paths():
     jump = Jump(lambda t, p: p[0] * t, add_one, max_rate=1.0)
     for slope in (3.0, -1.0, np.nan):

@@ -54,6 +54,7 @@ def oblique():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("oblique-2")
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
@@ -88,6 +89,7 @@ def test_an_absorbed_path_rests_where_it_touched_a_moving_wall():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("compensated sums")
 @pytest.mark.parametrize("steps", [7, 1100], ids=["plain sums", "compensated sums"])
 def test_a_comparison_tells_which_paths_are_absorbed(steps):
     """Rounding must not leave one just inside a wall."""
@@ -106,6 +108,7 @@ def test_a_comparison_tells_which_paths_are_absorbed(steps):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("wall")
 @pytest.mark.parametrize(
     "sde",
     [
@@ -160,6 +163,7 @@ def test_a_ball_bounces_at_the_right_times_within_a_step():
     np.testing.assert_allclose(end, [1.024 * 0.12 - 0.12**2, 1.024 - 0.24], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_jump_meets_the_walls_at_once():
     """A queue with arrivals at rate 1 and services at rate 2 has a geometric law."""
     jumps = [jaxll.Jump(1.0, lambda t, x, m, a: 1.0), jaxll.Jump(2.0, lambda t, x, m, a: -1.0)]

@@ -33,6 +33,7 @@ def test_a_simulated_step_has_its_moments(modes, settings):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("0.1", "100000.0")
 @pytest.mark.parametrize("stiffness", [0.1, 30.0, 120.0, 1e5])
 def test_a_draw_has_the_gramian_of_quadrature_by_panels_and_beyond_them(stiffness):
     rng, krylov = np.random.default_rng(0), Krylov()
@@ -50,6 +51,7 @@ def test_a_draw_has_the_gramian_of_quadrature_by_panels_and_beyond_them(stiffnes
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_slow_mode_feels_one_sign():
     """The sum of many would give a step's noise a fourth moment of 9, and weak order 1."""
     settings = {"t1": 1.0, "steps": 1, "paths": 2000, "key": KEY, "scheme": MatrixFreeLL()}

@@ -23,13 +23,14 @@ def test_it_is_right_on_stiff_noise_with_16_steps(name, allowed, scheme):
     assert (abs(result.value - problem.truth) + 3 * result.stderr < allowed).all()
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_is_not():
     with pytest.warns(RuntimeWarning, match="with twice as many"):
         assert runner(problems.quadratic_fast(), 8, 1000, scheme=LL())().value > 30
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("y\\xb2, oscillating-0.001")
+@pytest.mark.exhaustive_for("y\\xb2, oscillating-0.001", "cos 3y-0.005")
 @pytest.mark.parametrize(
     ("name", "allowed"),
     [("y², oscillating", 1e-3), ("y² from y = 10", 0.02), ("y⁴", 0.005), ("cos 3y", 0.005)],

@@ -50,6 +50,7 @@ def test_the_closed_form_is_right_or_marked_near_a_singularity(name, dtype, tole
     assert marked[0] and not marked[-1]
 
 
+@pytest.mark.slow
 def test_a_path_that_the_closed_form_cannot_take_points_to_ll():
     pendulum = problems.pendulum()
     with pytest.warns(RuntimeWarning, match=r"3 of 3 paths failed.*singular.*Use LL\(\)"):
@@ -69,6 +70,7 @@ def test_the_midpoint_scheme_follows_its_formula():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("k")
 @pytest.mark.parametrize("scheme", [ShojiOzaki(), MidpointLL(), LL(2, Krylov(12))], ids="smk")
 def test_a_simulated_step_has_the_moments_of_its_scheme(scheme):
     oracles.assert_step_has_its_moments(scheme, CURVED, np.array([0.8, -0.4]), 0.3, paths=5000)

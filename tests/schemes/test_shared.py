@@ -39,7 +39,9 @@ def by_hand(A, G, x, ts, draws):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("matrix-13", "matrix-2", "zero-13", "zero-2")
+@pytest.mark.exhaustive_for(
+    "matrix-13", "matrix-2", "zero-13", "zero-2", "jacobian-13", "jacobian-2"
+)
 @pytest.mark.parametrize("d", [2, 13])
 @pytest.mark.parametrize("form", ["zero", "diagonal", "matrix", "jacobian"])
 @pytest.mark.filterwarnings("ignore:.*far too long")
@@ -72,6 +74,7 @@ def test_a_linear_equation_is_exact_at_any_stiffness(is_given, moving):
         np.testing.assert_allclose(actual, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_diagonal_with_few_columns_has_the_dense_covariance_and_no_square_array():
     rates, G = np.geomspace(1e-2, 1e7, 80), np.random.default_rng(0).normal(size=(80, 2))
     sde = SDE(lambda t, x, rates: -rates * x, G)
@@ -171,6 +174,7 @@ def test_gradients_reach_the_matrix_and_equal_step_lengths_apart():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("6-1")
 @pytest.mark.parametrize(("d", "coupling"), [(1, 0), (6, 0), (6, 1)])
 def test_jumps_leave_a_stiff_linear_equation_exact(d, coupling):
     A = coupling * np.eye(d, k=1) - np.diag(np.geomspace(40, 1, d))

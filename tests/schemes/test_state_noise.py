@@ -94,7 +94,7 @@ def local_order(scheme, sde):
     return np.log2(errors[0] / errors[1]) - 1
 
 
-@pytest.mark.exhaustive_for("Arnoldi-general-{}")
+@pytest.mark.exhaustive_for("Arnoldi-general-{}", "SharedLL-diagonal-{'lower': 0}")
 @pytest.mark.parametrize(
     ("name", "noise", "settings"),
     [
@@ -126,6 +126,7 @@ def test_weak_order(name, noise, settings):
     assert abs(found - scheme.weak_order) < 0.1
 
 
+@pytest.mark.slow
 def test_many_columns_go_through_a_loop_at_the_same_order():
     columns = np.random.default_rng(0).normal(size=(2, 2, 7)) / 3
     sde = jaxll.SDE(drift, lambda t, x, a: jnp.einsum("ikj,k->ij", columns, jnp.sin(x)))
@@ -152,7 +153,7 @@ def test_moments_have_order_2(name):
     assert abs(np.log2(error(0.02) / error(0.01)) - 3) < 0.1
 
 
-@pytest.mark.exhaustive_for("Arnoldi")
+@pytest.mark.exhaustive_for("Arnoldi", "Chebyshev")
 @pytest.mark.parametrize(
     "name", [STIFF[0], *(pytest.param(each, marks=pytest.mark.slow) for each in STIFF[1:])]
 )
@@ -171,6 +172,7 @@ def test_a_fast_mode_keeps_its_variance_at_a_long_step(name):
     ).all()
 
 
+@pytest.mark.slow
 def test_a_fast_variable_that_sets_the_noise_is_noticed():
     case = state_noise.fast_volatility()
     run = dict(t1=1.0, steps=8, paths=100, key=KEY, scheme=jaxll.SharedLL())

@@ -9,7 +9,7 @@ import numpy as np
 from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._data.columns import Rows, as_mapping
 from jaxll._data.numbers import as_floats
-from jaxll._data.signals import Input, changed, is_input
+from jaxll._data.signals import Input, changed, columns_of, is_input
 
 Covariates = dict[Any, Any]
 
@@ -119,6 +119,8 @@ def stacked(covariates: list[Covariates], dtype: Any) -> Covariates:
 
 def _stacked(key: Any, entries: list[Any], dtype: Any) -> Any:
     xp = numpy_for(entries)
+    if all(is_input(each) and each.hold == "impulse" for each in entries):
+        entries = _impulses_of_one_form(entries)
     forms = {(e.hold, e.values.shape[1:]) if is_input(e) else np.shape(e) for e in entries}
     if len(forms) > 1:
         raise ValueError(
@@ -134,11 +136,26 @@ def _stacked(key: Any, entries: list[Any], dtype: Any) -> Any:
     end_of = dict(zip(map(id, distinct), ends, strict=True))
     last = np.array([end_of[id(each)] for each in entries])
     first = last - np.array([len(each.ts) for each in entries], np.int32)
-    ts, values = (
-        xp.concatenate([getattr(e, field) for e in distinct]).astype(dtype)
-        for field in ("ts", "values")
-    )
-    return changed(entries[0], ts=ts, values=values, _rows=(first, last))
+    columns = {
+        name: xp.concatenate([getattr(each, name) for each in distinct]).astype(dtype)
+        for name in columns_of(entries[0])
+    }
+    crowd = max(each._crowd for each in distinct)
+    return changed(entries[0], **columns, _rows=(first, last), _crowd=crowd)
+
+
+def _impulses_of_one_form(signals: list[Input]) -> list[Input]:
+    """A series with no doses takes the shape of the others', and one with no rates gets zeros."""
+    shape = max((each.values.shape[1:] for each in signals), key=len)
+    has_rates = any(each._rates is not None for each in signals)
+
+    def filled_in(signal: Input) -> Input:
+        if not is_traced(signal.ts) and np.isinf(signal.ts).all():
+            signal = changed(signal, values=np.zeros((1, *shape)), _rates=None)
+        lacks_rates = has_rates and signal._rates is None
+        return changed(signal, _rates=np.zeros(signal.values.shape)) if lacks_rates else signal
+
+    return list(map(filled_in, signals))
 
 
 def _is_index(values: Any) -> bool:

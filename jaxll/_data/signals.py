@@ -1,8 +1,8 @@
-"""Measured inputs, whose times the steps land on."""
+"""Measured inputs and impulses, whose times the steps land on."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -11,9 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.faults import nan_if
+from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._base.warnings import warn
 from jaxll._compiler.analysis.deferred import deferred
+from jaxll._compiler.analysis.pending import pending
+from jaxll._compiler.cache.programs import is_outside_any_trace
 from jaxll._data.numbers import as_floats
 from jaxll._data.times import as_times, check_times, rows_in_use, time_first
 
@@ -21,6 +24,10 @@ from jaxll._data.times import as_times, check_times, rows_in_use, time_first
 # the step's own piece, whatever their rounding.
 _NUDGE = 1 / 8
 _MICROSECONDS = {"M": "datetime64[us]", "m": "timedelta64[us]"}
+# Times that differ by up to this many roundings were meant as one.
+_ROUNDINGS = 4
+# Moving a time by more than this share of the span is no mere rounding.
+_LARGEST_MOVE = 1e-4
 
 
 class Input(eqx.Module):
@@ -29,10 +36,15 @@ class Input(eqx.Module):
     Put it anywhere in `args` or `covariates`, or close over it. It is data, never a parameter of
     `fit`, and steps land on its times. Outside its times it keeps its first or last value.
 
+    Impulses, such as doses, each arrive in an instant. Only the drift may read them, and it must be
+    linear in them. A reading at the same time is taken before an impulse, so one at the first time
+    acts, and one at the last does not.
+
     Args:
         ts: Sorted times. For fitting they may be dates, like the data's.
         values: A number, or an array, for each time.
-        hold: "linear" joins the values, and "step" keeps each until the next time.
+        hold: "linear" joins the values, and "step" keeps each until the next time. With "impulse"
+            they are amounts: those at one time add up, and there may be none.
     """
 
     ts: Any
@@ -44,10 +56,18 @@ class Input(eqx.Module):
     """Where several signals stand end to end, the first row of this one and that of the next."""
     _step: tuple[Any, Any] | None = eqx.field(repr=False)
     """The start and length of the step that is being taken."""
+    _rates: Any = eqx.field(default=None, repr=False)
+    """For impulses, any rate that is held beside them, from each time to the next."""
+    _crowd: int = eqx.field(default=1, static=True, repr=False)
+    """The most impulses that may share a time."""
 
     def __init__(self, ts: Any, values: Any, hold: str = "linear") -> None:
-        if hold not in ("linear", "step"):
-            raise ValueError(f'`hold` must be "linear" or "step", got {hold!r}.')
+        if hold not in ("linear", "step", "impulse"):
+            raise ValueError(f'`hold` must be "linear", "step" or "impulse", got {hold!r}.')
+        is_empty = hold == "impulse" and not is_traced(ts) and np.shape(ts) == (0,)
+        if is_empty and np.shape(values)[:1] == (0,):
+            # One amount of 0 stands in, at a time that no run reaches.
+            ts, values = [0.0], np.zeros((1, *np.shape(values)[1:]))
         ts, values = as_times("Input.ts", ts), time_first(values, ts)
         values = (
             jnp.asarray(values, float) if is_traced(values) else as_floats("Input.values", values)
@@ -66,27 +86,54 @@ class Input(eqx.Module):
         self._kind = ts.dtype.kind if ts.dtype.kind in _MICROSECONDS else None
         if self._kind is not None:
             ts = ts.astype(_MICROSECONDS[self._kind]).view(np.int64)
-        self.ts = ts if is_traced(ts) or self._kind else ts.astype(float)
+        # The dtype of an impulse's time says how near a reading must be to share it.
+        is_kept = is_traced(ts) or self._kind or (hold == "impulse" and ts.dtype == np.float32)
+        self.ts = np.array([-np.inf]) if is_empty else ts if is_kept else ts.astype(float)
         self.values, self.hold, self._rows, self._step = values, hold, None, None
+        self._rates = None
+        self._crowd = _most_at_one_time(ts, self._kind == "M") if hold == "impulse" else 1
 
     def __call__(self, t: ArrayLike) -> Array:
-        """The signal at time t, or at each of an array of times."""
+        """The signal at time t, or at each of an array of times. Between impulses it is 0."""
         self.check_has_numbers()
         t = jnp.asarray(t, jnp.result_type(t, float))
+        # A call by hand, as for a plot, may ignore the impulses. No call by a model may.
+        return self._at(t, self.hold == "impulse" and not is_outside_any_trace())
+
+    def _at(self, t: Array, marks_impulses: bool) -> Array:
         if t.ndim:
-            return jax.vmap(self)(t)
+            return jax.vmap(lambda each: self._at(each, marks_impulses))(t)
         at = t if self._step is None else nudged(t, self._step)
         # JAX may hold an old float32 copy of a NumPy array, but has none of a new view of it.
         fresh = jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, self)
-        return _value_at(fresh, t, self._count_until(lax.stop_gradient(at)))
+        if self.hold != "impulse" or self._rates is not None:
+            value = _value_at(fresh, t, self._count_until(lax.stop_gradient(at)))
+            return value + fresh._impulse(t) if marks_impulses else value
+        if self._step is None:
+            # Only for the sign that it leaves in the trace.
+            self._count_until(t)
+        return fresh._impulse(t) if marks_impulses else jnp.zeros(self.values.shape[1:], t.dtype)
+
+    def _impulse(self, t: Array) -> Array:
+        """A mark in the trace, which the model's `Kicks` fill in."""
+        amounts = jnp.asarray(self.values, t.dtype)
+        if not is_traced(self.ts) and self._rows is None:
+            return pending(Impulses(self._crowd, self._known_times()), t, amounts)
+        rows = (jnp.int32(each) for each in rows_of(self))
+        return pending(Impulses(self._crowd), t, amounts, jnp.asarray(self.ts, t.dtype), *rows)
+
+    def _known_times(self) -> "KnownTimes":
+        ts = np.asarray(self.ts, self.ts.dtype if self.hold == "impulse" else float)
+        return KnownTimes(ts.tobytes(), self.hold, ts.dtype.name)
 
     def _count_until(self, t: Array) -> Array:
         """As `_rows_until`. Outside a step, the trace shows that this signal was read."""
         if self._step is not None:
             return _rows_until(self, t)
         if is_traced(self.ts) or self._rows is not None:
-            return _rows_until(self, t) + deferred(unknown_times, t)
-        return deferred(KnownTimes(np.asarray(self.ts, float).tobytes(), self.hold), t)
+            sign = unknown_impulses if self.hold == "impulse" else unknown_times
+            return _rows_until(self, t) + deferred(sign, t)
+        return deferred(self._known_times(), t)
 
     def check_has_numbers(self) -> None:
         if self._kind is not None:
@@ -105,6 +152,29 @@ class Input(eqx.Module):
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = _as_number
 
 
+def doses(ts: Any, amounts: Any, rates: Any) -> Input:
+    """Impulses, and a rate that is held from each time to the next and is 0 before the first.
+
+    Of the rates at one time, the last holds.
+    """
+    if np.shape(amounts) != np.shape(rates):
+        raise ValueError(
+            f"`amounts` has shape {np.shape(amounts)}, and `rates` has {np.shape(rates)}. Give "
+            "both a row for each time."
+        )
+    return changed(Input(ts, amounts, "impulse"), _rates=Input(ts, rates, "impulse").values)
+
+
+def _most_at_one_time(ts: Any, are_dates: bool) -> int:
+    """A bound that still holds once the times are rounded to float32."""
+    if is_traced(ts):
+        return len(ts)
+    # Dates are counted from an origin near the first.
+    numbers = (ts - ts[0] if are_dates else ts).astype(float)
+    reach = 2 * _ROUNDINGS * np.finfo(np.float32).eps * abs(numbers).max()
+    return int((np.searchsorted(numbers, numbers + reach, "right") - np.arange(len(ts))).max())
+
+
 def changed(signal: Input, **fields: Any) -> Input:
     """Copy the signal with other fields, skipping the constructor's checks."""
     copy = object.__new__(Input)
@@ -115,6 +185,11 @@ def changed(signal: Input, **fields: Any) -> Input:
 def given_times(signal: Input) -> Any:
     """The signal's times as the user gave them: numbers, dates or durations."""
     return signal.ts if signal._kind is None else signal.ts.view(_MICROSECONDS[signal._kind])
+
+
+def columns_of(signal: Input) -> tuple[str, ...]:
+    """The names of the fields that have a row for each time."""
+    return ("ts", "values") if signal._rates is None else ("ts", "values", "_rates")
 
 
 def rows_of(signal: Input) -> tuple[Any, Any]:
@@ -128,11 +203,15 @@ def _entry(array: Array, row: Array) -> Array:
 @jax.jit
 def row_at(signal: Input, t: Array) -> Array:
     """The last row whose time is t or earlier, or else the first row. By bisection, written out."""
+    return _last_row(signal, lambda ts: ts <= t, t.dtype)
+
+
+def _last_row(signal: Input, is_early: Callable[[Array], Array], dtype: Any) -> Array:
     first, end = rows_of(signal)
-    row, ts = jnp.int32(first), signal.ts.astype(t.dtype)
+    row, ts = jnp.int32(first), signal.ts.astype(dtype)
     for power in reversed(range((len(ts) - 1).bit_length())):
         later = jnp.minimum(row + 2**power, end - 1).astype(jnp.int32)
-        row = jnp.where(_entry(ts, later) <= t, later, row)
+        row = jnp.where(is_early(_entry(ts, later)), later, row)
     return row
 
 
@@ -161,10 +240,11 @@ class KnownTimes:
 
     data: bytes = field(repr=False)
     hold: str
+    dtype: str
 
     @property
     def ts(self) -> np.ndarray:
-        return np.frombuffer(self.data)
+        return np.frombuffer(self.data, self.dtype)
 
     def __call__(self, t: Array) -> Array:
         return _rows_until(with_times(self.ts.astype(t.dtype), self.hold), t)
@@ -174,9 +254,89 @@ def unknown_times(_: Array) -> Array:
     return jnp.zeros((), jnp.int32)
 
 
+def unknown_impulses(t: Array) -> Array:
+    return unknown_times(t)
+
+
 def with_times(ts: Any, hold: str) -> Input:
-    """Make a signal that is 0 at these times, skipping the constructor's checks."""
-    return changed(Input([0.0], [0.0], hold), ts=ts, values=np.zeros(len(ts)))
+    """Make a signal that is 1 at these times, skipping the constructor's checks."""
+    return changed(Input([0.0], [0.0], hold), ts=ts, values=np.ones(len(ts)))
+
+
+class Window(NamedTuple):
+    """The times from `since` on, and before `until`. A step takes their impulses at its start."""
+
+    since: Array
+    until: Array
+
+    @classmethod
+    def of_step(cls, t: Array, h: Array) -> "Window":
+        """For steps that start at exactly the time of each impulse. One of no length takes none."""
+        # The second term is at least half of the way to the next number.
+        reach = jnp.maximum(h / 2, 0.6 * jnp.finfo(t.dtype).eps * abs(t))
+        return cls(t, jnp.where(h > 0, t + reach, t))
+
+
+@dataclass(frozen=True)
+class Impulses:
+    """Where a trace reads an `Input` of impulses. Its times are `known`, or else are operands."""
+
+    refusal: ClassVar[str] = (
+        'An `Input` with hold="impulse" has no value to read: it only moves the state. Call it in '
+        "the drift, with t and outside any `vmap`, and not in the noise, a jump, a wall, a "
+        "functional, an observation or `fn`. To read the total given so far, add a component "
+        "whose drift is that impulse."
+    )
+    crowd: int
+    known: KnownTimes | None = None
+
+    def total(self, window: Window, amounts: Array, ts: Any = None, *rows: Array) -> Array:
+        since, until = lax.stop_gradient(window)
+        ts = self.known.ts.astype(since.dtype) if self.known else lax.stop_gradient(ts)
+        signal = changed(with_times(ts, "impulse"), values=amounts, _rows=rows or None)
+        return _total(changed(signal, _crowd=self.crowd), since, until)
+
+
+@jax.jit
+def _total(signal: Input, since: Array, until: Array) -> Array:
+    """The sum of the amounts in a window. It is NaN if there are more than any time can have."""
+    (first, end), size = rows_of(signal), min(signal._crowd + 1, len(signal.ts))
+    if size < len(signal.ts):
+        # Rows at `until` itself are passed over.
+        start = jnp.clip(_last_row(signal, lambda ts: ts < until, until.dtype) + 1 - size, 0)
+    else:
+        start = jnp.int32(0)
+    ts, amounts = (lax.dynamic_slice_in_dim(x, start, size) for x in (signal.ts, signal.values))
+    rows, ts = start + np.arange(size, dtype=np.int32), ts.astype(since.dtype)
+    is_due = (rows >= first) & (rows < end) & (ts >= since) & (ts < until)
+    total = jnp.where(is_due.reshape(-1, *[1] * (amounts.ndim - 1)), amounts, 0).sum(axis=0)
+    return total if size == len(signal.ts) else nan_if(is_due.all(), total)
+
+
+def at_impulses(times: Any, signals: Sequence[Input], dtype: Any, given: Any = float) -> Any:
+    """Move each time onto any impulse that differs from it by rounding, as 0.3 does from 3 × 0.1.
+
+    The times came in the dtype `given`, and the program will hold them in `dtype`.
+    """
+    impulses = [each.ts for each in signals if each.hold == "impulse"]
+    if not impulses:
+        return times
+    xp = numpy_for((times, impulses))
+    dtypes = (dtype, given, times.dtype, *(each.dtype for each in impulses))
+    eps = max(jnp.finfo(each).eps for each in dtypes if jnp.issubdtype(each, jnp.floating))
+    reach = _ROUNDINGS * float(eps) * abs(times).max()
+    targets = xp.sort(xp.concatenate([each.astype(dtype) for each in impulses]))
+    nearest = targets[xp.minimum(xp.searchsorted(targets, times - reach), len(targets) - 1)]
+    moved = xp.where(abs(nearest - times) <= reach, nearest, times)
+    if xp is not np:
+        return lax.stop_gradient(moved) + (times - lax.stop_gradient(times))
+    if (farthest := abs(moved - times).max()) > _LARGEST_MOVE * np.ptp(times) > 0:
+        warn(
+            f"Times as far as {farthest:.2g} from an impulse are taken to be its own, since "
+            "their precision cannot tell them apart. Subtract an origin from all the times, or "
+            "use float64."
+        )
+    return moved
 
 
 @jax.jit
@@ -185,6 +345,8 @@ def _value_at(signal: Input, t: Array, rows_until: Array) -> Array:
     row = jnp.maximum(rows_until - 1, first)
     if signal.hold == "step":
         return _entry(values, row)
+    if signal.hold == "impulse":
+        return jnp.where(rows_until > first, _entry(signal._rates.astype(t.dtype), row), 0)
     following = jnp.minimum(row + 1, rows_of(signal)[1] - 1)
     (begin, end), (low, high) = (
         [_entry(each, i) for i in (row, following)] for each in (ts, values)
@@ -218,6 +380,10 @@ def warn_outside(signals: Sequence[Input], first: Any, last: Any) -> bool:
         signal.check_has_numbers()
         if is_traced((signal.ts, first, last)):
             continue
+        if signal.hold == "impulse":
+            if _warn_of_early_impulses(signal, first, last):
+                return True
+            continue
         begin, end = float(signal.ts[0]), float(signal.ts[-1])
         slack = 1e-6 * (last - first)
         if first < begin - slack or (signal.hold == "linear" and last > end + slack):
@@ -228,3 +394,17 @@ def warn_outside(signals: Sequence[Input], first: Any, last: Any) -> bool:
             )
             return True
     return False
+
+
+def _warn_of_early_impulses(signal: Input, first: Any, last: Any) -> bool:
+    start = at_impulses(np.array([first, last]), [signal], float)[0]
+    is_early = np.isfinite(signal.ts) & (signal.ts < start)
+    if not is_traced(signal.values):
+        is_early &= np.any(np.reshape(signal.values, (len(is_early), -1)), axis=1)
+    if is_early.any():
+        warn(
+            f"An impulse at time {signal.ts[is_early][0]:g} comes before the start, at {first:g}, "
+            "and so does not act. Start no later than it: give `t0`, or give the data a first row "
+            "of NaN. If the first state already allows for it, leave it out."
+        )
+    return bool(is_early.any())

@@ -12,7 +12,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._data.covariates import Covariates, stacked
 from jaxll._data.data import Data, Series, joined
-from jaxll._data.signals import Input, changed, inputs_in, is_input, over_inputs, rows_of
+from jaxll._data.signals import (
+    Input,
+    at_impulses,
+    changed,
+    columns_of,
+    inputs_in,
+    is_input,
+    over_inputs,
+    rows_of,
+    warn_outside,
+)
 
 # Rounding gives an even grid about two gaps for each doubling of its length.
 _MOST_DISTINCT_GAPS = 64
@@ -62,8 +72,9 @@ class Tabulation:
     ) -> None:
         """`held` are the inputs that the model holds for itself."""
         self._model, shared = model, inputs_in(data.args)
+        any(warn_outside(held, each.ts[0], each.ts[-1]) for each in data.series if held)
         times, values, places = zip(
-            *(_with_stops(each, [*shared, *held]) for each in data.series), strict=True
+            *(_with_stops(each, [*shared, *held], dtype) for each in data.series), strict=True
         )
         lengths = np.array(list(map(len, times)))
         firsts = np.cumsum(lengths) - lengths
@@ -119,8 +130,8 @@ class Tabulation:
 
     def _padded_input(self, signal: Input) -> Input:
         rows = jax.tree.map(lambda each: np.asarray(each, np.int32), rows_of(signal))
-        ts, values = (self._padded("input", each) for each in (signal.ts, signal.values))
-        return changed(signal, ts=ts, values=values, _rows=rows)
+        padded = {name: self._padded("input", getattr(signal, name)) for name in columns_of(signal)}
+        return changed(signal, **padded, _rows=rows)
 
     def _padded_covariate(self, key: Hashable, entry: Any) -> Any:
         if not is_input(entry):
@@ -133,13 +144,17 @@ class Tabulation:
         return min(int(np.searchsorted(self.places, row)), len(self.places) - 1)
 
 
-def _with_stops(series: Series, shared: list[Input]) -> tuple[Any, Any, Any]:
+def _with_stops(series: Series, shared: list[Input], dtype: Any) -> tuple[Any, Any, Any]:
     """Add a row for each time of an input. Return the times, values and original rows' places."""
     ts, ys = series.ts, series.ys
     signals = [*shared, *inputs_in(series.covariates)]
     if not signals:
         return ts, ys, np.arange(len(ts))
     stops = joined([each.ts for each in signals])
+    if any(each.hold == "impulse" for each in signals):
+        # A reading and an impulse at one time must share a row, for the reading to come first.
+        ts = at_impulses(ts, signals, dtype, series.given_times.dtype)
+        stops = at_impulses(numpy_for((stops, ts)).clip(stops, ts[0], ts[-1]), signals, dtype)
     xp = numpy_for((stops, ts))
     if xp is np:
         stops = np.setdiff1d(stops[(stops > ts[0]) & (stops < ts[-1])], ts)

@@ -24,6 +24,7 @@ from jaxll._compiler.loop import checkpoints_for, repeat
 from jaxll._data.signals import next_time, row_at
 from jaxll._data.table import Table
 from jaxll._inference.gaussian.kalman import GaussianState
+from jaxll._inference.gaussian.transitions import with_impulses
 from jaxll._inference.model import Model
 from jaxll._inference.particles.filter import systematic
 from jaxll._inference.statespace import StateSpace
@@ -196,7 +197,8 @@ class _Exact:
 
     def stepped(self, main: tuple[GaussianState, Array], taken: Array, t: Scalar, h: Scalar) -> Any:
         estimate, faults = main
-        law = self._space.model.scheme.transition(self.system.during(t, h), t, estimate.mean, h)
+        between = partial(self._space.model.scheme.law, self.system.during(t, h))
+        law = with_impulses(between, self.system, t, estimate.mean, h)
         return estimate.advanced(estimate.mean + law.shift, law), first_fault(faults, law.faults)
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:

@@ -13,11 +13,13 @@ from jaxtyping import Array
 
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.analysis.dependence import acts_separately, polynomial_degree, uses_argument
+from jaxll._compiler.analysis.pending import has_pending
 from jaxll._compiler.analysis.roots import has_roots, with_safe_roots
 from jaxll._compiler.analysis.smoothness import Roughness, roughness
 from jaxll._compiler.cache.calls import call_traced
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, identity_like
 from jaxll._model.bounds import bounds_for
+from jaxll._model.impulses import Kicks, between_impulses
 from jaxll._model.layout import Layout, as_columns
 from jaxll._model.sde import SDE
 from jaxll._model.walls import Walls
@@ -71,6 +73,10 @@ class Coefficients:
             or acts_separately(self._scale_in_x, self._vector, self._time)
         )
         """Whether G is diagonal, and each entry surely needs only its own component."""
+        drift = self.as_written._written_drift
+        traced = jax.make_jaxpr(drift)(self._time, self._vector)
+        self.kicks = Kicks(drift, traced) if has_pending(traced) else None
+        """How impulses act, if the drift reads any."""
         self.degree = polynomial_degree(lambda x, t: self._in_full(t, x), self._vector, self._time)
         self._is_guarded = not self.has_additive_noise and self.has_roots
         if sde.stratonovich and self.noise_roughness & _COMPARISONS:
@@ -144,8 +150,11 @@ class Coefficients:
             return f
         return f + self.curvature(t, x, identity_like(self._spread), self._spread)
 
+    def _written_drift(self, t: Scalar, x: Vector) -> Vector:
+        return self.layout.flatten("drift", self._called("drift", self.sde.drift, t, x))
+
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:
-        f = self.layout.flatten("drift", self._called("drift", self.sde.drift, t, x))
+        f = (between_impulses(self._written_drift) if self.kicks else self._written_drift)(t, x)
         if self.sde.stratonovich and self._noise_uses_state:
             f += self._stratonovich_drift(t, x)
         for i, jump in enumerate(self.sde.jumps):

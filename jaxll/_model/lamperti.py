@@ -17,6 +17,7 @@ from jaxll._base.tracers import PyTree
 from jaxll._base.validation import check_signature
 from jaxll._compiler.cache.calls import call_traced
 from jaxll._compiler.quotients import with_safe_quotients
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.layout import Layout, as_columns
@@ -108,6 +109,13 @@ class LampertiSystem(System):
         depth = jnp.where(has_left, (image - end) / 2, 0)
         is_held = self._is_held(t, *lax.stop_gradient((image, depth)))
         return jnp.where(has_left, image - x, change), Fault.EDGE.where((has_left & is_held).any())
+
+    def kick(self, t: Scalar, x: Vector, h: Scalar, window: Window | None = None) -> Vector:
+        users = self.outward(x)
+        return self.inward(users + super().kick(t, users, h, window)) - self.inward(users)
+
+    def faults_of_kick(self, x: Vector, change: Vector) -> Faults:
+        return Fault.DOMAIN.where(jnp.isfinite(x).all() & ~jnp.isfinite(change).all())
 
     def _is_held(self, t: Scalar, image: Vector, depth: Vector) -> Array:
         """Whether an edge holds paths: at distance r the drift is about a G²/r, with a < 0."""

@@ -14,7 +14,15 @@ from jax import lax
 
 from jaxll._base.tracers import numpy_for
 from jaxll._base.warnings import warn
-from jaxll._data.signals import Input, KnownTimes, nudged, row_at, unknown_times, with_times
+from jaxll._data.signals import (
+    Input,
+    KnownTimes,
+    nudged,
+    row_at,
+    unknown_impulses,
+    unknown_times,
+    with_times,
+)
 from jaxll._linalg.basics import Scalar
 
 _UNSEEN = (
@@ -28,6 +36,8 @@ class Stops(eqx.Module):
     """Sorted, from −∞ to ∞."""
     hold: str = eqx.field(static=True)
     """It is "step" if any of the signals holds steps."""
+    impulses: tuple[Input, ...] = ()
+    """Those among the signals, for their times."""
 
     def as_input(self) -> Input:
         return with_times(self.ts, self.hold)
@@ -48,6 +58,11 @@ class Stops(eqx.Module):
 
 def stops_for(held: Sequence[Input], called: Sequence[Any]) -> Stops | None:
     """Collect the times of the `Input`s that a model's functions hold as fields, or call."""
+    if unknown_impulses in called:
+        raise ValueError(
+            "The drift closes over impulses whose times are traced, or makes them, so no step can "
+            "land on those times. Make the `Input` outside the drift, and put it in `args`."
+        )
     if unknown_times in called:
         warn(_UNSEEN)
     # One with dates is refused when it is called.
@@ -58,8 +73,9 @@ def stops_for(held: Sequence[Input], called: Sequence[Any]) -> Stops | None:
     times = [np.array([-np.inf, np.inf]), *(each.ts for each in signals)]
     xp = numpy_for(times)
     hold = "step" if any(each.hold == "step" for each in signals) else "linear"
-    return Stops(xp.sort(xp.concatenate(times)), hold)
+    impulses = (with_times(each.ts, "impulse") for each in signals if each.hold == "impulse")
+    return Stops(xp.sort(xp.concatenate(times)), hold, tuple(impulses))
 
 
 def as_inputs(stops: Stops | None) -> list[Input]:
-    return [] if stops is None else [stops.as_input()]
+    return [] if stops is None else [stops.as_input(), *stops.impulses]

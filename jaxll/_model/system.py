@@ -22,7 +22,7 @@ from jaxll._compiler.analysis.dependence import (
 )
 from jaxll._compiler.analysis.roots import has_roots_of
 from jaxll._compiler.interpreter import equations_in
-from jaxll._data.signals import Input, during, inputs_in, over_inputs
+from jaxll._data.signals import Input, Window, during, inputs_in, over_inputs
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector
 from jaxll._model.coefficients import Coefficients, Frozen
 from jaxll._model.stops import as_inputs
@@ -96,8 +96,13 @@ class System(Coefficients):
         """The named axes over which the drift or the diffusion communicates."""
         return axes_of(jax.make_jaxpr(self._both)(self._time, self._vector).jaxpr)
 
-    @cached_property
+    @property
     def is_autonomous(self) -> bool:
+        return self.is_steady and self.kicks is None
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether nothing depends on time, apart from any impulses."""
         events_move = uses_argument(self.event_levels, self._time, self._vector)
         return not (self.diffusion_moves or events_move) and self.time_degree == 0
 
@@ -133,6 +138,18 @@ class System(Coefficients):
         passes, leaves = self.bounds.overshoots(x, change, *self._drift_with_rounding(t, x))
         faults = Fault.OUTWARD.where(leaves) | Fault.OVERSHOOT.where(passes & ~leaves)
         return self.bounds.landed(x, change), faults
+
+    def kick(self, t: Scalar, x: Vector, h: Scalar, window: Window | None = None) -> Vector:
+        """The change that impulses make at the start of a step from x at time t.
+
+        Without a `window`, steps must start at exactly their times.
+        """
+        assert self.kicks is not None
+        system, window = self.during(t, h).as_written, window or Window.of_step(t, h)
+        return self.kicks.change(system._written_drift, t, self.inside(x), window)
+
+    def faults_of_kick(self, x: Vector, change: Vector) -> Faults:
+        return self.faults_of_bounds(self.inside(x), change)
 
     def _drift_with_rounding(self, t: Scalar, x: Vector) -> tuple[Vector, Vector]:
         """The drift, and the error that rounding x puts in it, as in N − S − I."""

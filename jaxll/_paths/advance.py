@@ -51,6 +51,8 @@ class Stepper:
 
     def begin(self, t: Scalar, x: Vector, stream: Streams, has_clock: bool) -> PathState:
         system = self.system
+        if system.kicks is not None:
+            raise NotImplementedError("Paths do not take impulses yet.")
         can_absorb = bool(system.sde.walls) and system.walls.flags(Absorb).any()
         return PathState(
             x,

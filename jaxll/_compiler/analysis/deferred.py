@@ -47,6 +47,10 @@ def _searching() -> Iterator[None]:
         _IS_SEARCHING.reset(token)
 
 
+def keeps_the_number(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _SAME_NUMBER
+
+
 def deferred_on_argument(fn: Callable[[Array], Any], argument: Any) -> list[Any]:
     """The functions that `fn` defers on its argument itself, or in a loop or branch that has it."""
     found: list[JaxprEqn] = []
@@ -55,7 +59,7 @@ def deferred_on_argument(fn: Callable[[Array], Any], argument: Any) -> list[Any]
         if any(are_the_argument):
             inner = (x for sub in jaxprs_in_params(equation.params) for x in equations_in(sub))
             found.extend(each for each in (equation, *inner) if each.primitive is deferred_p)
-        is_same = any(are_the_argument) and equation.primitive.name in _SAME_NUMBER
+        is_same = any(are_the_argument) and keeps_the_number(equation)
         return [is_same] * len(equation.outvars)
 
     with _searching():

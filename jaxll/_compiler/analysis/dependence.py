@@ -22,7 +22,7 @@ _LINEAR = frozenset(
 _PICKING = frozenset({"concatenate", "gather", "slice", "split", "stack", "unstack"})
 
 
-def _degree(equation: JaxprEqn, operands: list[float]) -> float:
+def degree_of_result(equation: JaxprEqn, operands: list[float]) -> float:
     name = equation.primitive.name
     if not any(operands):
         return 0
@@ -42,7 +42,7 @@ def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
     """A bound on each output's polynomial degree, given those of the constants and inputs."""
 
     def rule(equation: JaxprEqn, operands: list[float]) -> list[float]:
-        return [_degree(equation, operands)] * len(equation.outvars)
+        return [degree_of_result(equation, operands)] * len(equation.outvars)
 
     return walk(jaxpr, inputs, rule, lambda _: 0)
 

@@ -211,4 +211,12 @@ def _across(
         return (system.inside(x + h * M @ drift(x)), M @ distance, total), None
 
     none = _Misreading(jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype))
+    if system.kicks is not None:
+
+        def kicked(at: Vector) -> Vector:
+            return at + system.kick(start, at, gap)
+
+        slope = jax.jacfwd(kicked)(x)
+        none = _misreading(system, kicked, slope, lambda _: 0 * slope, x, distance)
+        x, distance = kicked(x), slope @ distance
     return lax.scan(step, (x, distance, none), jnp.arange(steps, dtype=x.dtype))[0][2]

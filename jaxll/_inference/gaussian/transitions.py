@@ -1,8 +1,10 @@
 """A scheme's law from one observation time to the next."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -10,6 +12,7 @@ from jaxll._base.faults import first_fault
 from jaxll._compiler.branches import in_chunks
 from jaxll._compiler.cache.programs import longest_written_out
 from jaxll._compiler.cpu.unroll import unrolled
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, mirror_lower
 from jaxll._model.system import System
 from jaxll._schemes.base import Scheme, Transition
@@ -21,6 +24,30 @@ _NUMBERS_IN_A_CHUNK = 2**17
 _LARGEST_UNROLLED = 2
 
 
+def with_impulses(
+    law_from: Callable[[Scalar, Vector, Scalar, Matrix | None], Transition],
+    system: System,
+    t: Scalar,
+    x: Vector,
+    h: Scalar,
+    uncertainty: Matrix | None = None,
+    window: Window | None = None,
+) -> Transition:
+    """The law of any impulses at t, and then of `law_from(t, x, h, uncertainty)`."""
+    if system.kicks is None:
+        return law_from(t, x, h, uncertainty)
+    change, slope = system.kick(t, x, h, window), None
+    if system.kicks.depend_on_state or system.is_transformed:
+        slope = jax.jacfwd(lambda at: at + system.kick(t, at, h, window))(x)
+        uncertainty = None if uncertainty is None else slope @ uncertainty @ slope.T
+    law = law_from(t, x + change, h, uncertainty)
+    return law._replace(
+        shift=change + law.shift,
+        propagator=law.propagator if slope is None else law.propagator @ slope,
+        faults=first_fault(jnp.int32(system.faults_of_kick(x, change)), law.faults),
+    )
+
+
 class Transitions:
     def __init__(self, scheme: Scheme, system: System, substeps: int) -> None:
         self.scheme, self.system, self.substeps = scheme, system, substeps
@@ -30,10 +57,15 @@ class Transitions:
     def across(
         self, system: System, t: Scalar, x: Vector, gap: Scalar, uncertainty: Matrix | None = None
     ) -> Transition:
-        """The law after `gap`, from the moments carried through the substeps.
+        """The law after any impulses at t and then `gap`, from moments carried through substeps.
 
         Noise that depends on the state is also averaged over the `uncertainty` of x.
         """
+        return with_impulses(partial(self._after_impulses, system), system, t, x, gap, uncertainty)
+
+    def _after_impulses(
+        self, system: System, t: Scalar, x: Vector, gap: Scalar, uncertainty: Matrix | None
+    ) -> Transition:
         scheme, h = self.scheme, gap / self.substeps
         uncertainty = None if system.has_additive_noise else uncertainty
         if self.substeps == 1:

@@ -14,7 +14,9 @@ from jaxtyping import Array, Float
 from jaxll._base.faults import Fault, first_fault
 from jaxll._compiler.cpu.together import together
 from jaxll._compiler.cpu.unroll import unrolled
+from jaxll._data.signals import Window
 from jaxll._inference.gaussian.kalman import GaussianState, Innovations
+from jaxll._inference.gaussian.transitions import with_impulses
 from jaxll._inference.particles.exact import GaussianStep, meet_exactly
 from jaxll._inference.particles.guide import Guide, Lookahead, ReferencePath
 from jaxll._inference.particles.jumps import (
@@ -132,8 +134,12 @@ class Proposal:
     def system_of(self, series: Array) -> System:
         return compensated(self.space.system_of(series), self.root, COMPENSATING_MARKS)
 
-    def _law(self, system: System, t: Scalar, x: Vector, h: Scalar) -> Transition:
-        law = self._scheme.law(system.during(t, h), t, x, h)
+    def _law(
+        self, system: System, t: Scalar, x: Vector, h: Scalar, window: Window | None = None
+    ) -> Transition:
+        law = with_impulses(
+            partial(self._scheme.law, system.during(t, h)), system, t, x, h, None, window
+        )
         return law._replace(faults=jnp.int32(law.faults))
 
     def _times(self, row: Row) -> tuple[Array, Array]:
@@ -202,7 +208,8 @@ class Proposal:
             is_last = k == substeps - 1
             lands = is_last & row.is_observed & self._sites.is_linear
             added = jnp.where(is_last, row.prior.covariance, 0)
-            step = partial(self._particle, system, t, h, lookahead, added, lands)
+            window = system.kicks and Window.of_step(t, jnp.where(k == 0, row.gaps[0], 0))
+            step = partial(self._particle, system, t, h, window, lookahead, added, lands)
             rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later))
             parts, ratio, weight, found, taken = together(
                 jax.vmap(self._written_out(step))(*rows, is_guided)
@@ -252,6 +259,7 @@ class Proposal:
         system: System,
         t: Scalar,
         h: Scalar,
+        window: Window | None,
         lookahead: Lookahead,
         added: Array,
         lands: Array,
@@ -266,7 +274,7 @@ class Proposal:
         density. After the faults come the numbers of its `GaussianStep`, if those will be needed.
         """
         x = jnp.stack(parts)
-        law = self._law(system, t, x, h)
+        law = self._law(system, t, x, h, window)
         if to_come is not None:
             lookahead = lookahead._replace(
                 gap=lookahead.gap - lookahead.from_end @ jnp.stack(to_come)

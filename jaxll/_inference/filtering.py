@@ -233,13 +233,16 @@ def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, Gaussia
         measured = space.predicted_measurement(space.system_of(series), t, estimate)
         return moments(sensor.layout, measured, is_void)
 
+    has_no_residual = is_unknown[:, None]
+    if space.sides is not None:
+        has_no_residual |= space.sides != 0
     states = States(
         ts=table.ts,
         ys=jax.vmap(sensor.layout.unflatten)(table.ys),
         filtered=jax.vmap(state)(table.series, record.filtered, is_unknown),
         smoothed=jax.vmap(state)(table.series, _smooth(record, space.is_start), is_unknown),
         predicted=jax.vmap(measurement)(table.series, table.ts, record.predicted, is_unknown),
-        residuals=jax.vmap(sensor.layout.unflatten)(nan_if(is_unknown[:, None], scores.residuals)),
+        residuals=jax.vmap(sensor.layout.unflatten)(nan_if(has_no_residual, scores.residuals)),
         log_likelihood=nan_if(total.faults != 0, scores.densities),
     )
     filtered = jax.tree.map(partial(nan_if, total.faults != 0), record.filtered)

@@ -12,11 +12,13 @@ from jaxll._base.tracers import PyTree
 from jaxll._base.validation import as_state
 from jaxll._base.warnings import warn
 from jaxll._compiler.cache.calls import call_traced
-from jaxll._data.covariates import stacked, with_covariates
+from jaxll._data.covariates import Covariates, stacked, with_covariates
 from jaxll._data.data import Data
 from jaxll._data.reading import Form, leaf_names
+from jaxll._data.signals import changed, is_input
 from jaxll._model.emission import Emission, Emitter
 from jaxll._model.lamperti import bind
+from jaxll._model.limits import recorded_in
 from jaxll._model.observation import Observation, prior_pair, read_prior, unsorted_keys
 from jaxll._model.sde import SDE
 
@@ -90,7 +92,24 @@ def _reorder(data: Data, given: tuple[str, ...], wanted: tuple[str, ...]) -> Non
     shapes = [()] * len(given) if data.form.is_frame else data.form.shapes
     ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
     columns = np.concatenate([np.arange(ends[i], ends[i + 1]) for i in map(given.index, wanted)])
-    data.series = [each._replace(ys=each.ys[:, columns]) for each in data.series]
+    data.series = [
+        each._replace(ys=each.ys[:, columns], covariates=_with_limits_of(each.covariates, columns))
+        for each in data.series
+    ]
+
+
+def _with_limits_of(covariates: Covariates, columns: np.ndarray) -> Covariates:
+    """The data's own limits follow their columns."""
+
+    def moved(limits: Any) -> Any:
+        return limits[..., columns] if limits.shape[-1:] == columns.shape else limits
+
+    def own(entry: Any) -> Any:
+        if not is_input(entry):
+            return moved(entry)
+        return changed(entry, values=moved(entry.values.reshape(len(entry.ts), -1)))
+
+    return {**covariates, **{key: own(covariates[key]) for key in recorded_in(covariates)}}
 
 
 def _abstractly(fn: Any, args: PyTree, covariates: PyTree, *rest: Any) -> Any:

@@ -31,7 +31,8 @@ from jaxll._inference.matching import match_columns
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._model.emission import Emission
-from jaxll._model.observation import Observation
+from jaxll._model.limits import recorded_in
+from jaxll._model.observation import Observation, has_limits
 from jaxll._model.sde import SDE
 from jaxll._model.stops import as_inputs, stops_for
 from jaxll._schemes.base import Scheme
@@ -67,6 +68,7 @@ class FittingProblem:
         self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
         self._is_outermost, is_x64_off = is_outermost, is_outermost and not is_x64_on()
         dtype = np.dtype("float64" if is_outermost or is_x64_on() else "float32")
+        self.has_limits = _check_limits(data, observation)
         match_columns(data, sde, observation, self.result_dtype)
         if observation is None:
             data.check_exactly_observed()
@@ -110,6 +112,11 @@ class FittingProblem:
             and not self.table.is_first[row]
         ):
             return repeated_time(f"of {place},")
+        if faults == Fault.DATA and self.has_limits and not np.isinf(self.table.ys[row]).any():
+            return (
+                f"The limits of {place}, are NaN, or the lower is not below the upper. Give "
+                "`limits=(low, high)`, with None or infinity where there is none."
+            )
         if faults == Fault.STATE:
             return (
                 f"The prediction of {place}, is not finite. Check `args`, and that the model is "
@@ -201,6 +208,17 @@ def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool)
             f"{cause}, so the likelihood is not Gaussian. Use `simulated_log_likelihood`, or give "
             "`particles` and `key` to `fit` or `filter_states`."
         )
+
+
+def _check_limits(data: Data, observation: Observation | Emission | None) -> bool:
+    """Whether any value may be censored."""
+    covariates = data.series[0].covariates
+    if recorded_in(covariates) and not isinstance(observation, Observation):
+        raise ValueError(
+            "These data have censored values, which only an `Observation` allows for. Give "
+            "`observation=Observation(measure, noise, prior)`; its `noise` may be 0."
+        )
+    return has_limits(observation, covariates) or has_limits(observation, data.args)
 
 
 def _in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:

@@ -93,9 +93,10 @@ class States(eqx.Module):
         filtered: The state, given the data up to and including each time. With `particles` it is a
             `Prediction`, and `smoothed`, `predicted` and `residuals` are None.
         smoothed: The state, given all the data.
-        predicted: Each measurement, given the data before it.
+        predicted: Each measurement, given the data before it, and before any censoring.
         residuals: Standardised one-step errors, NaN where there is none. Each component is
-            conditional on those before it, so under the model all are independent N(0, 1).
+            conditional on those before it, so under the model all are independent N(0, 1). A
+            censored value has none, and the others then lack that tail.
         log_likelihood: This series' log-likelihood.
         forecast: A `Forecast`, if `forecast_at` was given.
         series: Its label, if the data have labels.

@@ -19,7 +19,8 @@ from jaxll._linalg.basics import Scalar, Vector, identity_like
 from jaxll._model.emission import Emission, Emitter
 from jaxll._model.lamperti import bind
 from jaxll._model.layout import as_columns
-from jaxll._model.observation import Observation, Sensor, is_covariance, read_prior
+from jaxll._model.limits import censored
+from jaxll._model.observation import Observation, Sensor, has_limits, is_covariance, read_prior
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._schemes.profiles import check_memory
@@ -70,7 +71,13 @@ class Scores(NamedTuple):
 
 
 class StateSpace:
-    """`ys` is the data with its holes filled, and `is_start` flags where the filter restarts."""
+    """`ys` is the data with its holes filled, and `is_start` flags where the filter restarts.
+
+    With limits, `sides` is −1 or 1 for a value that is censored below or above, and else 0. Such a
+    value is at its limit in `ys`.
+    """
+
+    sides: Array | None = None
 
     def __init__(self, model: Model, table: Table, args: PyTree) -> None:
         self.model = model = model.in_float64() if table.ys.dtype == jnp.float64 else model
@@ -102,6 +109,8 @@ class StateSpace:
             count = count_series(table.covariates)
             self._priors, faults = jax.vmap(self._prior)(jnp.arange(count))
             self._add_faults(faults[table.series if table.covariates else 0])
+            if has_limits(model.observation, args):
+                self._censor()
 
     def system_of(self, series: Array) -> System:
         """With this series' covariates."""
@@ -195,6 +204,15 @@ class StateSpace:
 
     def _add_faults(self, faults: Any) -> None:
         self._faults = first_fault(self._faults, faults)
+
+    def _censor(self) -> None:
+        def limits(series: Array, t: Scalar) -> tuple[Vector, Vector]:
+            return self.sensor.limits(self.system_of(series), t)
+
+        low, high = jax.vmap(limits)(self.table.series, self.table.ts)
+        ys, self.sides = censored(self.table.ys, low, high)
+        self.ys = jnp.where(self.present, ys, 0)
+        self._add_faults(Fault.DATA.where((self.present & ~(low < high)).any(axis=1)))
 
     def _take_data_as_states(self) -> None:
         """Each series starts at its first row with any value, and is conditional on that row."""

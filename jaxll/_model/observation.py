@@ -16,6 +16,7 @@ from jaxll._compiler.analysis.dependence import polynomial_degree
 from jaxll._compiler.cache.calls import call_traced
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector, diagonal
 from jaxll._model.layout import Layout, as_columns
+from jaxll._model.limits import checked_limits, limits_at, recorded_in
 from jaxll._model.optional_state import with_optional_state
 from jaxll._model.sde import as_scale
 from jaxll._model.system import System
@@ -34,6 +35,9 @@ class Observation(eqx.Module):
             a matrix, a variance for each component, or one for all. For a dictionary state, give it
             by name: a dictionary of variances, a dictionary of dictionaries, or a frame. A plain
             matrix has the keys in alphabetical order.
+        limits: `(low, high)`, or `limits(t, args)` that gives them. A datum at or beyond a limit is
+            censored there, and counts by its probability. Each is None, a number, or shaped like a
+            row, with None or infinity for a component that has no such limit.
     """
 
     measure: Callable[..., PyTree]
@@ -42,12 +46,26 @@ class Observation(eqx.Module):
     noise_takes_state: bool = eqx.field(static=True, repr=False)
     unsorted_keys: tuple[Any, ...] = eqx.field(static=True, repr=False)
     """Those of a constant prior, whose order JAX forgets."""
+    limits: Any = None
 
-    def __init__(self, measure: Callable[..., PyTree], noise: Any, prior: Any) -> None:
+    def __init__(
+        self, measure: Callable[..., PyTree], noise: Any, prior: Any, *, limits: Any = None
+    ) -> None:
         check_signature("measure", measure, "t", "x", "args")
         noise, self.noise_takes_state = with_optional_state("noise", noise, measure)
         self.noise = noise if self.noise_takes_state else as_scale("noise", noise)
         self.measure, (self.prior, self.unsorted_keys) = measure, checked_prior(prior)
+        self.limits = checked_limits(limits)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"limits": None, **state})
+
+
+def has_limits(observation: Any, args: PyTree) -> bool:
+    """Whether data may be censored. `args` are a series' own, or just its covariates."""
+    return isinstance(observation, Observation) and (
+        observation.limits is not None or bool(recorded_in(args))
+    )
 
 
 def checked_prior(prior: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -174,6 +192,12 @@ class Sensor:
             state = (system.to_state(x),) if observation.noise_takes_state else ()
             noise = call_traced("noise", noise, t, *state, system.args)
         return self.layout.flatten_scale("noise", noise)
+
+    def limits(self, system: System, t: Scalar) -> tuple[Vector, Vector] | None:
+        """The lower and upper limits, with infinity for none; or None if nothing is censored."""
+        if self._observation is None or not has_limits(self._observation, system.args):
+            return None
+        return limits_at(self._observation.limits, self.layout, t, system.args)
 
     def has_no_error(self, system: System, t: Scalar, x: Vector) -> Array:
         """Flag each measured value whose noise is 0."""

@@ -82,7 +82,7 @@ def run_filter(space: StateSpace) -> Filtered:
     laws = _laws_from_zero(space) if system.has_gaussian_transitions else None
 
     def step(estimate: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, Filtered]:
-        series, start, gap, t, y, present, is_start, fresh, law = row
+        series, start, gap, t, y, present, is_start, fresh, law, sides = row
         system = space.system_of(series)
         if law is None:
             law = transitions.across(system, start, estimate.mean, gap, estimate.covariance)
@@ -99,6 +99,7 @@ def run_filter(space: StateSpace) -> Filtered:
             space.sensor.noise(system, t, predicted.mean),
             y - measure(predicted.mean),
             present & ~is_start if space.is_exact else present,
+            sides,
         )
         filtered = filtered._replace(mean=system.inside(filtered.mean))
         return filtered, Filtered(law, predicted, filtered, innovations)
@@ -117,6 +118,7 @@ def run_filter(space: StateSpace) -> Filtered:
         space.is_start,
         None if is_shared else priors,
         laws,
+        space.sides,
     )
     each = transitions.written_out(step)
     if len(table.ts) * system.d**2 * transitions.substeps > _MOST_KEPT_FOR_A_GRADIENT:
@@ -134,6 +136,8 @@ def scores_of(space: StateSpace, record: Filtered) -> Scores:
     noise = jax.vmap(noise_at)(table.series, table.ts, record.predicted.mean)
     is_exact = (noise.reshape(*space.present.shape, -1) == 0).all(axis=2)
     twice = space.present & jnp.roll(space.present, 1, axis=0) & is_exact
+    if space.sides is not None:
+        twice &= space.sides * jnp.roll(space.sides, 1, axis=0) <= 0
     is_repeated = twice.any(axis=1) & (table.gaps == 0) & ~space.is_start
     faults = first_fault(faults, Fault.NO_DENSITY.where(is_repeated))
     if space.system.is_transformed and not space.is_exact:
@@ -164,6 +168,8 @@ def _scores(space: StateSpace, innovations: Innovations, faults: Array, states: 
     scores = space.scored(densities, faults, states)
     if dtype == jnp.float32:
         is_rounded = counted & ((2 * jnp.finfo(dtype).eps * space.ys) ** 2 > innovations.variance)
+        if space.sides is not None:
+            is_rounded &= innovations.log_density != 0
         rounding = Fault.ROUNDING.where(is_rounded.any(axis=1))
         scores = scores._replace(faults=first_fault(scores.faults, rounding))
     return scores._replace(residuals=nan_if(~counted, innovations.residual))

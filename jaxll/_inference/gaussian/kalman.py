@@ -1,14 +1,17 @@
 """Conditioning a Gaussian, forwards on a measurement and backwards on the next state."""
 
+from functools import partial
 from math import log, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from jaxll._compiler.cache.programs import longest_written_out
+from jaxll._inference.gaussian.truncation import CERTAIN, tail_beyond
 from jaxll._linalg.basics import (
     Columns,
     Matrix,
@@ -41,7 +44,10 @@ class GaussianState(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """For each measured component, given those before it. A missing one has a density of 1."""
+    """For each measured component, given those before it. A missing one has a density of 1.
+
+    A censored one has its probability. Its residual is the least that it could have been.
+    """
 
     residual: Float[Array, " p"]
     variance: Float[Array, " p"]
@@ -50,12 +56,21 @@ class Innovations(NamedTuple):
 
 
 def condition(
-    estimate: GaussianState, H: Array, noise: Vector | Columns, innovation: Array, present: Array
+    estimate: GaussianState,
+    H: Array,
+    noise: Vector | Columns,
+    innovation: Array,
+    present: Array,
+    sides: Array | None = None,
 ) -> tuple[GaussianState, Innovations]:
     """Condition on H (x − mean) + error = innovation, a component at a time.
 
     Joseph's form, P ← (I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, keeps P positive when r is 0 or
     tiny. Scalar updates need no solve, so the scales of the components do not matter.
+
+    Where `sides` is −1 or 1, the left side is only known to be below or above the innovation. The
+    result then has the mean and covariance of the truncated law. Those components come last, so
+    that a row with just one of them has its exact probability.
     """
     d = len(estimate.mean)
     if noise.ndim == 2:
@@ -67,40 +82,64 @@ def condition(
         )
         exact = jnp.zeros_like(innovation)
         updated, innovations = condition(
-            widened, jnp.hstack([H, noise]), exact, innovation, present
+            widened, jnp.hstack([H, noise]), exact, innovation, present, sides
         )
         return GaussianState(updated.mean[:d], updated.covariance[:d, :d]), innovations
 
     eps = float(jnp.finfo(H.dtype).eps)
     rounding = 2 * d * eps * (H**2 @ lax.stop_gradient(diagonal(estimate.covariance)))
 
-    def update(carry: GaussianState, row: tuple[Array, ...]) -> tuple[GaussianState, Innovations]:
-        (change, P), (h, r, wanted, is_present, floor) = carry, row
+    def update(carry: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, Innovations]:
+        (change, P), (h, r, wanted, is_present, floor, side) = carry, row
         column = P @ h
         explained = h @ column
         is_singular = is_present & (r == 0) & (explained <= floor)
+        if side is not None:
+            # A limit that is certainly passed says nothing, and its variance may be 0 or tiny.
+            depth = side * (h @ change - wanted)
+            is_certain = (depth > 0) & (depth**2 > CERTAIN**2 * (explained + r))
+            is_present &= ~(is_certain | (is_singular & (side != 0) & (depth >= 0)))
+            is_singular &= is_present
         is_used = is_present & ~is_singular
         variance = jnp.where(is_used, explained + r, 1)
         error = jnp.where(is_used, wanted - h @ change, 0)
+        if side is not None:
+            is_censored = is_used & (side != 0)
+            distance = jnp.where(is_censored, side * error * lax.rsqrt(variance), 0)
+            tail = tail_beyond(distance)
+            error = jnp.where(is_censored, side * tail.mean * jnp.sqrt(variance), error)
+            r = r + jnp.where(is_censored, tail.variance * variance, 0)
         gain = jnp.where(is_used, column / variance, 0)
         reduced = P - jnp.outer(gain, column)
         P = mirror_lower(reduced + jnp.outer(r * gain - reduced @ h, gain))
         residual = error * lax.rsqrt(variance)
         density = jnp.where(is_used, -(residual**2 + jnp.log(variance) + log(2 * pi)) / 2, 0)
+        if side is not None:
+            residual = jnp.where(is_censored, side * jnp.maximum(distance, 0), residual)
+            density = jnp.where(is_censored, tail.log_probability, density)
         return GaussianState(change + gain * error, P), Innovations(
             residual, variance, density, is_singular
         )
 
-    carry = GaussianState(jnp.zeros_like(estimate.mean), estimate.covariance)
-    rows = (H, noise**2, innovation, present, rounding)
-    if len(H) > longest_written_out(LARGEST_WRITTEN_OUT):
-        carry, innovations = lax.scan(update, carry, rows)
-    else:
+    def in_turn(
+        carry: GaussianState, present: Array, sides: Array | None
+    ) -> tuple[GaussianState, Innovations]:
+        rows = (H, noise**2, innovation, present, rounding, sides)
+        if len(H) > longest_written_out(LARGEST_WRITTEN_OUT):
+            return lax.scan(update, carry, rows)
         each = []
-        for row in zip(*rows, strict=True):
+        for row in zip(*rows[:-1], [None] * len(H) if sides is None else sides, strict=True):
             carry, found = update(carry, row)
             each.append(found)
-        innovations = Innovations(*map(jnp.stack, zip(*each, strict=True)))
+        return carry, Innovations(*map(jnp.stack, zip(*each, strict=True)))
+
+    carry = GaussianState(jnp.zeros_like(estimate.mean), estimate.covariance)
+    if sides is None or len(H) == 1:
+        carry, innovations = in_turn(carry, present, sides)
+    else:
+        carry, of_values = in_turn(carry, present & (sides == 0), None)
+        carry, of_limits = in_turn(carry, present & (sides != 0), sides)
+        innovations = jax.tree.map(partial(jnp.where, sides == 0), of_values, of_limits)
     return GaussianState(estimate.mean + carry.mean, carry.covariance), innovations
 
 

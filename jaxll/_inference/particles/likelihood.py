@@ -123,6 +123,8 @@ def sampling_for(
         raise TypeError(
             "Give both `particles` and `key`, as in particles=1000, key=jax.random.key(0)."
         )
+    if problem.has_limits:
+        raise ValueError("`particles` do not allow for censored data. Leave `particles` out.")
     table = problem.table
     if problem.model.sde.jumps:
         # The guide cannot foresee the jumps of later rows.

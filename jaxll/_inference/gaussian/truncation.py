@@ -1,0 +1,46 @@
+"""A standard normal variable that is known to lie beyond a limit."""
+
+from math import log, pi
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+_TERMS = 12
+# From here on, that many terms are more accurate than the plain formulas, whose parts cancel.
+_FAR_IN_FLOAT32, _FAR_IN_FLOAT64 = 2.0, 8.0
+CERTAIN = 40.0
+"""So many standard deviations out, the density has underflowed."""
+
+
+class Tail(NamedTuple):
+    log_probability: Array
+    mean: Array
+    variance: Array
+
+
+def tail_beyond(a: Array) -> Tail:
+    """The law of u given u > a, with values and derivatives that hold however large a is.
+
+    Far out, Laplace's continued fraction gives the mean as a + t₁, where tₖ = k/(a + tₖ₊₁). The
+    variance, 1 − (a + t₁) t₁, is then t₁ (t₂ − t₁), in which nothing cancels.
+    """
+    threshold = _FAR_IN_FLOAT64 if a.dtype == jnp.float64 else _FAR_IN_FLOAT32
+    is_far = a > threshold
+    far, near = jnp.where(is_far, a, threshold), jnp.where(is_far, 0, jnp.maximum(a, -CERTAIN))
+
+    chance = lax.erfc(near * 0.5**0.5) / 2
+    log_chance = jnp.log(chance)
+    mean = jnp.exp(-(near**2 + log(2 * pi)) / 2 - log_chance)
+
+    # The rest of the fraction is near the root of t (a + t) = k.
+    second = 2 * (_TERMS + 1) / (far + jnp.sqrt(far**2 + 4 * (_TERMS + 1.5)))
+    for k in range(_TERMS, 1, -1):
+        second = k / (far + second)
+    first = 1 / (far + second)
+    return Tail(
+        jnp.where(is_far, -(far**2 + log(2 * pi)) / 2 - jnp.log(far + first), log_chance),
+        jnp.where(is_far, far + first, mean),
+        jnp.where(is_far, first * (second - first), 1 - mean * (mean - near)),
+    )

@@ -2,6 +2,7 @@
 
 from jaxll import _pickles, plot, problems  # noqa: F401
 from jaxll._compiler.plain import plain
+from jaxll._data.dose_records import dose_records
 from jaxll._data.signals import Input
 from jaxll._inference.filtering import filter_states
 from jaxll._inference.fitting.fit import fit
@@ -79,6 +80,7 @@ __all__ = [
     "ThreePoint",
     "TwoPoint",
     "derivatives",
+    "dose_records",
     "estimate",
     "expectation",
     "expm",

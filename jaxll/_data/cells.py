@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ def read_cells(table: Any, required: tuple[str, ...]) -> Cells:
             named[name] = cells
         elif i and any(cell is not None for cell in cells):
             raise ValueError(f"Column {i + 1} of `table` has values and no name. Name or drop it.")
-    if absent := [name for name in required if name not in map(str.upper, named)]:
+    if absent := [name for name in required if name not in map(item_of, named)]:
         raise ValueError(
             f"`table` has no column {absent[0]}, in either case, among {list(named)}. Add it, or "
             "rename the column that holds it."
@@ -59,6 +60,11 @@ def _heading(name: Any) -> str:
     return str(name).strip().lstrip("#@").strip()
 
 
+def item_of(name: str) -> str:
+    """A column's name in capitals, without any unit in brackets after it."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", _heading(name)).upper()
+
+
 def _cell(item: Any) -> Any:
     if isinstance(item, bool | int):
         return int(item)
@@ -66,7 +72,9 @@ def _cell(item: Any) -> Any:
         return None
     if isinstance(item, float):
         return item
-    text = (item.decode() if isinstance(item, bytes) else str(item)).strip()
+    text = unicodedata.normalize(
+        "NFC", item.decode() if isinstance(item, bytes) else str(item)
+    ).strip()
     if text.lower() in _EMPTY:
         return None
     if not _NUMBER.fullmatch(signed := text.replace("\N{MINUS SIGN}", "-")):
@@ -148,7 +156,7 @@ def _header_in(path: Path, lines: list[str], required: tuple[str, ...]) -> tuple
     for separator in ",;\t| ":
         for i, line in enumerate(lines[:100]):
             names = next(_split([line[: csv.field_size_limit()]], separator), [])
-            if set(required) <= {_heading(name).upper() for name in names}:
+            if set(required) <= set(map(item_of, names)):
                 return i, separator
     raise ValueError(
         f"{path} has no header that names {' and '.join(required)}, in either case. It begins "

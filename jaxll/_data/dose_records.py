@@ -4,13 +4,14 @@ The items are those of Beal, Boeckmann and Sheiner (2017), "NONMEM Users Guide, 
 """
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxll._base.warnings import warn
-from jaxll._data.cells import Cells, read_cells
+from jaxll._data.cells import Cells, item_of, read_cells
 from jaxll._data.instants import INSTANT_KEY, instant_for
 from jaxll._data.limit_keys import LOWER_LIMIT, NO_LIMIT, UPPER_LIMIT
 from jaxll._data.signals import Input, doses
@@ -112,20 +113,35 @@ def _coded(cells: list[Any]) -> tuple[list[Any], np.ndarray]:
     return list(places), codes
 
 
+def _are_misspelt(levels: Any) -> bool:
+    """Whether two of these differ only in case, width or a last full stop."""
+    spellings = {unicodedata.normalize("NFKC", str(each)).casefold().rstrip(".") for each in levels}
+    return len(spellings) < len(levels)
+
+
 class _Records:
     """The rows, checked, with each subject's together."""
 
     def __init__(self, cells: Cells) -> None:
         self._cells, self._names = cells, {}  # type: ignore[var-annotated]
         for name in cells.columns:
-            if name.upper() in _ITEMS and self._names.setdefault(name.upper(), name) != name:
+            if item_of(name) in _ITEMS and self._names.setdefault(item_of(name), name) != name:
                 raise ValueError(
-                    f"`table` has both {self._names[name.upper()]!r} and {name!r}. Rename one."
+                    f"`table` has both {self._names[item_of(name)]!r} and {name!r}. Rename one."
                 )
         if not cells.places:
             raise ValueError("`table` has no rows. Give one for each dose and each reading.")
         self._refuse("ID", self._is_empty("ID"), "each row needs one")
         labels, subject = _coded(self._column("ID"))
+        if (
+            (is_text := self._where("ID", lambda cell: isinstance(cell, str))).sum()
+            == 1
+            < len(is_text)
+        ):
+            warn(
+                f"{self._describe('ID', is_text.argmax())}, and a number in all the others. It is "
+                "taken as a subject. If the row holds totals or units, drop it."
+            )
         self.labels = np.array(labels, None if len(set(map(type, labels))) == 1 else object)
         self._cells, self.subject = cells.taken(subject.argsort(kind="stable")), np.sort(subject)
         self._is_first = np.diff(self.subject, prepend=-1) > 0
@@ -187,11 +203,11 @@ class _Records:
         )
         for name in self._cells.columns:
             for pattern, reason in _UNSUPPORTED.items():
-                if re.fullmatch(pattern, name.upper()):
+                if re.fullmatch(pattern, item_of(name)):
                     self._refuse(name, self._where(name, bool), reason)
 
     def _like(self, pattern: str) -> list[str]:
-        return [name for name in self._cells.columns if re.fullmatch(pattern, name.upper())]
+        return [name for name in self._cells.columns if re.fullmatch(pattern, item_of(name))]
 
     def _read_events(self) -> None:
         self._amount, mdv = self._numbers("AMT", 0), self._numbers("MDV")
@@ -291,6 +307,10 @@ class _Records:
             if len(kinds) < 2:
                 continue
             self._refuse(item, self.is_reading & self._is_empty(item), "other readings have one")
+            if _are_misspelt(kinds):
+                raise ValueError(
+                    f"{self._names[item]} spells a kind in two ways: {kinds}. Use one."
+                )
             if len(self.kinds) == 1:
                 are_numbers = not any(isinstance(each, str) for each in kinds)
                 self.kinds = sorted(kinds) if are_numbers else list(map(str, kinds))
@@ -335,7 +355,7 @@ class _Records:
         """The other columns, as numbers in every row."""
         columns, taken = {}, {"dose", *self._route[self._is_dose]}
         for name, cells in self._cells.columns.items():
-            if name.upper() in _ITEMS or re.fullmatch(r"Unnamed: \d+", name):
+            if item_of(name) in _ITEMS or re.fullmatch(r"Unnamed: \d+", name):
                 continue
             key = "DOSE" if name == "dose" and "DOSE" not in self._cells.columns else name
             if key in taken:
@@ -365,8 +385,8 @@ class _Records:
         levels = set(self._column(name)) - {None} if is_text.any() else set()
         if len(levels) > _MOST_LEVELS:
             return f"it has over {_MOST_LEVELS} different texts. Code it as numbers, or drop it"
-        if len({each.casefold() for each in levels}) < len(levels):
-            return f"some of its values differ only in case: {sorted(levels)}. Spell them alike"
+        if _are_misspelt(levels):
+            return f"it spells a value in two ways: {sorted(levels)}. Use one"
         return None
 
     def _nearest_given(self, name: str) -> np.ndarray:

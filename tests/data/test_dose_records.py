@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy.stats import norm
 
 import jaxll
 from jaxll._data.limit_keys import LOWER_LIMIT, NO_LIMIT, UPPER_LIMIT
@@ -86,6 +87,7 @@ def test_doses_and_readings_keep_their_order():
 SPELLINGS = {
     "plain": TEXT,
     "lower case": TEXT.lower().replace("wt", "WT"),
+    "units": TEXT.replace("TIME", "Time (h)").replace("RATE", "RATE [mg/h]"),
     "windows": "\ufeff" + TEXT.replace("\n", "\r\n"),
     "spaces": "# A study\n@" + TEXT.replace(",", "   ") + "# The end\n\n",
     "decimal commas": TEXT.replace(",", ";").replace(";.", ";").replace(".", ",") + ";;;;;;;\n",
@@ -173,6 +175,8 @@ def test_which_rows_are_readings():
         assert read("C,ID,TIME,DV C,1,0,5 .,1,1,6")["ys"].tolist() == [6]
     with pytest.warns(RuntimeWarning, match="BLQ is 1 in row 1 .* plain reading"):
         read("ID,TIME,DV,BLQ 1,0,5,0 1,1,0,1")
+    with pytest.warns(RuntimeWarning, match="ID is 'Total' in row 2"):
+        read("ID,TIME,DV 1,0,5 1,1,6 Total,1,11")
 
 
 def test_a_compartment_has_its_name_whatever_else_is_dosed():
@@ -201,7 +205,7 @@ def test_covariates():
     np.testing.assert_array_equal(first["WT"](records["ts"][:4]), [60, 60, 65, 65])
     assert second["WT"](0.0) == 80
     assert [first[key] for key in ("SEX=f", "SEX=m", "DOSE")] == [1, 0, 5]
-    for cells, cause in (("70,.", "no value for ID 2"), ("70,7O", "'7O'"), ("m,M", "only in case")):
+    for cells, cause in (("70,.", "no value for ID 2"), ("70,7O", "'7O'"), ("m,M", "two ways")):
         with pytest.warns(RuntimeWarning, match=f"'X' is left out .*{cause}"):
             records = jaxll.dose_records({"ID": [1, 2], "TIME": 0, "X": cells.split(",")})
         assert records["covariates"] == [{}, {}]
@@ -214,3 +218,11 @@ def test_limits_are_those_of_each_row():
     # The reading of 2 that is not censored must not meet its kind's limit.
     np.testing.assert_array_equal(own[LOWER_LIMIT](records["ts"])[:, 1], [2, 2, -NO_LIMIT, 2])
     np.testing.assert_array_equal(own[UPPER_LIMIT], [9, NO_LIMIT])
+
+
+def test_censored_rows_count_by_their_probability():
+    records = read("ID,TIME,DV,AMT,CENS 1,0,.,5,. 1,0,4,.,-1 1,0,4,.,0 1,2,2,.,1 1,3,1,.,1")
+    means = 5 * np.exp(-K * np.array([2, 3]))
+    expected = norm.logsf(4, 5) + norm.logpdf(4, 5) + norm.logcdf([2, 1], means).sum()
+    found = jaxll.log_likelihood(SDE, **records, args={"k": K}, observation=OBSERVATION)
+    assert found == pytest.approx(expected, abs=1e-9)

@@ -70,7 +70,7 @@ def survey_grid(
     system: System, grid: Grid, states: Float[Array, "n d"], lengths: Array, most: int = 2**12
 ) -> TimeSurvey:
     """At up to `most` times. `lengths` are in units of the grid's steps."""
-    if system.is_autonomous:
+    if system.is_steady:
         none = jnp.zeros(1, system.dtype)
         return TimeSurvey(jnp.tile(none, (len(lengths), 1)), none, none, none)
     numbers = jnp.arange(count := times_to_survey(system.d, most))

@@ -128,9 +128,9 @@ EXPLANATIONS = {
         "raise `steps`, and check that the model is defined wherever a path can go"
     ),
     Fault.OUTSIDE: (
-        "the state was outside `lower` or `upper`, at the start, in the data or after a jump or "
-        "reset; or it started beyond a wall, where `distance` is negative. Keep it inside, or move "
-        "the bound or wall"
+        "the state was outside `lower` or `upper`, at the start, in the data or after a jump, an "
+        "impulse or a reset; or it started beyond a wall, where `distance` is negative. Keep it "
+        "inside, or move the bound or wall"
     ),
     Fault.RESET: (
         f"a `Reset` left the path beyond its wall or on it, or acted over {MOST_RESETS:,} times in "

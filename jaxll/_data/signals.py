@@ -25,9 +25,9 @@ from jaxll._data.times import as_times, check_times, rows_in_use, time_first
 _NUDGE = 1 / 8
 _MICROSECONDS = {"M": "datetime64[us]", "m": "timedelta64[us]"}
 # Times that differ by up to this many roundings were meant as one.
-_ROUNDINGS = 4
+ROUNDINGS = 4
 # Moving a time by more than this share of the span is no mere rounding.
-_LARGEST_MOVE = 1e-4
+LARGEST_MOVE = 1e-4
 
 
 class Input(eqx.Module):
@@ -171,7 +171,7 @@ def _most_at_one_time(ts: Any, are_dates: bool) -> int:
         return len(ts)
     # Dates are counted from an origin near the first.
     numbers = (ts - ts[0] if are_dates else ts).astype(float)
-    reach = 2 * _ROUNDINGS * np.finfo(np.float32).eps * abs(numbers).max()
+    reach = 2 * ROUNDINGS * np.finfo(np.float32).eps * abs(numbers).max()
     return int((np.searchsorted(numbers, numbers + reach, "right") - np.arange(len(ts))).max())
 
 
@@ -269,12 +269,25 @@ class Window(NamedTuple):
     since: Array
     until: Array
 
-    @classmethod
-    def of_step(cls, t: Array, h: Array) -> "Window":
+    @staticmethod
+    def of_step(t: Array, h: Array) -> "Window":
         """For steps that start at exactly the time of each impulse. One of no length takes none."""
         # The second term is at least half of the way to the next number.
         reach = jnp.maximum(h / 2, 0.6 * jnp.finfo(t.dtype).eps * abs(t))
-        return cls(t, jnp.where(h > 0, t + reach, t))
+        return Window(t, t + reach).only_if(h > 0)
+
+    def only_if(self, condition: Any) -> "Window":
+        """This window, or else an empty one."""
+        return Window(
+            *jnp.broadcast_arrays(self.since, jnp.where(condition, self.until, self.since))
+        )
+
+
+def has_impulse_in(signal: Input, window: Window) -> Array:
+    since, until = lax.stop_gradient(window)
+    ts = lax.stop_gradient(jnp.asarray(signal.ts, since.dtype))
+    last = _entry(ts, _last_row(changed(signal, ts=ts), lambda each: each < until, ts.dtype))
+    return (since <= last) & (last < until)
 
 
 @dataclass(frozen=True)
@@ -313,30 +326,38 @@ def _total(signal: Input, since: Array, until: Array) -> Array:
     return total if size == len(signal.ts) else nan_if(is_due.all(), total)
 
 
-def at_impulses(times: Any, signals: Sequence[Input], dtype: Any, given: Any = float) -> Any:
+def at_impulses(times: Any, signals: Sequence[Input], dtype: Any, *given: Any) -> Any:
     """Move each time onto any impulse that differs from it by rounding, as 0.3 does from 3 × 0.1.
 
-    The times came in the dtype `given`, and the program will hold them in `dtype`.
+    The times came in the dtypes `given`, and the program will hold them in `dtype`.
     """
     impulses = [each.ts for each in signals if each.hold == "impulse"]
     if not impulses:
         return times
     xp = numpy_for((times, impulses))
-    dtypes = (dtype, given, times.dtype, *(each.dtype for each in impulses))
-    eps = max(jnp.finfo(each).eps for each in dtypes if jnp.issubdtype(each, jnp.floating))
-    reach = _ROUNDINGS * float(eps) * abs(times).max()
-    targets = xp.sort(xp.concatenate([each.astype(dtype) for each in impulses]))
-    nearest = targets[xp.minimum(xp.searchsorted(targets, times - reach), len(targets) - 1)]
-    moved = xp.where(abs(nearest - times) <= reach, nearest, times)
+    dtypes = [*given, times.dtype, *(each.dtype for each in impulses)]
+    meant, reach = (_rounding(each) * abs(times).max() for each in (dtypes, [*dtypes, dtype]))
+    exact = xp.sort(xp.concatenate(impulses))
+    targets = exact.astype(dtype)
+    places = xp.minimum(xp.searchsorted(targets, times - reach), len(targets) - 1)
+    is_near = abs(targets[places] - times) <= reach
+    moved = xp.where(is_near, targets[places], times)
     if xp is not np:
         return lax.stop_gradient(moved) + (times - lax.stop_gradient(times))
-    if (farthest := abs(moved - times).max()) > _LARGEST_MOVE * np.ptp(times) > 0:
+    later = np.where(is_near, times - exact[places], 0)
+    if later.max() > min(meant, LARGEST_MOVE * np.ptp(times) or meant):
+        i = np.argmax(later)
         warn(
-            f"Times as far as {farthest:.2g} from an impulse are taken to be its own, since "
-            "their precision cannot tell them apart. Subtract an origin from all the times, or "
-            "use float64."
+            f"A time {later[i]:.2g} after the impulse at {moved[i]:g} is taken to be the same, and "
+            "so to come before it, since its precision cannot tell them apart. Subtract an origin "
+            "from all the times, or use float64: jax.config.update('jax_enable_x64', True)."
         )
     return moved
+
+
+def _rounding(dtypes: list[Any]) -> float:
+    floats = [each for each in dtypes if jnp.issubdtype(each, jnp.floating)]
+    return ROUNDINGS * max(float(jnp.finfo(each).eps) for each in (np.float64, *floats))
 
 
 @jax.jit

@@ -72,7 +72,9 @@ class Tabulation:
     ) -> None:
         """`held` are the inputs that the model holds for itself."""
         self._model, shared = model, inputs_in(data.args)
-        any(warn_outside(held, each.ts[0], each.ts[-1]) for each in data.series if held)
+        for each in data.series if held else ():
+            if warn_outside(held, each.ts[0], each.ts[-1]):
+                break
         times, values, places = zip(
             *(_with_stops(each, [*shared, *held], dtype) for each in data.series), strict=True
         )

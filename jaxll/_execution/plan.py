@@ -246,7 +246,7 @@ class Planner(NamedTuple):
 @compiled
 def _form(args: PyTree, sde: SDE, x0: PyTree, scheme: Scheme) -> Form:
     system = bind(sde, example_state(x0), args)
-    is_exact = scheme.solves_linear(system) and system.is_autonomous and not sde.has_state_rates
+    is_exact = scheme.solves_linear(system) and system.is_steady and not sde.has_state_rates
     return Form(profile_of(scheme, system), system.d, is_exact)
 
 

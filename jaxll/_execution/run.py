@@ -13,6 +13,7 @@ from jaxll._base.faults import Fault, first_fault, nan_if
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.plain import is_on
 from jaxll._compiler.refusals import refusing_derivatives
+from jaxll._data.signals import Window
 from jaxll._execution.devices import summed_on_first_devices
 from jaxll._execution.job import Job, initial_states
 from jaxll._execution.plan import Plan
@@ -163,7 +164,8 @@ class Run:
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.
             paths = paths._replace(x=lax.optimization_barrier(paths.x))
-        departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, plain)
+        none = self.system.kicks and Window(zeros, zeros)
+        departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, plain, none)
         return Ensemble(
             paths,
             jnp.int32(0),
@@ -186,10 +188,13 @@ class Run:
         return now._replace(paths=now.paths._replace(faults=faults)), kept
 
     def _after_its_jumps(self, last: Departure, faults: Array, streams: Streams) -> Departure:
-        """With all of the step's jumps taken first, so that what is left of it is Gaussian.
+        """With the step's impulses and jumps taken first, so that what is left of it is Gaussian.
 
         One step in that order errs by h², and so the run keeps weak order 2.
         """
+        if last.window is not None:
+            paths = jax.vmap(self.stepper.kicked)(last.paths, last.t, last.h, last.window)
+            last = last._replace(paths=paths, window=None)
         if last.paths.clock is None:
             return last
         t, h, stepper = last.t[0], last.h[0], self.stepper

@@ -21,7 +21,7 @@ from jaxll._base.faults import Fault, Faults, first_fault
 from jaxll._base.tracers import PyTree, without_derivatives
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.loop import checkpoints_for, repeat
-from jaxll._data.signals import next_time, row_at
+from jaxll._data.signals import LARGEST_MOVE, ROUNDINGS, Input, Window, next_time, row_at
 from jaxll._data.table import Table
 from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._inference.gaussian.transitions import with_impulses
@@ -127,7 +127,7 @@ def _along(
     carrier: "_Exact | _Simulated", estimate: Any, start: Scalar, ts: Array, gap: Scalar
 ) -> Outlook:
     system, least = carrier.system, carrier.least_step(gap)
-    signals, growth = system.inputs, system.is_autonomous / _EVEN_STEPS
+    signals, growth = system.inputs, system.is_steady / _EVEN_STEPS
 
     def steps_until(t: Scalar) -> Array:
         """No fewer than it takes from the start."""
@@ -143,6 +143,10 @@ def _along(
         return jnp.stack([own, *(next_time(each, t) for each in signals)]).min()
 
     def to_target(progress: _Progress, target: Scalar) -> tuple[_Progress, Outlook]:
+        for each in signals:
+            if each.hold == "impulse":
+                target = _at_an_impulse(each, target, gap)
+
         def advance(_: Array, progress: _Progress) -> _Progress:
             t, taken, main, _ = progress
             stop = following(t)
@@ -166,6 +170,15 @@ def _along(
     return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
 
 
+def _at_an_impulse(signal: Input, t: Scalar, gap: Scalar) -> Scalar:
+    """t, or an impulse's time that is earlier only by rounding. t may have come in float32."""
+    fixed, single = lax.stop_gradient(t), jnp.finfo(jnp.float32)
+    is_single = lax.reduce_precision(fixed, single.nexp, single.nmant) == fixed
+    eps = jnp.where(is_single, single.eps, jnp.finfo(t.dtype).eps).astype(t.dtype)
+    found = next_time(signal, fixed - jnp.minimum(ROUNDINGS * eps * abs(fixed), LARGEST_MOVE * gap))
+    return jnp.minimum(lax.stop_gradient(found), fixed) + (t - fixed)
+
+
 def _missed_time(system: System, x: Vector, start: Scalar, end: Scalar, h: Scalar) -> Faults:
     system = system.between_stops
     if system.steps_follow_time:
@@ -186,11 +199,7 @@ class _Exact:
         self._space, self.system = space, space.system_of(series)
 
     def least_step(self, gap: Scalar) -> Scalar:
-        return (
-            jnp.full_like(gap, jnp.inf)
-            if self.system.is_autonomous
-            else gap / _EXACT_STEPS_IN_A_GAP
-        )
+        return jnp.full_like(gap, jnp.inf) if self.system.is_steady else gap / _EXACT_STEPS_IN_A_GAP
 
     def begin(self, estimate: GaussianState) -> tuple[GaussianState, Array]:
         return estimate, jnp.int32(0)
@@ -252,7 +261,7 @@ class _Simulated:
 
     def stepped(self, main: PathState, taken: Array, t: Scalar, h: Scalar) -> PathState:
         xi = self._arrangement.drawn(self._source.draws_at(taken), self._stepper.width)
-        draws = StepDraws(xi, self._streams, taken)
+        draws = StepDraws(xi, self._streams, taken, self.system.kicks and Window.of_step(t, h))
         return self._arrangement.advanced(self._stepper, main, t, h, draws)
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:

@@ -22,7 +22,7 @@ from jaxll._compiler.analysis.dependence import (
 )
 from jaxll._compiler.analysis.roots import has_roots_of
 from jaxll._compiler.interpreter import equations_in
-from jaxll._data.signals import Input, Window, during, inputs_in, over_inputs
+from jaxll._data.signals import Input, Window, during, has_impulse_in, inputs_in, over_inputs
 from jaxll._linalg.basics import Columns, Matrix, Scalar, Vector
 from jaxll._model.coefficients import Coefficients, Frozen
 from jaxll._model.stops import as_inputs
@@ -147,6 +147,10 @@ class System(Coefficients):
         assert self.kicks is not None
         system, window = self.during(t, h).as_written, window or Window.of_step(t, h)
         return self.kicks.change(system._written_drift, t, self.inside(x), window)
+
+    def has_impulse_in(self, window: Window) -> Array:
+        signals = (each for each in self.inputs if each.hold == "impulse")
+        return jnp.array([has_impulse_in(each, window) for each in signals]).any()
 
     def faults_of_kick(self, x: Vector, change: Vector) -> Faults:
         return self.faults_of_bounds(self.inside(x), change)

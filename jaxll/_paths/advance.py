@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from jaxll._base.faults import MOST_RESETS, Fault
 from jaxll._compiler.branches import either
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.system import System
 from jaxll._model.walls import Absorb
 from jaxll._paths.functionals.tracking import Moment, Tracker
 from jaxll._paths.jumps.clocks import ClockedJumps, JumpLimit, first_clock
+from jaxll._paths.jumps.jump import displaced
 from jaxll._paths.jumps.marks import compensated
 from jaxll._paths.state import PathState
 from jaxll._paths.walls.crossing import Outcome, with_walls
@@ -31,6 +33,8 @@ class StepDraws(NamedTuple):
     stream: Streams
     """The path's own. With the step's number, it gives any other draws that the step needs."""
     number: Array
+    window: Window | None = None
+    """If the model has impulses, the times of those that come at the step's start."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,6 @@ class Stepper:
 
     def begin(self, t: Scalar, x: Vector, stream: Streams, has_clock: bool) -> PathState:
         system = self.system
-        if system.kicks is not None:
-            raise NotImplementedError("Paths do not take impulses yet.")
         can_absorb = bool(system.sde.walls) and system.walls.flags(Absorb).any()
         return PathState(
             x,
@@ -67,9 +69,11 @@ class Stepper:
     ) -> tuple[PathState, Increment]:
         """The state at t + h, and the scheme's own increment, from which checks may judge the step.
 
-        With a clock, half of the step's jumps come before the drift and the noise and half after,
-        which keeps weak order 2. `ends_step` is false for a substep that is not its step's last.
+        Impulses come first. With a clock, half of the step's jumps come before the drift and the
+        noise and half after, which keeps weak order 2. `ends_step` is false for a substep that is
+        not its step's last.
         """
+        state = self.kicked(state, t, h, draws.window)
         zero, stream = jnp.zeros_like(h), draws.stream
         state = self.jumps(self.tracker.opened(state), stream, t, h / 2, Moment(zero, zero))
         state, left, increment = self._until_a_reset(state, t, h, draws)
@@ -80,6 +84,22 @@ class Stepper:
             bridges = stream.child(draws.number, BRIDGES)
             state = self.tracker.closed(state, t + h, h, bridges, ends_step)
         return state, increment
+
+    def kicked(self, state: PathState, t: Scalar, h: Scalar, window: Window | None) -> PathState:
+        """After any impulses at the start of a step. Walls and functionals see them as a jump."""
+        system = self.system
+        if system.kicks is None:
+            return state
+        assert window is not None
+        change = system.kick(t, state.x, h, window)
+        after = state.marked(system.faults_of_kick(state.x, change))
+        after = displaced(system, self.tracker, after, t, change)
+        if not (system.sde.walls or self.tracker.has_functionals):
+            return after
+        has_come = system.has_impulse_in(window)
+        if state.is_absorbed is not None:
+            has_come &= ~state.is_absorbed
+        return either(has_come, after, state)
 
     def jumps(
         self, state: PathState, stream: Streams, t: Scalar, span: Scalar, first: Moment

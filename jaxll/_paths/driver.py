@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 
 from jaxll._compiler.branches import either
 from jaxll._compiler.loop import repeat
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Vector
 from jaxll._paths.advance import StepDraws, Stepper
 from jaxll._paths.arrangement import Arrangement
@@ -51,6 +52,8 @@ class Departure(NamedTuple):
     t: Array
     h: Array
     paths: PathState
+    window: Window | None = None
+    """That of the impulses which those paths have yet to take."""
 
 
 class Ensemble(NamedTuple):
@@ -85,6 +88,9 @@ class Driver(abc.ABC):
 
     @abc.abstractmethod
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble: ...
+
+    def _window(self, interval: Interval, done: Array) -> Window | None:
+        return None if self.stepper.system.kicks is None else interval.window(done)
 
     def _advanced(
         self,
@@ -139,21 +145,24 @@ class Driver(abc.ABC):
 
     def _in_substeps(
         self,
-        substep: Callable[[Array, Array, Array, Any, Ensemble], Ensemble],
+        substep: Callable[[Array, Array, Array, Any, Window | None, Ensemble], Ensemble],
         t: Array,
         h: Array,
+        window: Window | None,
         ensemble: Ensemble,
     ) -> Ensemble:
-        """Go from t to t + h in equal parts. Part j is `substep(j, t, h, is_last, ensemble)`."""
+        """Go from t to t + h in equal parts, each by `substep(j, t, h, is_last, window, now)`."""
         count, departure = self.method.substeps, ensemble.departure
         if departure is not None:
-            times: Any = (jnp.full(departure.h.shape, each) for each in (ensemble.taken, t, h))
-            latest = Departure._make((*times, self.arrangement.plain(ensemble.paths)))
+            spread = partial(jnp.full, departure.h.shape)
+            *times, due = jax.tree.map(spread, (ensemble.taken, t, h, window))
+            latest = Departure._make((*times, self.arrangement.plain(ensemble.paths), due))
             departure = jax.vmap(either)(latest.h > 0, latest, departure)
 
         def part(j: Array, current: Ensemble) -> Ensemble:
             is_last = (isinstance(count, int) and count == 1) or j == count - 1
-            return substep(j, t + j.astype(t.dtype) * (h / count), h / count, is_last, current)
+            start, own = t + j.astype(t.dtype) * (h / count), window and window.only_if(j == 0)
+            return substep(j, start, h / count, is_last, own, current)
 
         # What a substep does not need stays outside its loop.
         start = ensemble._replace(snapshots=None, departure=None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,13 @@ from jaxtyping import Array
 
 from jaxll._compiler.branches import unless_all
 from jaxll._compiler.loop import checkpoints_for, repeat
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.advance import StepDraws
 from jaxll._paths.arrangement import Parts
 from jaxll._paths.driver import Driver, Ensemble, Observe
 from jaxll._paths.grid.grid import Grid
-from jaxll._paths.grid.intervals import Interval, Step
+from jaxll._paths.grid.intervals import Interval
 from jaxll._paths.grid.table import StepTable
 from jaxll._random.noise import Block
 
@@ -44,31 +46,41 @@ class FixedSteps(Driver):
 
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         return repeat(
-            lambda done, current: self._step(interval.grid, interval.step(done), current),
+            partial(self._step, interval),
             interval.steps,
             ensemble,
             checkpoints_for(interval.most_steps),
         )
 
-    def _step(self, grid: Grid, step: Step, ensemble: Ensemble) -> Ensemble:
-        def substep(_: Array, t: Scalar, h: Scalar, is_last: Any, current: Ensemble) -> Ensemble:
+    def _step(self, interval: Interval, done: Array, ensemble: Ensemble) -> Ensemble:
+        def substep(
+            _: Array, t: Scalar, h: Scalar, is_last: Any, window: Window | None, current: Ensemble
+        ) -> Ensemble:
             draws, block = self.source.next_draws(current.taken, current.own.block)
             xi = self.arrangement.drawn(draws, self.stepper.width)
 
             def run(squarings: int | None, start: Ensemble) -> tuple[Ensemble, None]:
-                return self._substep(squarings, start, t, h, xi, is_last), None
+                return self._substep(squarings, start, t, h, xi, is_last, window), None
 
             end, _ = self._speculatively(run, 0, _with_own(current, block=()))
             return _with_own(end, block=block)
 
-        t, h = grid.t0 + step.begin, step.width
-        return self._sampled(self._in_substeps(substep, t, h, ensemble), t + h, h)
+        step, window = interval.step(done), self._window(interval, done)
+        t, h = interval.grid.t0 + step.begin, step.width
+        return self._sampled(self._in_substeps(substep, t, h, window, ensemble), t + h, h)
 
     def _substep(
-        self, squarings: int | None, start: Ensemble, t: Scalar, h: Scalar, xi: Parts, is_last: Any
+        self,
+        squarings: int | None,
+        start: Ensemble,
+        t: Scalar,
+        h: Scalar,
+        xi: Parts,
+        is_last: Any,
+        window: Window | None,
     ) -> Ensemble:
         shared = None if self.table is None else self.table.at(start.taken, t, h)
-        draws = StepDraws(xi, self.streams, start.taken)
+        draws = StepDraws(xi, self.streams, start.taken, window)
         end, is_short = self._advanced(
             start, t, h, draws, is_last, shared=shared, squarings=squarings
         )

@@ -19,6 +19,7 @@ from jaxll._base.faults import first_fault
 from jaxll._compiler.branches import either
 from jaxll._compiler.gpu.kernel import in_one_kernel
 from jaxll._compiler.loop import checkpoints_for, repeat
+from jaxll._data.signals import Window
 from jaxll._paths.arrangement import Parts
 from jaxll._paths.driver import Driver, Ensemble, Observe
 from jaxll._paths.fixed_steps import FixedSteps
@@ -53,6 +54,7 @@ class _Times(NamedTuple):
     width: Array
     is_last: Array
     is_real: Array
+    window: Window | None
 
 
 class FusedSteps(FixedSteps):
@@ -140,7 +142,7 @@ class FusedSteps(FixedSteps):
         # The step is traced once, however often it is written out.
         @jax.jit
         def substep(own: _Times, xi: Parts, before: Ensemble) -> Ensemble:
-            after = self._substep(squarings, before, own.t, own.h, xi, own.is_last)
+            after = self._substep(squarings, before, own.t, own.h, xi, own.is_last, own.window)
             return either(own.is_real, after, before) if batches.is_padded else after
 
         def written_out(current: Ensemble) -> list[Ensemble]:
@@ -171,4 +173,6 @@ class FusedSteps(FixedSteps):
         step = interval.step(done)
         t, h = interval.grid.t0 + step.begin, step.width / substeps
         is_real = number < interval.steps * substeps
-        return _Times(t + part.astype(t.dtype) * h, h, step.width, part == substeps - 1, is_real)
+        start, window = t + part.astype(t.dtype) * h, self._window(interval, done)
+        window = window and window.only_if(part == 0)
+        return _Times(start, h, step.width, part == substeps - 1, is_real, window)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxll._base.faults import Fault
 from jaxll._compiler.gpu.kernel import in_one_kernel
 from jaxll._compiler.loop import checkpoints_for, repeat
+from jaxll._data.signals import Window
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.advance import StepDraws
 from jaxll._paths.driver import Driver, Ensemble, Observe
@@ -44,6 +45,8 @@ class _Progress(NamedTuple):
     now: Array
     done: Array
     """How many of the interval's own steps each path has finished."""
+    has_begun: Array | None
+    """If the model has impulses, whether each path has begun the next, and so taken its own."""
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,12 @@ class JumpAdapted(Driver):
                 ensemble=self._sampled(after.ensemble._replace(snapshots=snapshots), t, h)
             )
 
+        has_begun = None if self.stepper.system.kicks is None else jnp.zeros_like(last, bool)
         with jax.named_scope("batches"):
             ensemble = repeat(
                 batch,
                 -(-(interval.steps + (last - first.number).max()) // length),
-                _Progress(ensemble, now, jnp.zeros_like(last)),
+                _Progress(ensemble, now, jnp.zeros_like(last), has_begun),
                 checkpoints_for(-(-(interval.most_steps + _PLANNED_JUMPS) // length)),
             ).ensemble
         expected = self.arrivals.expected_count(interval.start.offset, interval.end.offset)
@@ -93,7 +97,8 @@ class JumpAdapted(Driver):
         return ensemble._replace(own=Jumping(candidate, log_density - expected))
 
     def _step(self, interval: Interval, last: Array, progress: _Progress) -> _Progress:
-        (ensemble, now, done), grid, start = progress, interval.grid, interval.start.offset
+        (ensemble, now, done, has_begun), grid = progress, interval.grid
+        start = interval.start.offset
         (candidate, log_density), length = ensemble.own, interval.end.offset - start
         step = interval.step(done)
 
@@ -113,13 +118,16 @@ class JumpAdapted(Driver):
         is_aligned = (now == grid.offset(step.cell)) & (step.cell < grid.steps)
         number = jnp.where(is_aligned, step.cell, grid.steps + ensemble.taken)
 
-        def substep(j: Array, t: Array, h: Array, is_last: Any, current: Ensemble) -> Ensemble:
+        def substep(
+            j: Array, t: Array, h: Array, is_last: Any, window: Window | None, current: Ensemble
+        ) -> Ensemble:
             count, width = self.method.substeps, self.stepper.width
             xi = self.arrangement.drawn(self.source.draws_at(number * count + j), width)
-            draws = StepDraws(xi, self.streams, current.taken * count + j)
+            draws = StepDraws(xi, self.streams, current.taken * count + j, window)
             return self._advanced(current, t, h, draws, is_last, is_moving=is_moving)[0]
 
-        ensemble = self._in_substeps(substep, t, h, ensemble._replace(own=None))
+        window = None if has_begun is None else interval.window(done).only_if(~has_begun)
+        ensemble = self._in_substeps(substep, t, h, window, ensemble._replace(own=None))
         inputs = jnp.where(is_candidate, t + h, t), is_candidate, candidate.number, self.streams
         paths, rate = self.arrangement.mapped(self._thinned, ensemble.paths, *inputs)
         own = Jumping(
@@ -127,7 +135,8 @@ class JumpAdapted(Driver):
             log_density + jnp.log(jnp.where(rate > 0, rate * length, 1)),
         )
         ensemble = ensemble._replace(paths=paths, taken=ensemble.taken + is_moving, own=own)
-        return _Progress(ensemble, target, done + (is_moving & ~is_candidate))
+        has_begun = None if has_begun is None else is_candidate
+        return _Progress(ensemble, target, done + (is_moving & ~is_candidate), has_begun)
 
     def _thinned(
         self, state: PathState, t: Scalar, is_candidate: Array, number: Array, stream: Streams

@@ -219,6 +219,11 @@ def _moments(
     args: PyTree, scheme: Scheme, sde: SDE, t: Any, state: PyTree, h: Any
 ) -> tuple[PyTree, Array, Array]:
     system = bind(sde, state, args)
+    if system.kicks is not None:
+        raise ValueError(
+            "`moments` is the law of a step between impulses, and the drift reads some. Leave "
+            "them out of it, or use `expectation`."
+        )
     needed = ARRAYS_IN_A_STEP * system.d * max(system.d, system.m) * system.dtype.itemsize
     check_fits(f"The moments of {system.d:,} components", needed, "Use `expectation`.")
     x = system.to_vector(state)

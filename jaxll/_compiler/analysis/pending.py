@@ -4,6 +4,7 @@ It cannot be computed, so a function that nothing supplies it to is refused.
 """
 
 from collections.abc import Callable
+from math import inf
 from typing import Any, NoReturn
 
 import jax
@@ -15,6 +16,9 @@ from jaxll._compiler.analysis.deferred import keeps_the_number
 from jaxll._compiler.analysis.dependence import degree_of_result
 from jaxll._compiler.internals import jaxprs_in_params
 from jaxll._compiler.interpreter import bound, equations_in, interpret, rewritten
+
+# These are linear in their last operands, as for a mass matrix.
+_SOLVES = ("custom_linear_solve", "triangular_solve")
 
 pending_p = Primitive("pending")
 
@@ -48,10 +52,14 @@ def degree_in_pending(program: ClosedJaxpr) -> float:
     """A bound on the polynomial degree in all of them. It is infinite within a loop or a branch."""
 
     def rule(equation: JaxprEqn, operands: list[float]) -> list[float]:
-        if not _holds_pending(equation):
-            return [degree_of_result(equation, operands)] * len(equation.outvars)
-        is_plain = equation.primitive is pending_p and not any(operands)
-        return [1 if is_plain else float("inf")] * len(equation.outvars)
+        name = equation.primitive.name
+        if _holds_pending(equation):
+            degree = 1 if equation.primitive is pending_p and not any(operands) else inf
+        elif name in _SOLVES and not any(operands[: -len(equation.outvars)]):
+            degree = max(operands)
+        else:
+            degree = degree_of_result(equation, operands)
+        return [degree] * len(equation.outvars)
 
     return max(interpret(program, [0] * len(program.in_avals), rule, lambda _: 0), default=0)
 

@@ -19,6 +19,7 @@ from jaxll._compiler.cache.calls import call_traced
 from jaxll._compiler.cpu.trigonometry import with_polynomials
 from jaxll._compiler.cpu.unroll import unrolled
 from jaxll._compiler.loop import repeat
+from jaxll._data.signals import Window
 from jaxll._execution.run import PathFaults, Reached, Run
 from jaxll._linalg.basics import Vector
 from jaxll._montecarlo.sampling.totals import evaluate
@@ -137,10 +138,11 @@ def _stepped(run: Run, t: Array, states: Array, span: Array, streams: Streams) -
     """The states after this span, in the run's own scheme and number of substeps."""
     stepper, arrangement = replace(run.stepper, tracker=Tracker(run.system)), run.arrangement
     count, width, h = run.method.substeps, stepper.width, span / run.method.substeps
+    none = run.system.kicks and Window(t, t)
 
     def substep(j: Array, paths: PathState) -> PathState:
         xi = normals(streams, j + 1, width).reshape(width, -1).astype(h.dtype)
-        draws = StepDraws(arrangement.drawn(xi.__getitem__, width), streams, j)
+        draws = StepDraws(arrangement.drawn(xi.__getitem__, width), streams, j, none)
         return arrangement.advanced(stepper, paths, t + j.astype(t.dtype) * h, h, draws)
 
     start = arrangement.arranged(PathState(states, jnp.zeros(len(states), jnp.int32)))

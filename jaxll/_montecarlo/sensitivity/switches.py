@@ -173,6 +173,7 @@ def moving_parts(system: System, job: Job) -> list[Any]:
     start, sources = Point(system, t, x, Streams(*job.seed)), range(len(job.sde.jumps))
     return [
         system.drift(t, x),
+        system.kicks and system.kick(t, x, job.grid.span),
         system.scale(t, x),
         system.walls.distances(t, x) if job.sde.walls else None,
         [system.effect(i, t, x, system.mark(i, jax.random.key(0))) for i in sources],

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxll._base.tracers import is_traced, numpy_for
 from jaxll._base.validation import as_count
-from jaxll._data.signals import Input, warn_outside
+from jaxll._data.signals import Input, Window, at_impulses, warn_outside
 from jaxll._linalg.basics import Scalar
 
 _MOST_STEPS = 2**30
@@ -67,6 +67,12 @@ class Grid(eqx.Module):
             return self.span / self.steps
         each = self.steps // (len(self.offsets) - 1)
         return (self.offsets[index // each + 1] - self.offsets[index // each]) / each
+
+    def window(self, index: Array) -> Window:
+        """The times whose impulses come at the start of this cell."""
+        assert self.ts is not None
+        block, place = divmod(index, self.steps // (len(self.ts) - 1))
+        return Window(self.ts[block], self.ts[block + 1]).only_if(place == 0)
 
     def step_around(self, offsets: Array, length: Scalar | int) -> tuple[Array, Array]:
         """The start and width of the step that holds each offset.
@@ -189,7 +195,14 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
             cells, xp = 1 if in_blocks else steps, numpy_for((t0, t1))
             ts = xp.append(t0 + (t1 - t0) * (np.arange(cells) / cells), t1)
         save_at = ts if save_at is None and saves_every_time else save_at
-        ts = _with_stops(ts, inputs)
+        if any(each.hold == "impulse" for each in inputs):
+            given = [getattr(each, "dtype", float) for each in (times.t0, times.t1, times.ts)]
+            ts = at_impulses(ts, inputs, dtype, *given)
+            t0, t1 = ts[0], ts[-1]
+            if save_at is not None:
+                given.append(getattr(times.save_at, "dtype", float))
+                save_at = at_impulses(save_at, inputs, dtype, *given)
+        ts = _with_stops(ts, inputs, dtype)
         ts = _in_blocks(ts) if in_blocks else ts
         steps = len(ts) - 1
 
@@ -210,11 +223,13 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
     )
 
 
-def _with_stops(ts: Any, inputs: Sequence[Input]) -> Any:
+def _with_stops(ts: Any, inputs: Sequence[Input], dtype: np.dtype) -> Any:
     times = [each.ts for each in inputs]
-    if is_traced((ts, times)):
-        return jnp.sort(jnp.append(ts, jnp.clip(jnp.concatenate(times), ts[0], ts[-1])))
-    stops = np.unique(np.concatenate(times))
+    xp = numpy_for((ts, times))
+    stops = at_impulses(xp.clip(xp.concatenate(times), ts[0], ts[-1]), inputs, dtype)
+    if xp is jnp:
+        return jnp.sort(jnp.append(ts, stops))
+    stops = np.unique(stops)
     stops = stops[(stops > ts[0]) & (stops < ts[-1])]
     following = np.searchsorted(ts, stops)
     distances = np.minimum(ts[following] - stops, stops - ts[following - 1])

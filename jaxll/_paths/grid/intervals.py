@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._data.signals import Window
 from jaxll._paths.grid.grid import Grid, Stop
 
 
@@ -43,6 +44,11 @@ class Interval(NamedTuple):
         width = end - begin
         whole = lax.stop_gradient(grid.width(cell)) + (width - lax.stop_gradient(width))
         return Step(begin, end, jnp.where(is_cut, width, whole), cell)
+
+    def window(self, done: Array) -> Window:
+        """That of the step after `done` others. The rest of a cell that is split has none."""
+        window = self.grid.window(self.start.index + done)
+        return window.only_if(((done > 0) | ~self.start.is_between) & (done < self.steps))
 
 
 def whole_interval(grid: Grid) -> Interval:

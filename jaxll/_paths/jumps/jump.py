@@ -45,11 +45,19 @@ def jump(
         own_rate = jnp.where((edge <= level) & (level < edge + rate), rate, own_rate)
         edge += rate
         chosen += edge <= level
+    effect = effect_of(system, t, state.x, chosen, lambda source: draw_mark(system, source, stream))
+    after = displaced(system, tracker, state, t, effect)
+    return either(own_rate > 0, after, state), own_rate
+
+
+def displaced(
+    system: System, tracker: Tracker, state: PathState, t: Scalar, effect: Vector
+) -> PathState:
+    """The state after a change that takes no time, once the walls and functionals have seen it."""
     x = state.x
-    effect = effect_of(system, t, x, chosen, lambda source: draw_mark(system, source, stream))
     outcome = after_jump(system, t, x, effect)
     faults = outcome.faults | system.faults_of_bounds(system.inside(x), outcome.change)
     after = state.moved(outcome._replace(faults=faults))
     if outcome.is_reset is not None and outcome.place is not None:
         after = either(outcome.is_reset, tracker.after_jump(after, outcome.place, t), after)
-    return either(own_rate > 0, tracker.after_jump(after, after.x, t), state), own_rate
+    return tracker.after_jump(after, after.x, t) if tracker.has_functionals else after

@@ -8,6 +8,7 @@ from jaxll._inference.filtering import filter_states
 from jaxll._inference.fitting.fit import fit
 from jaxll._inference.likelihood import log_likelihood
 from jaxll._inference.particles.likelihood import SimulatedLikelihood, simulated_log_likelihood
+from jaxll._inference.population.result import RandomEffects
 from jaxll._inference.report import Fit
 from jaxll._inference.states import Forecast, Moments, Prediction, States
 from jaxll._linalg.chebyshev import Chebyshev
@@ -68,6 +69,7 @@ __all__ = [
     "Pade",
     "Paths",
     "Prediction",
+    "RandomEffects",
     "Reflect",
     "Reset",
     "Running",

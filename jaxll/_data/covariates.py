@@ -12,6 +12,8 @@ from jaxll._data.numbers import as_floats
 from jaxll._data.signals import Input, changed, columns_of, is_input
 
 Covariates = dict[Any, Any]
+OWN_PARAMETERS = "(own parameters)"
+"""Under this key each series has a vector, and `args.filled(vector)` is its `args`."""
 
 _FORMS = "a list with a dictionary for each series, or a table with a row for each row of the data"
 
@@ -179,7 +181,10 @@ def with_covariates(args: PyTree, covariates: Covariates, series: Any) -> PyTree
             return jnp.asarray(entry)[series]
         return changed(entry, _rows=tuple(jnp.asarray(each)[series] for each in entry._rows))
 
-    return {**(args or {}), **{key: own(entry) for key, entry in covariates.items()}}
+    entries = {key: own(entry) for key, entry in covariates.items()}
+    if OWN_PARAMETERS in entries:
+        args = args.filled(entries.pop(OWN_PARAMETERS))
+    return {**(args or {}), **entries} if entries else args
 
 
 def check_room_in(args: PyTree, covariates: Covariates) -> None:

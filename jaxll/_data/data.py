@@ -123,6 +123,11 @@ class Data:
 
         return over_inputs(converted, tree) if inputs_in(tree) else tree
 
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """Those of the series, or else their numbers."""
+        return tuple(i if each.label is None else each.label for i, each in enumerate(self.series))
+
     def warn_outside_inputs(self, until: Any = None) -> None:
         shared = inputs_in(self.args)
         for each in self.series:

@@ -34,6 +34,8 @@ class Model(eqx.Module):
     substeps: int = eqx.field(static=True)
     is_x64_off: bool = eqx.field(static=True)
     """Whether the user's own setting differs from the program's."""
+    is_vectorised: bool = eqx.field(static=True, default=False)
+    """Whether many filters run side by side, under `vmap`."""
 
     def in_float64(self) -> "Model":
         def wrapped(node: Any) -> Any:

@@ -4,6 +4,7 @@ Arithmetic is in float64 whatever JAX's setting. Only inside the user's own trac
 does it stay in float32.
 """
 
+import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ from jaxll._base.versions import enable_x64, is_x64_on
 from jaxll._base.warnings import report_nan, warn
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._data.covariates import OWN_PARAMETERS, count_series
 from jaxll._data.data import Data, repeated_time
 from jaxll._data.signals import inputs_in, over_inputs
 from jaxll._data.table import Table, Tabulation
@@ -90,6 +92,19 @@ class FittingProblem:
         self.tabulation = Tabulation(self.data, dtype, is_exact, name, held)
         self.table = self.tabulation.table
         self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
+
+    def given(self, args: PyTree, vectors: np.ndarray | None = None) -> "FittingProblem":
+        """With other `args`; or with a template of them, and each series' vector to fill it."""
+        other, table = copy.copy(self), self.table
+        other.args = args
+        if vectors is not None:
+            count = max(count_series(table.covariates), len(vectors))
+            own = {
+                **table.covariates,
+                OWN_PARAMETERS: np.resize(vectors, (count, vectors.shape[1])),
+            }
+            other.table = replace(table, covariates=own, distinct_gaps=None)
+        return other
 
     def precision(self) -> AbstractContextManager[Any]:
         return enable_x64(True) if self._is_outermost else nullcontext()

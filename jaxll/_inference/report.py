@@ -14,6 +14,7 @@ from jaxll._compiler.cache.calls import unchanging_functions
 from jaxll._inference.fitting.exploring import Peak, Profile
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.fitting.parameters import Box
+from jaxll._inference.population.result import RandomEffects
 
 _MOST_ROWS = 40
 # A profile that rises this far above the fit shows that it was no maximum.
@@ -61,9 +62,11 @@ class Fit:
         steps: The number of steps that the optimiser took.
         notes: What the reader must know, such as an estimate at a bound. Each is also a warning.
         time_origin: With dates, the date at which t = 0. Pass it to later calls on other dates.
-        monte_carlo_error: With `particles`, the error in `log_likelihood`; otherwise 0.
+        monte_carlo_error: With `particles` or `random`, the error in `log_likelihood`; otherwise 0.
         is_sandwich: Whether a Gaussian law stood in for the true one. The covariance, errors,
             intervals and profiles then allow for that. Otherwise they rest on the inverse Hessian.
+        random: With `random`, the `RandomEffects`; otherwise None.
+        log_prior: With `priors`, their log density at the estimates; otherwise None.
     """
 
     args: PyTree
@@ -83,9 +86,16 @@ class Fit:
     is_sandwich: bool = False
     _widening: np.ndarray | None = None
     """Each free parameter's standard error, over what the Hessian alone gives."""
+    random: RandomEffects | None = None
+    log_prior: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_objective": None}
+
+    @property
+    def _values(self) -> np.ndarray:
+        """The vector of all the parameters."""
+        return np.array([row.estimate for row in self._rows])
 
     def _place(self, name: Any) -> int:
         found = [i for i, row in enumerate(self._rows) if row.name in (str(name), f"args[{name}]")]
@@ -114,7 +124,7 @@ class Fit:
             )
         if self._widening is not None:
             score *= np.fmax(self._widening[self.names.index(self._rows[place].name)], 1)
-        peak = Peak(np.array([row.estimate for row in self._rows]), self.log_likelihood)
+        peak = Peak(self._values, self.log_likelihood + (self.log_prior or 0))
         with (
             unchanging_functions(),
             objective.problem.precision(),
@@ -158,11 +168,13 @@ class Fit:
         state = "converged" if self.converged else "NOT converged"
         error = f" ± {self.monte_carlo_error:.2g}" if self.monte_carlo_error else ""
         criteria = f"AIC {self.aic:.2f}   BIC {self.bic:.2f}"
+        method = "Maximum likelihood" if self.log_prior is None else "Posterior mode"
         return "\n".join(
             [
-                f"Maximum likelihood on {self.observations:,} values: {state}, {self.steps} steps",
+                f"{method} on {self.observations:,} values: {state}, {self.steps} steps",
                 *lines,
                 f"log-likelihood {self.log_likelihood:.4f}{error}   {criteria}",
+                *(self.random.lines() if self.random else []),
                 *([_SANDWICH] if self.is_sandwich else []),
                 *([] if self.time_origin is None else [f"t = 0 at {self.time_origin}"]),
                 *self.notes,

@@ -94,7 +94,9 @@ class StateSpace:
             if isinstance(model.observation, Emission)
             else Sensor(model.observation, self.system)
         )
-        self.transitions = Transitions(model.scheme, self.system, model.substeps)
+        self.transitions = Transitions(
+            model.scheme, self.system, model.substeps, model.is_vectorised
+        )
         self._check_shapes(model)
 
         is_in_order = jnp.isfinite(table.ts) & (table.gaps >= 0)

@@ -76,13 +76,13 @@ def note_on_linearisation(objective: Objective, values: np.ndarray, total: Total
 
     Hence the start is judged too, and so are the residuals.
     """
-    problem, start = objective.problem, objective.parameters.values
     if objective.form is None or total.excerpt is None:
         return None
-    if doubt := problem.doubt(objective.args(values), total):
+    start, problem = objective.parameters.values, objective.problem_at(values)
+    if doubt := problem.doubt(problem.args, total):
         return doubt.note()
-    at_start = objective.at(start)[0]
-    doubt = problem.doubt(objective.args(start), at_start)
+    at_start, problem = objective.at(start)[0], objective.problem_at(start)
+    doubt = problem.doubt(problem.args, at_start)
     if doubt and _MARGIN * doubt.loss > float(total.value) - float(at_start.value):
         return doubt.note("at the starting `args`, which may truly fit better than the estimates")
     columns = np.asarray(total.residuals).T

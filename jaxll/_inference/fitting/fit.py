@@ -26,9 +26,12 @@ from jaxll._inference.fitting.exploring import Peak, other_start, probe_flats
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.fitting.optimise import Search
 from jaxll._inference.fitting.parameters import Parameters
+from jaxll._inference.fitting.priors import read_priors
 from jaxll._inference.model import DEFAULT_SCHEME
 from jaxll._inference.particles.likelihood import sampling_for
 from jaxll._inference.particles.objective import SimulatedObjective
+from jaxll._inference.population.objective import PopulationObjective
+from jaxll._inference.population.result import random_effects
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.report import Fit, Row
 from jaxll._model.emission import Emission
@@ -64,6 +67,8 @@ def fit(
     time_origin: Any = None,
     particles: int | float | None = None,
     key: Any = None,
+    random: Any = None,
+    priors: dict[Any, Any] | None = None,
 ) -> Fit:
     """Maximise `log_likelihood` over `args`, and find standard errors.
 
@@ -84,6 +89,13 @@ def fit(
         particles: With `key`, maximise `simulated_log_likelihood` instead. That starts from the
             Gaussian fit, unless the model has jumps or an `Emission`.
         substeps: By default 1, or 4 with `particles`.
+        random: Up to ten parameters of which each series has its own value, such as
+            `["ka", ("CL", "V")]`. They are normal on the scale that `bounds` makes unbounded, and
+            those in one tuple are correlated. `args` then holds the typical values, and the
+            likelihood is the marginal one. The spreads are further parameters, named as in
+            `"sd(ka)"` and `"corr(CL,V)"`. A dictionary gives each a standard deviation to start at.
+        priors: By name, a function that gives a parameter's log density, or an object that has
+            `log_prob`. The estimates are then the posterior's mode.
     """
     if is_traced((ts, ys, args, covariates)):
         raise TypeError("`fit` cannot be traced. Under `jit` or `vmap`, use `log_likelihood`.")
@@ -109,18 +121,22 @@ def fit(
         problem = FittingProblem(
             sde, data, observation, scheme, substeps, is_simulated=is_simulated
         )
-        parameters = Parameters(args, bounds, fixed)
+        parameters = Parameters(args, bounds, fixed, random)
+        _check_effects(problem, parameters, is_simulated)
+        priors_read = read_priors(priors, parameters, problem.model.is_x64_off)
         observations = data.count_values(conditional=observation is None)
         with problem.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             sampling = sampling_for(problem, key, particles) if is_simulated else None
             start, steps = parameters.values, 0
+            priors_read.check_start(start)
             if not (sde.jumps or isinstance(observation, Emission)):
-                objective = Objective(problem, parameters)
+                kind = PopulationObjective if parameters.effects else Objective
+                objective = kind(problem, parameters, priors_read)
                 run = partial(_searched, objective, optimizer, max_steps)
                 search, steps = _best_of(objective, run, start, starts)
                 start, starts = _all_values(objective, search), 1
             if sampling is not None:
-                objective = SimulatedObjective(problem, parameters, sampling)
+                objective = SimulatedObjective(problem, parameters, priors_read, sampling)
                 run = partial(_searched, objective, optimizer, max_steps)
                 search, steps = _best_of(objective, run, start, starts, steps)
             result = _report(
@@ -129,6 +145,20 @@ def fit(
     for note in result.notes:
         warn(note)
     return result
+
+
+def _check_effects(problem: FittingProblem, parameters: Parameters, is_simulated: bool) -> None:
+    if parameters.effects and is_simulated:
+        raise ValueError(
+            "`random` cannot be used with `particles`: the integral over the effects needs a "
+            "smooth likelihood at hundreds of nodes for each series. Leave out `particles` and "
+            "`key`; or, with jumps or an `Emission`, fit each series by itself."
+        )
+    if len(problem.data.series) < 2 and np.isin(parameters.spreads, parameters.free).any():
+        raise ValueError(
+            "`random` parameters vary between series, and the data are one series. Give a label "
+            "for each row as `series`."
+        )
 
 
 Run = Callable[[np.ndarray], Search]
@@ -239,7 +269,8 @@ def _beyond_plateaus(objective: Objective, run: Run, search: Search, steps: int)
     free = objective.parameters.free
     for _ in range(_MOST_PLATEAUS):
         outcome = _assessed(objective, search, steps)
-        if len(free) > _MOST_PROBED or not outcome.distance < _CLOSE_ENOUGH:
+        may_probe = objective.may_be_probed and len(free) <= _MOST_PROBED
+        if not (may_probe and outcome.distance < _CLOSE_ENOUGH):
             return outcome
         u, stderr = search.point.u, np.sqrt(np.diag(outcome.covariance))
         scales = np.where(search.box.is_bounded, abs(search.box.bounded(u)[1]), abs(u))
@@ -253,6 +284,14 @@ def _beyond_plateaus(objective: Objective, run: Run, search: Search, steps: int)
         search = run(higher.values)
         steps += search.steps
     return _assessed(objective, search, steps)._replace(distance=np.inf)
+
+
+def _is_zero_spread(parameters: Parameters, outcome: _Outcome) -> np.ndarray:
+    free, deviations = parameters.free, parameters.spreads[: len(parameters.effects)]
+    is_open = (parameters.lower[free] == 0) & (
+        outcome.peak.values[free] < parameters.upper[free] / 2
+    )
+    return outcome.at_bounds & np.isin(free, deviations) & is_open
 
 
 def _notes(objective: Objective, outcome: _Outcome) -> list[str]:
@@ -272,7 +311,13 @@ def _notes(objective: Objective, outcome: _Outcome) -> list[str]:
             f"The fit did not converge in {steps} steps, so the estimates are not a maximum. "
             f"{remedy}"
         )
-    if at_bounds.any():
+    is_zero = _is_zero_spread(parameters, outcome)
+    if is_zero.any():
+        notes.append(
+            f"Estimated as 0: {listed(list(names[is_zero]))}. The series differ in this by no more "
+            "than chance, so it can be left out of `random`. `profile` gives its upper limit."
+        )
+    if (at_bounds := at_bounds & ~is_zero).any():
         notes.append(
             f"At a bound: {listed(list(names[at_bounds]))}. Such an estimate has no standard "
             "error, and the others are conditional on it."
@@ -290,11 +335,10 @@ def _notes(objective: Objective, outcome: _Outcome) -> list[str]:
             f"The Hessian is singular or indefinite: the data do not determine "
             f"{listed(list(names[is_unknown]))} here. Put a redundant parameter in `fixed`."
         )
-    total = objective.at(peak.values)[0]
-    notes.append(problem.note_on_time(objective.args(peak.values), total.surveyed))
+    total, fitted = objective.at(peak.values)[0], objective.problem_at(peak.values)
+    notes.append(fitted.note_on_time(fitted.args, total.surveyed))
     notes.append(note_on_linearisation(objective, peak.values, total))
-    if isinstance(objective, SimulatedObjective):
-        notes.append(objective.note_on_collapse(peak.values))
+    notes += objective.notes(peak.values)
     if distance < _CLOSE_ENOUGH:
         errors = np.zeros(len(names))
         if isinstance(objective, SimulatedObjective):
@@ -312,22 +356,22 @@ def _report(objective: Objective, outcome: _Outcome, observations: int) -> Fit:
     values = outcome.peak.values
     stderr = np.sqrt(np.diag(outcome.reported))
     rows = [Row(*pair, 0.0, "fixed") for pair in zip(parameters.names, values, strict=True)]
-    for i, place in enumerate(parameters.free):
-        remark = (
-            "at a bound"
-            if outcome.at_bounds[i]
-            else "not determined"
-            if np.isnan(stderr[i])
-            else ""
-        )
+    remarks = np.select(
+        [_is_zero_spread(parameters, outcome), outcome.at_bounds, np.isnan(stderr)],
+        ["is 0", "at a bound", "not determined"],
+        "",
+    ).tolist()
+    for place, error, remark in zip(parameters.free, stderr, remarks, strict=True):
         limits = parameters.lower[place], parameters.upper[place]
-        rows[place] = Row(parameters.names[place], values[place], stderr[i], remark, *limits)
+        rows[place] = Row(parameters.names[place], values[place], error, remark, *limits)
+    log_prior = float(objective.priors.with_gradient(values)[0]) if objective.priors else None
+    is_population = isinstance(objective, PopulationObjective)
     return Fit(
         args=parameters.shaped(values[parameters.free]),
         stderr=parameters.shaped(stderr, fixed_value=0.0),
         covariance=outcome.reported,
         names=tuple(parameters.names[place] for place in parameters.free),
-        log_likelihood=outcome.peak.height,
+        log_likelihood=outcome.peak.height - (log_prior or 0),
         observations=observations,
         converged=bool(outcome.distance < _CLOSE_ENOUGH and not outcome.on_plateaus),
         steps=outcome.steps,
@@ -338,4 +382,6 @@ def _report(objective: Objective, outcome: _Outcome, observations: int) -> Fit:
         monte_carlo_error=objective.error_of(values),
         is_sandwich=outcome.sandwich is not None,
         _widening=stderr / np.sqrt(np.diag(outcome.covariance)),
+        random=random_effects(objective, values) if is_population else None,  # type: ignore[arg-type]
+        log_prior=log_prior,
     )

@@ -1,4 +1,4 @@
-"""The log-likelihood as a function of a vector of all the parameters, from one compiled program."""
+"""The log-likelihood, plus any log prior, as a function of a vector of all the parameters."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +15,7 @@ from jaxll._compiler.cache.programs import Effort
 from jaxll._data.table import Table
 from jaxll._inference.fitting.optimise import Search
 from jaxll._inference.fitting.parameters import Box, Parameters, Template
+from jaxll._inference.fitting.priors import Priors
 from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.likelihood import total_log_density
 from jaxll._inference.model import Model, effort_for
@@ -30,6 +31,8 @@ class Form(eqx.Module):
     has_exact_transitions: bool = eqx.field(static=True)
     is_gaussian: bool = eqx.field(static=True)
     may_hide_noise: bool = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    """That of the state."""
 
 
 class Filter(eqx.Module):
@@ -37,8 +40,8 @@ class Filter(eqx.Module):
 
     def total(self, space: StateSpace) -> tuple[Total, Any]:
         """With whatever else the filter reports: here, the model's `Form`."""
-        form = Form(space.has_exact_transitions, space.is_gaussian, space.may_hide_noise)
-        return gaussian_scores(space).total(), form
+        flags = space.has_exact_transitions, space.is_gaussian, space.may_hide_noise
+        return gaussian_scores(space).total(), Form(*flags, space.system.d)
 
     def effort(self, table: Table) -> Effort:
         return effort_for(table)
@@ -70,9 +73,11 @@ class Objective:
     """Its methods must be called inside the problem's `precision()`."""
 
     has_smooth_values = True
+    may_be_probed = True
+    """Whether heights far apart can be compared to a thousandth, and soon."""
 
-    def __init__(self, problem: FittingProblem, parameters: Parameters) -> None:
-        self.problem, self.parameters = problem, parameters
+    def __init__(self, problem: FittingProblem, parameters: Parameters, priors: Priors) -> None:
+        self.problem, self.parameters, self.priors = problem, parameters, priors
         self._table = jax.device_put(problem.table)
         try:
             # With room for the fixed parameters too, freeing or fixing one compiles nothing.
@@ -82,23 +87,33 @@ class Objective:
             self._use(parameters.template(problem.args, only_free=True))
 
     def _use(self, template: Template) -> None:
-        self._template, self._entries, values = template, template.entries(), self.parameters.values
-        reported = self._evaluated(self._filter_near(values), values)[2]
+        self.template, self._entries, values = template, template.entries(), self.parameters.values
+        reported = self._likelihood(self._filter_near(values), values)[2]
         self.form = reported if isinstance(reported, Form) else None
 
-    def _filter_near(self, values: np.ndarray, model: Model | None = None) -> Filter:
+    def _filter_near(self, values: np.ndarray, model: Model | None = None) -> Any:
         """One whose likelihood is smooth near these values."""
         return Filter()
 
-    def _evaluated(
-        self, method: Filter, values: np.ndarray, model: Model | None = None
+    def _likelihood(
+        self, method: Any, values: np.ndarray, model: Model | None = None
     ) -> tuple[np.ndarray, Total, Any]:
         """The gradient has 0 for any parameter that the program holds constant."""
-        inputs = model or self.problem.model, self._table, self._template, values[self._entries]
+        inputs = model or self.problem.model, self._table, self.template, values[self._entries]
         slopes, total, reported = _PROGRAMS[method.effort(self._table)](None, method, *inputs)
         gradient = np.zeros_like(self.parameters.values)
         gradient[self._entries] = slopes
         return gradient, total, reported
+
+    def _evaluated(
+        self, method: Any, values: np.ndarray, model: Model | None = None
+    ) -> tuple[np.ndarray, Total, Any]:
+        """The same, with the priors."""
+        gradient, total, reported = self._likelihood(method, values, model)
+        if not self.priors:
+            return gradient, total, reported
+        density, slopes = self.priors.with_gradient(values)
+        return gradient + slopes, total._replace(value=np.asarray(total.value) + density), reported
 
     def at(self, values: np.ndarray, model: Model | None = None) -> tuple[Total, np.ndarray]:
         """With the gradient."""
@@ -117,10 +132,14 @@ class Objective:
             ahead, behind = (np.asarray(self.at(each)[0].densities) for each in ends)
             return (ahead - behind) / (ends[0, place] - ends[1, place])
 
-        scores, count = np.stack(list(map(slopes, places, steps)), 1), len(self.problem.data.series)
-        if self.problem.table.is_complete or count < max(_MANY_SERIES, 2 * len(places)):
+        scores = np.stack(list(map(slopes, places, steps)), 1)
+        if self.problem.table.is_complete or not self.has_many_series(len(places)):
             return scores
         return np.stack([np.bincount(self.problem.table.series, each) for each in scores.T], 1)
+
+    def has_many_series(self, parameters: int) -> bool:
+        """Whether their slopes are enough to estimate a covariance."""
+        return len(self.problem.data.series) >= max(_MANY_SERIES, 2 * parameters)
 
     def climb(
         self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
@@ -132,21 +151,57 @@ class Objective:
         """The Monte Carlo error in the log-likelihood."""
         return 0.0
 
+    def notes(self, values: np.ndarray) -> list[str | None]:
+        """On the method itself, at the estimates."""
+        return []
+
     def args(self, values: Any) -> PyTree:
-        return self._template.filled(values[self._entries])
+        return self.template.filled(values[self._entries])
+
+    def problem_at(self, values: np.ndarray) -> FittingProblem:
+        """With each series' `args` as these values make them."""
+        return self.problem.given(self.args(values))
+
+    @property
+    def effect_count(self) -> int:
+        return len(self.parameters.effects)
+
+    def typical_values(self, values: np.ndarray) -> np.ndarray:
+        """The vector that fills `template`."""
+        return values[self._entries]
+
+    def own_values(self, values: np.ndarray) -> np.ndarray:
+        """That vector for each series, given its data."""
+        return np.tile(self.typical_values(values), (len(self.problem.data.series), 1))
+
+    def drawn_values(self, values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """That vector for new series, from a standard normal draw for each effect."""
+        return np.tile(self.typical_values(values), (*normals.shape[:-1], 1))
 
     def value(self, values: Any, model: Model | None = None) -> Array:
         """Without the gradient. `values` may be traced."""
+        value = self._log_likelihood(values, model)
+        return value + self.priors.with_gradient(values)[0] if self.priors else value
+
+    def _log_likelihood(self, values: Any, model: Model | None) -> Array:
         return total_log_density(self.args(values), model or self.problem.model, self._table).value
 
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         """Over these parameters, from these values of them all."""
         box = Box(self.parameters.lower[free], self.parameters.upper[free])
-        loss = partial(self._loss, self._filter_near(values), free, values, box)
-        return Search(loss, box, box.unbounded(values[free]))
+        method = self._filter_near(values)
+        loss, rough = (
+            each and partial(self._loss, each, free, values, box)
+            for each in (method, self._rough(method))
+        )
+        return Search(loss, box, box.unbounded(values[free]), rough)
+
+    def _rough(self, method: Any) -> Any:
+        """A far cheaper method with about the same curvature, if there is one."""
+        return None
 
     def _loss(
-        self, method: Filter, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray
+        self, method: Any, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray
     ) -> tuple[float, np.ndarray]:
         values = values.copy()
         values[free], slopes = box.bounded(u)

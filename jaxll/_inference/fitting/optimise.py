@@ -41,11 +41,17 @@ def _lbfgs_move(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
 
 
 class Search:
-    """A search in the coordinates of `box`. `point` is the best so far."""
+    """A search in the coordinates of `box`. `point` is the best so far.
 
-    def __init__(self, objective: Loss, box: Box, start: np.ndarray) -> None:
-        self._objective, self.box, self._start = objective, box, start
-        self.point, self.steps = self._at(start), 0
+    A `rough` objective, if there is one, is far cheaper and serves to precondition.
+    """
+
+    def __init__(
+        self, objective: Loss, box: Box, start: np.ndarray, rough: Loss | None = None
+    ) -> None:
+        self._objective, self.box, self._start, self._rough = objective, box, start, rough
+        self.first = self.point = self._at(start)
+        self.steps = 0
         self.units = np.where(box.is_bounded | (start == 0), 1, abs(start))
         self._caps = np.where(box.is_bounded, 1, np.inf)
         self._latest: tuple[float, np.ndarray | None] = np.inf, None
@@ -65,12 +71,17 @@ class Search:
             self._latest = self.point.value, matrix
         return matrix
 
+    def _rough_hessian(self) -> np.ndarray:
+        if self._rough is None:
+            return self.hessian()
+        return hessian(self._rough, self.point.u, self.units, self._caps)
+
     def run_lbfgs(self, max_steps: int) -> None:
         """Rounds of L-BFGS, each in coordinates that the Hessian at its start makes round."""
         while self.steps < max_steps:
             before, basis, last = self.point.value, None, max_steps
             if len(self.units) <= _MOST_PRECONDITIONED:
-                curvature = analyse(self.hessian(), self.units, self._caps)
+                curvature = analyse(self._rough_hessian(), self.units, self._caps)
                 self.units, basis = curvature.units, curvature.whitening(1e-4)
                 last = min(self.steps + _STEPS_IN_A_ROUND, max_steps)
             self._round(basis, last)

@@ -11,10 +11,12 @@ import numpy as np
 from jaxll._base.names import as_names, entry_names, places_of
 from jaxll._base.tracers import PyTree
 from jaxll._data.signals import is_input
+from jaxll._inference.fitting.effects import read_effects
 
 # A start on a bound moves this far inside, as a share of the interval or of max(|bound|, 1).
 _INSET = 1e-3
 _LARGEST_FIXED_LEAF = 64
+_USUAL_SPREAD = 0.5
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -42,9 +44,12 @@ class Template(eqx.Module):
 
 
 class Parameters:
-    """Every float and Python integer in `args`, in order. `free` indexes the unfixed ones."""
+    """Every float and Python integer in `args`, in order, and then the spreads of any effects.
 
-    def __init__(self, args: PyTree, bounds: Any, fixed: Any) -> None:
+    `free` indexes the unfixed ones, and `spreads` those last ones.
+    """
+
+    def __init__(self, args: PyTree, bounds: Any, fixed: Any, random: Any = None) -> None:
         pairs, self._structure = jax.tree.flatten_with_path(args, is_leaf=is_input)
         self._leaves = [leaf for _, leaf in pairs]
         self._slices: dict[int, slice] = {}
@@ -54,7 +59,11 @@ class Parameters:
                 self._slices[i] = slice(len(self.names), len(self.names) + np.size(leaf))
                 self.names += entry_names(path, np.shape(leaf))
         values = [np.ravel(self._leaves[i]).astype(float) for i in self._slices]
-        self.values = np.concatenate([np.zeros(0), *values])
+        self.effects, deviations = read_effects(random, self.names)
+        spreads = np.append(deviations, np.zeros(len(self.effects.pairs)))
+        self.spreads = len(self.names) + np.arange(len(spreads))
+        self.names += self.effects.spread_names(self.names)
+        self.values = np.concatenate([*values, spreads])
 
         is_free = np.ones(len(self.names), bool)
         for name in as_names(fixed):
@@ -66,12 +75,26 @@ class Parameters:
                 "and leave at least one out of `fixed`."
             )
         self.lower, self.upper = self._read_bounds(bounds)
+        self._start_spreads()
+        self._check_start()
 
     def named(self, argument: str, name: Any) -> list[int]:
         return places_of(argument, name, self.names)
 
+    def by_leaf(self, places: list[int]) -> list[np.ndarray]:
+        """These places, each whole leaf's in its own shape, and any others one by one."""
+        rest, leaves = set(places), []
+        for i, where in self._slices.items():
+            if rest >= set(own := range(where.start, where.stop)) and own:
+                leaves.append(np.reshape(own, np.shape(self._leaves[i])))
+                rest -= set(own)
+        return [*leaves, *map(np.array, sorted(rest))]
+
     def _read_bounds(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.full((2, len(self.names)), [[-np.inf], [np.inf]])
+        deviations, correlations = np.split(self.spreads, [len(self.effects)])
+        lower[deviations], lower[correlations], upper[correlations] = 0, -1, 1
+        widest = lower.copy(), upper.copy()
         if not isinstance(bounds, Mapping | None):
             raise TypeError(
                 f'`bounds` must be a dictionary such as {{"sigma": (0, None)}}, got {bounds!r}. '
@@ -88,7 +111,35 @@ class Parameters:
                     f"`bounds[{name!r}]` must be a pair (lower, upper) of numbers, arrays of the "
                     f"parameter's shape, or None; got {pair!r}."
                 ) from error
-        for name, value, low, high in zip(self.names, self.values, lower, upper, strict=True):
+        return np.maximum(lower, widest[0]), np.minimum(upper, widest[1])
+
+    def usual_spreads(self) -> np.ndarray:
+        """For each effect, a standard deviation of the order that its start suggests."""
+        places = list(self.effects.places)
+        is_sized = ~Box(self.lower[places], self.upper[places]).is_bounded
+        is_sized &= self.values[places] != 0
+        return _USUAL_SPREAD * np.where(is_sized, abs(self.values[places]), 1)
+
+    def _start_spreads(self) -> None:
+        triples = zip(self.effects.places, self.spreads, self.usual_spreads(), strict=False)
+        for typical, place, usual in triples:
+            name, is_open = self.names[typical], np.isnan(self.values[place])
+            if is_open and place not in self.free:
+                raise ValueError(
+                    f"`fixed` names {self.names[place]!r}, which has no value. Give it one, as in "
+                    f"`random={{{name!r}: 0.3}}`."
+                )
+            if self.values[typical] in (self.lower[typical], self.upper[typical]):
+                raise ValueError(
+                    f"`args` starts {name!r} on a bound, where it cannot vary between series. "
+                    "Start it inside its bounds, or leave it out of `random`."
+                )
+            if is_open:
+                self.values[place] = np.clip(usual, self.lower[place], self.upper[place])
+
+    def _check_start(self) -> None:
+        columns = self.names, self.values, self.lower, self.upper
+        for name, value, low, high in zip(*columns, strict=True):
             if not low < high:
                 raise ValueError(
                     f"The bounds of {name!r}, ({low}, {high}), leave no room. Put the lower one "
@@ -99,14 +150,14 @@ class Parameters:
                     f"`args` starts {name!r} at {value}, outside its bounds ({low}, {high}). "
                     "Start from a finite value inside them."
                 )
-        return lower, upper
 
     def template(self, args: PyTree, only_free: bool) -> Template:
         """For `args` as a program takes them. A large leaf that is all fixed stays as it is."""
+        varied = np.append(self.free, self.effects.places)
         places = tuple(
             (i, where.start, np.shape(self._leaves[i]))
             for i, where in self._slices.items()
-            if ((self.free >= where.start) & (self.free < where.stop)).any()
+            if ((varied >= where.start) & (varied < where.stop)).any()
             or not (only_free or where.stop - where.start > _LARGEST_FIXED_LEAF)
         )
         others = jax.tree.leaves(args, is_leaf=is_input)

@@ -123,7 +123,8 @@ def run_filter(space: StateSpace) -> Filtered:
     each = transitions.written_out(step)
     if len(table.ts) * system.d**2 * transitions.substeps > _MOST_KEPT_FOR_A_GRADIENT:
         each = jax.checkpoint(each, prevent_cse=False)
-    return as_small_call(partial(lax.scan, each))(first, rows)[1]
+    loop = partial(lax.scan, each)
+    return (loop if space.model.is_vectorised else as_small_call(loop))(first, rows)[1]
 
 
 def scores_of(space: StateSpace, record: Filtered) -> Scores:

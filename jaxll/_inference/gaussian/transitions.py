@@ -49,9 +49,11 @@ def with_impulses(
 
 
 class Transitions:
-    def __init__(self, scheme: Scheme, system: System, substeps: int) -> None:
+    def __init__(
+        self, scheme: Scheme, system: System, substeps: int, is_vectorised: bool = False
+    ) -> None:
         self.scheme, self.system, self.substeps = scheme, system, substeps
-        is_worth_it = system.d <= longest_written_out(_LARGEST_UNROLLED)
+        is_worth_it = is_vectorised or system.d <= longest_written_out(_LARGEST_UNROLLED)
         self._is_small = is_worth_it and profile_of(scheme, system).prefers_scalars
 
     def across(

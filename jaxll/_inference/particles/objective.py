@@ -25,6 +25,7 @@ from jaxll._inference.fitting.diagnostics import listed
 from jaxll._inference.fitting.objective import Filter, Objective
 from jaxll._inference.fitting.optimise import Search
 from jaxll._inference.fitting.parameters import Parameters
+from jaxll._inference.fitting.priors import Priors
 from jaxll._inference.model import Model
 from jaxll._inference.particles.filter import FrozenDraws, run_particles
 from jaxll._inference.particles.likelihood import (
@@ -74,10 +75,12 @@ _values_only = compiled(simulated, Effort.LESS)
 
 
 class SimulatedObjective(Objective):
-    def __init__(self, problem: FittingProblem, parameters: Parameters, sampling: Sampling) -> None:
+    def __init__(
+        self, problem: FittingProblem, parameters: Parameters, priors: Priors, sampling: Sampling
+    ) -> None:
         self._sampling = sampling
         self.has_smooth_values = bool(problem.table.is_complete) and not problem.model.sde.jumps
-        super().__init__(problem, parameters)
+        super().__init__(problem, parameters, priors)
 
     def _fresh(self, values: Any, sampling: Sampling, model: Model | None = None) -> Simulated:
         """A run that makes its own choices."""
@@ -96,7 +99,7 @@ class SimulatedObjective(Objective):
         frozen = self._fresh(values, sampling).frozen if freezes else None
         return _ParticleFilter(sampling, frozen, is_run_once=not is_own)
 
-    def value(self, values: Any, model: Model | None = None) -> Array:
+    def _log_likelihood(self, values: Any, model: Model | None) -> Array:
         return self._fresh(values, self._sampling, model).total.value
 
     def climb(
@@ -135,8 +138,8 @@ class SimulatedObjective(Objective):
         # This key's own error is in every move too.
         return np.sqrt(np.mean(np.square(moves), axis=0) / 2)
 
-    def note_on_collapse(self, values: np.ndarray) -> str | None:
-        return note_on_collapse(self.problem, self._fresh(values, self._sampling))
+    def notes(self, values: np.ndarray) -> list[str | None]:
+        return [note_on_collapse(self.problem, self._fresh(values, self._sampling))]
 
     def note_on_errors(
         self, values: np.ndarray, stderr: np.ndarray, errors: np.ndarray

@@ -1,0 +1,116 @@
+"""Subjects' log-likelihoods at many values of the parameters, from one program of a fixed size."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
+from jaxll._data.table import Table
+from jaxll._inference.fitting.parameters import Template
+from jaxll._inference.gaussian.filter import gaussian_scores
+from jaxll._inference.model import Model
+from jaxll._inference.problem import FittingProblem
+from jaxll._inference.statespace import StateSpace
+from jaxll._inference.subjects import Extents, extents_of, one_series
+from jaxll._linalg.basics import Scalar, Vector
+from jaxll._linalg.factor import LARGEST_UNPIVOTED
+
+# Filters in one call. XLA shares a multiple of 48 evenly among its threads.
+_FEWEST, _MOST, _MOST_ON_AN_ACCELERATOR = 48, 1536, 49152
+_MOST_ENTRIES = 2**19
+# Shorter subjects get a program of their own if that saves so many rows, which repays compiling.
+_ROWS_WORTH_A_PROGRAM, _MOST_LENGTHS = 2000, 3
+
+
+def subject_log_likelihood(
+    model: Model, table: Table, template: Template, length: int, vector: Vector, extent: Extents
+) -> Scalar:
+    args, own = one_series(template.filled(vector), table, extent, length)
+    return gaussian_scores(StateSpace(model, own, args)).total().value
+
+
+def mapped_over_subjects(fn: Any, model: Model, *columns: Any) -> Any:
+    if model.is_vectorised:
+        return jax.vmap(fn)(*columns)
+    return jax.lax.map(lambda row: fn(*row), columns)
+
+
+def _batch(
+    _: None,
+    model: Model,
+    table: Table,
+    template: Template,
+    vectors: Array,
+    extents: Extents,
+    length: int,
+    has_slopes: bool,
+) -> Any:
+    one = partial(subject_log_likelihood, model, table, template, length)
+    return mapped_over_subjects(
+        jax.value_and_grad(one) if has_slopes else one, model, vectors, extents
+    )
+
+
+_PROGRAM = compiled(_batch, Effort.LESS)
+
+
+class Batch:
+    def __init__(self, problem: FittingProblem, table: Table, template: Template, d: int) -> None:
+        self._inputs, self._model, self._d = (table, template), problem.model, d
+        # A CPU is far quicker to take in turn the filters that are not written out as scalars.
+        self._is_vectorised = d <= LARGEST_UNPIVOTED or jax.default_backend() != "cpu"
+        self.extents = extents_of(problem.tabulation)
+        self.lengths = _padded_lengths(np.asarray(self.extents.count))
+        self.count = len(self.lengths)
+
+    @property
+    def work(self) -> int:
+        """About how many entries of covariances one node of every subject takes to update."""
+        return int(self.lengths.sum()) * self._model.substeps * self._d**2
+
+    def __call__(
+        self, subjects: np.ndarray, vectors: np.ndarray, model: Model | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For vectors of shape (subjects, nodes, entries). With another model, the slopes are 0."""
+        flat, owners = vectors.reshape(-1, vectors.shape[-1]), subjects.repeat(vectors.shape[1])
+        values, slopes, started = np.empty(len(flat)), np.zeros_like(flat), []
+        used = replace(model or self._model, is_vectorised=self._is_vectorised)
+        for length in np.unique(self.lengths[subjects]).tolist():
+            all_lanes, width = np.flatnonzero(self.lengths[owners] == length), self._width(length)
+            for lanes in np.split(all_lanes, range(width, len(all_lanes), width)):
+                filled = np.resize(lanes, width)
+                extents = Extents(*(each[owners[filled]] for each in self.extents))
+                inputs = used, *self._inputs, flat[filled], extents
+                started.append((lanes, _PROGRAM(None, *inputs, length, model is None)))
+        for lanes, found in started:
+            if model is None:
+                found, slopes[lanes] = found[0], np.asarray(found[1])[: len(lanes)]
+            values[lanes] = np.asarray(found)[: len(lanes)]
+        return values.reshape(vectors.shape[:2]), slopes.reshape(vectors.shape)
+
+    def _width(self, length: int) -> int:
+        """The search makes many calls with a few nodes a subject, which a wider one would pad."""
+        is_cpu = jax.default_backend() == "cpu"
+        wanted = 2 * np.count_nonzero(self.lengths == length) if is_cpu else _MOST_ON_AN_ACCELERATOR
+        room = _MOST_ENTRIES * (1 if is_cpu else 16) / (length * self._model.substeps * self._d**2)
+        width = _FEWEST * 2 ** max(int(np.ceil(np.log2(wanted / _FEWEST))), 0)
+        while width > 1 and width > min(room, _MOST if is_cpu else np.inf):
+            width //= 2
+        return width
+
+
+def _padded_lengths(counts: np.ndarray) -> np.ndarray:
+    """For each subject, the number of rows of the program that takes it."""
+    lengths = np.full_like(counts, counts.max())
+    for _ in range(_MOST_LENGTHS - 1):
+        trials = (np.where(counts <= n, np.minimum(lengths, n), lengths) for n in np.unique(counts))
+        best = min(trials, key=np.sum)
+        if lengths.sum() - best.sum() < max(_ROWS_WORTH_A_PROGRAM, lengths.sum() / 3):
+            break
+        lengths = best
+    return lengths

@@ -1,0 +1,139 @@
+"""A quadratic in place of each subject's log-likelihood, which says where to put its nodes.
+
+With the population's normal law it gives a Gaussian close to the subject's posterior, for any
+typical values and spreads, even a spread of 0. So the nodes follow the parameters, and only the
+model's first derivatives are needed. Richard and Zhang (2007), "Efficient high-dimensional
+importance sampling".
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._compiler.cache.programs import Effort
+from jaxll._inference.fitting.effects import Effects
+from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
+
+# A direction in which the nodes spread by less than this share of its scale is left as it was.
+_RIDGE = 1e-6
+
+
+class Population(NamedTuple):
+    """The parameters, as the sites need them."""
+
+    mean: Any
+    """The typical values, on the scale where the effects are normal."""
+    shared: Any
+    """The other free parameters, on their unbounded scales."""
+    spreads: Any
+
+
+class Sites(NamedTuple):
+    """For each subject, the log-likelihood's slope in the effects, to first order."""
+
+    point: Any
+    shared: Any
+    slope: Any
+    """At those effects and shared parameters."""
+    curvature: Any
+    """Minus the derivative of the slope in the effects. It is positive semidefinite."""
+    cross: Any
+    """Its derivative in the shared parameters."""
+
+
+class Proposal(NamedTuple):
+    """A standard normal z stands for the whitened effects centre + root z."""
+
+    centre: Any
+    root: Any
+
+
+class NodeMeans(NamedTuple):
+    """Means over a subject's posterior, of z and of the log-likelihood's slope s in the effects."""
+
+    z: Any
+    zz: Any
+    s: Any
+    sz: Any
+
+
+def proposal(factor: Matrix, population: Population, site: Sites) -> Proposal:
+    """For one subject, whose effects are the mean plus `factor` times the whitened ones."""
+    slope = site.slope + site.curvature @ (site.point - population.mean)
+    slope += site.cross @ (population.shared - site.shared)
+    root = _inverse_root(identity_like(factor) + factor.T @ site.curvature @ factor)
+    return Proposal(root @ (root.T @ (factor.T @ slope)), root)
+
+
+def _inverse_root(M: Matrix) -> Matrix:
+    """The upper triangular S with SᵀMS = I, by Gram–Schmidt. Batched LAPACK calls can deadlock."""
+    numbers = jnp.arange(len(M))
+
+    def orthogonalised(S: Matrix, j: Array) -> tuple[Matrix, None]:
+        column = S @ (numbers == j).astype(S.dtype)
+        column *= lax.rsqrt(column @ M @ column)
+        rest = S - jnp.outer(column, jnp.where(numbers > j, column @ M @ S, 0))
+        return jnp.where((numbers == j)[None], column[:, None], rest), None
+
+    return lax.scan(orthogonalised, identity_like(M), numbers)[0]
+
+
+def log_density_of(placed: Proposal, z: Vector, zz: Matrix) -> Scalar:
+    """The population's mean log density as a law of z, less a constant, given two moments of z."""
+    centre, root = placed
+    squares = centre @ centre + 2 * centre @ root @ z + (root * (root @ zz)).sum()
+    return jnp.log(diagonal(root)).sum() - squares / 2
+
+
+@partial(compiled, effort=Effort.LESS)
+def proposals(population: Population, effects: Effects, sites: Sites) -> Proposal:
+    return jax.vmap(partial(proposal, effects.factor(population.spreads), population))(sites)
+
+
+@partial(compiled, effort=Effort.LESS)
+def slopes_through_nodes(
+    population: Population, effects: Effects, sites: Sites, means: NodeMeans
+) -> Population:
+    """Each subject's slope of its quadrature, but for the shared parameters' part in the model."""
+
+    def mean_log_weight(population: Population, site: Sites, means: NodeMeans) -> Scalar:
+        factor = effects.factor(population.spreads)
+        placed = proposal(factor, population, site)
+        # The log-likelihood enters by its tangent at each node.
+        moved = means.s @ (population.mean + factor @ placed.centre)
+        moved += (means.sz * (factor @ placed.root)).sum()
+        return moved + log_density_of(placed, means.z, means.zz)
+
+    return jax.vmap(partial(jax.grad(mean_log_weight), population))(sites, means)
+
+
+def refitted(
+    sites: Sites,
+    shared: np.ndarray,
+    nodes: np.ndarray,
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
+) -> Sites:
+    """By weighted least squares on the slopes at the nodes, in the effects and then the rest.
+
+    Under the posterior's own weights, that matches its mean and covariance, by Stein's identity.
+    """
+    count, units = nodes.shape[-1], scales[:, :, None] * scales[:, None]
+    point, slope = ((weights[:, None] @ each)[:, 0] for each in (nodes, slopes))
+    offsets = (nodes - point[:, None]) / scales[:, None]
+    old = np.concatenate([-sites.curvature, sites.cross], 2) * scales[:, :, None]
+    weighted = offsets.mT * weights[:, None]
+    normal = weighted @ offsets + _RIDGE**2 * np.eye(count)
+    new = old + np.linalg.solve(normal, weighted @ (slopes - slope[:, None] - offsets @ old))
+    new = new / scales[:, :, None]
+    bends, axes = np.linalg.eigh(-(new[..., :count] + new[..., :count].mT) / 2 * units)
+    curvature = (axes * np.maximum(bends, 0)[:, None]) @ axes.mT / units
+    shared = np.tile(shared, (len(point), 1))
+    return Sites(point, shared, slope[:, :count], curvature, new[..., count:])

@@ -410,7 +410,7 @@ class _Records:
             is_repeat = self.is_reading[i] and kind in read
             must_follow = (
                 is_changed[i]
-                or (is_dosed and self.is_reading[i])
+                or (is_dosed and not self._is_dose[i])
                 or (is_repeat and any(each[i] != each[read[kind]] for each in limits))
             )
             if is_later[i] or must_follow:

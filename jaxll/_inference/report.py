@@ -15,6 +15,7 @@ from jaxll._inference.fitting.exploring import Peak, Profile
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.fitting.parameters import Box
 from jaxll._inference.population.result import RandomEffects
+from jaxll._inference.replicates import simulate_fit
 
 _MOST_ROWS = 40
 # A profile that rises this far above the fit shows that it was no maximum.
@@ -138,6 +139,35 @@ class Fit:
                 f"{peak.height:.4f}, so the interval is wrong. Fit again with more `starts`."
             )
         return low, high
+
+    def simulate(
+        self,
+        key: Any,
+        replicates: int | None = None,
+        *,
+        ts: Any = None,
+        ys: Any = None,
+        series: Any = None,
+        covariates: Any = None,
+        substeps: int | None = None,
+    ) -> Any:
+        """New data from the model at the estimates, as NumPy arrays laid out like `ys`.
+
+        They have the data's times, covariates, missing values and limits. Each series starts from a
+        draw of the prior or, with no `Observation`, from its first row. With `random`, each is a
+        new subject. A frame's columns come back in a dictionary if the model names them.
+
+        Args:
+            replicates: How many sets of data, on a new first axis. By default one, with no axis.
+            ts: With `series` and `covariates`, another design, as `fit` takes it and
+                `dose_records` gives it.
+            ys: On another design, NaN where no value is wanted. If it is all NaN, or has only the
+                first row of each series of exact data, every value is given.
+            substeps: The steps between two rows. By default a pilot run finds how many are needed.
+                A linear model with no jumps is exact in one.
+        """
+        design = {"ts": ts, "ys": ys, "series": series, "covariates": covariates}
+        return simulate_fit(self, key, replicates, **design, substeps=substeps)
 
     @property
     def aic(self) -> float:

@@ -29,6 +29,7 @@ from jaxll._data.data import Data, repeated_time
 from jaxll._data.signals import inputs_in, over_inputs
 from jaxll._data.table import Table, Tabulation
 from jaxll._inference.gaussian.linearisation import Doubt, doubt_about
+from jaxll._inference.gaussian.skewness import Skewness, skewness_of
 from jaxll._inference.matching import match_columns
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
@@ -150,12 +151,31 @@ class FittingProblem:
         for note in filter(None, (*notes, self.note_on_time(self.args, total.surveyed))):
             warn(note)
 
-    def doubt(self, args: PyTree, total: Total, of_states: bool = False) -> Doubt | None:
+    @property
+    def is_censored(self) -> np.ndarray:
+        """For each value of the table, at its `args`. Inside `precision()`, and no trace."""
+        if not self.has_limits:
+            return np.zeros(self.table.ys.shape, bool)
+        return np.asarray(_sides(self.args, self.model, self.table)) != 0
+
+    def doubt(self, args: PyTree, total: Total, of_states: bool = False) -> Doubt | Skewness | None:
         """Why the Gaussian filter is too rough for the model, if it is."""
-        inputs = args, self.model, self.table
-        if total.excerpt is None or is_traced((inputs, total)) or total.faults:
+        inputs, excerpt = (args, self.model, self.table), total.excerpt
+        if excerpt is None or is_traced((inputs, total)) or total.faults:
             return None
-        return doubt_about(*inputs, total.excerpt, of_states)
+        if not self.has_limits:
+            return doubt_about(*inputs, excerpt, of_states)
+        is_censored = self.is_censored
+        if not _is_gaussian.static_result(*inputs):
+            # A limit that the prediction has passed says little, and is taken as missing.
+            is_passed = is_censored & (np.asarray(total.residuals) == 0)
+            table = replace(self.table, ys=np.where(is_passed, np.nan, self.table.ys))
+            if doubt := doubt_about(args, self.model, table, excerpt, of_states):
+                return doubt
+        # A state that is known keeps no skewness, but correlated errors do within a row.
+        if is_censored.sum(axis=1).max() > (0 if np.any(excerpt.predicted.covariance) else 1):
+            return skewness_of(*inputs, excerpt, total.densities, of_states)
+        return None
 
     def note_on_time(self, args: PyTree, states: Any) -> str | None:
         """What to say if the model varies in time between the rows, where no step sees it.
@@ -183,6 +203,16 @@ class FittingProblem:
 @compiled
 def _times_closed_over(args: PyTree, model: Model, table: Table) -> list[Any]:
     return StateSpace(model, table, args).system.times_closed_over()
+
+
+@compiled
+def _is_gaussian(args: PyTree, model: Model, table: Table) -> bool:
+    return StateSpace(model, table, args).is_gaussian
+
+
+@compiled_for_table
+def _sides(args: PyTree, model: Model, table: Table) -> Array | None:
+    return StateSpace(model, table, args).sides
 
 
 @compiled_for_table

@@ -27,7 +27,7 @@ from jaxll._schemes.profiles import check_memory
 
 
 class Excerpt(NamedTuple):
-    """The Gaussian filter's record on some runs of rows, for a check of its linearisation."""
+    """The Gaussian filter's record on some runs of rows, for checks of its approximations."""
 
     rows: Array
     is_start: Array
@@ -131,7 +131,10 @@ class StateSpace:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether each row's true law is, given those before it, in the system's coordinates."""
+        """Whether each row's true law is, given those before it, in the system's coordinates.
+
+        Censoring is left aside. It is a small and separate error, which needs no sandwich.
+        """
         system = self.system
         return system.degree <= 1 and system.has_additive_noise and self.sensor.is_linear(system)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxll._data.data import Data
 from jaxll._inference.fitting.objective import Objective
-from jaxll._inference.gaussian.linearisation import REMEDY
+from jaxll._inference.gaussian.linearisation import REMEDY, Doubt
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import Total
 
@@ -34,7 +34,9 @@ def listed(names: list[str], most: int = 8, separator: str = ", ") -> str:
 def note_on_outliers(problem: FittingProblem, residuals: np.ndarray) -> str | None:
     """`residuals` has a row for each of the table's, with NaN where there is none."""
     sizes = abs(residuals[problem.tabulation.places])
-    scales = np.array([np.median(each[each > 0]) if (each > 0).any() else 1 for each in sizes.T])
+    # A censored value has only the least residual that it could have.
+    whole = np.where(problem.is_censored[problem.tabulation.places], np.nan, sizes)
+    scales = np.array([np.median(each[each > 0]) if (each > 0).any() else 1 for each in whole.T])
     limits = np.clip(_GROSS_AGAINST_THE_REST * scales / _MEDIAN_SIZE, _LEAST_GROSS, _GROSS)
     excess = np.nan_to_num(sizes / limits).max(axis=1)
     # The step back from an outlier is as large as the step to it.
@@ -82,10 +84,10 @@ def note_on_linearisation(objective: Objective, values: np.ndarray, total: Total
     if doubt := problem.doubt(problem.args, total):
         return doubt.note()
     at_start, problem = objective.at(start)[0], objective.problem_at(start)
-    doubt = problem.doubt(problem.args, at_start)
-    if doubt and _MARGIN * doubt.loss > float(total.value) - float(at_start.value):
+    doubt, gain = problem.doubt(problem.args, at_start), float(total.value) - float(at_start.value)
+    if isinstance(doubt, Doubt) and _MARGIN * doubt.loss > gain:
         return doubt.note("at the starting `args`, which may truly fit better than the estimates")
-    columns = np.asarray(total.residuals).T
+    columns = np.where(problem.is_censored, np.nan, total.residuals).T
     if objective.form.may_hide_noise and max(map(_clustering, columns)) > _CLUSTERED:
         return (
             "The Gaussian approximation seems to matter: large residuals come in runs, as when the "

@@ -149,8 +149,8 @@ def scores_of(space: StateSpace, record: Filtered) -> Scores:
 
 
 def _excerpt(space: StateSpace, record: Filtered) -> Excerpt | None:
-    """None if nothing is linearised over a hidden state, or if traced data allow no note."""
-    if space.table.is_complete is not False or space.is_gaussian:
+    """None if the filter is exact given the transitions, or if traced data allow no note."""
+    if space.table.is_complete is not False or (space.is_gaussian and space.sides is None):
         return None
     count = len(space.table.ts)
     rows = np.arange(count)

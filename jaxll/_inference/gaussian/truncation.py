@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 _TERMS = 12
@@ -44,3 +45,9 @@ def tail_beyond(a: Array) -> Tail:
         jnp.where(is_far, far + first, mean),
         jnp.where(is_far, first * (second - first), 1 - mean * (mean - near)),
     )
+
+
+def quantile_beyond(a: Array, tail: Tail, levels: Array) -> Array:
+    """The u that this share of the tail passes. Far out, u² − a² is all but exponential."""
+    far = jnp.sqrt(a**2 - 2 * jnp.log(levels))
+    return jnp.where(a > _FAR_IN_FLOAT64, far, -ndtri(levels * jnp.exp(tail.log_probability)))

@@ -4,9 +4,7 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from jaxll._base.faults import FAILING, explain, nan_if
@@ -20,7 +18,8 @@ from jaxll._data.table import Table
 from jaxll._data.times import read_times
 from jaxll._inference.forecast import Law, Particles, forecasts
 from jaxll._inference.gaussian.filter import Filtered, run_filter, scores_of
-from jaxll._inference.gaussian.kalman import GaussianState, smoothed
+from jaxll._inference.gaussian.kalman import GaussianState
+from jaxll._inference.gaussian.smoother import Outward, chain_of, outward_of, smooth
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.particles.likelihood import note_on_collapse, sampling_for
 from jaxll._inference.particles.states import filtered_by_particles
@@ -98,8 +97,11 @@ def filter_states(
                 filtered_by_particles(*inputs, sampling, places[ends - 1])
             )
             total, notes = found.total, [note_on_collapse(problem, found)]
+            outward = None
         else:
-            everything, estimates, total = _on_host(_all_rows(*inputs))
+            rows, xp = np.arange(len(problem.table.ts)), numpy_for(places)
+            is_data = xp.searchsorted(places, rows, side="right") > xp.searchsorted(places, rows)
+            everything, estimates, outward, total = _on_host(_all_rows(*inputs, is_data))
             last = _taken(estimates, places[ends - 1])
             doubt = problem.doubt(problem.args, total, of_states=True)
             notes = [doubt and doubt.note()]
@@ -118,6 +120,7 @@ def filter_states(
         fields = {
             "log_likelihood": densities[first:last].sum().astype(dtype),
             "forecast": _taken(ahead, i),
+            "_outward": _taken(outward, i if problem.table.covariates else 0),
         }
         results.append(States(**{**vars(part), **fields, "series": data.series[i].label}))
     # Making JAX arrays for each of many subjects would take longer than all the rest.
@@ -203,27 +206,20 @@ def _predictions(
 
 
 def _smooth(record: Filtered, is_start: Array) -> GaussianState:
-    def step(following: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, GaussianState]:
-        filtered, law, predicted, is_last = row
-        estimate = smoothed(filtered, law, predicted, following)
-        estimate = jax.tree.map(partial(jnp.where, is_last), filtered, estimate)
-        return estimate, estimate
-
-    ahead = jax.tree.map(
-        lambda leaf: jnp.roll(leaf, -1, axis=0), (record.law, record.predicted, is_start)
-    )
-    last = jax.tree.map(lambda leaf: leaf[-1], record.filtered)
-    return lax.scan(step, last, (record.filtered, *ahead), reverse=True)[1]
+    return smooth(record, is_start)[0]
 
 
 @compiled_for_table
-def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, GaussianState, Total]:
-    """Then the filtered estimates in the system's coordinates, and the likelihood."""
+def _all_rows(
+    args: PyTree, model: Model, table: Table, is_data: Array
+) -> tuple[States, GaussianState, Outward, Total]:
+    """Then the filtered estimates in the system's coordinates, the way back, and the likelihood."""
     space = StateSpace(model, table, args)
     sensor, record = space.sensor, run_filter(space)
     scores = scores_of(space, record)
     total = scores.total()
     is_unknown = (total.faults != 0) | space.is_unknown
+    smoothed, backs = smooth(record, space.is_start)
 
     def state(series: Array, estimate: GaussianState, is_void: Array) -> Moments:
         system = space.system_of(series)
@@ -240,10 +236,11 @@ def _all_rows(args: PyTree, model: Model, table: Table) -> tuple[States, Gaussia
         ts=table.ts,
         ys=jax.vmap(sensor.layout.unflatten)(table.ys),
         filtered=jax.vmap(state)(table.series, record.filtered, is_unknown),
-        smoothed=jax.vmap(state)(table.series, _smooth(record, space.is_start), is_unknown),
+        smoothed=jax.vmap(state)(table.series, smoothed, is_unknown),
         predicted=jax.vmap(measurement)(table.series, table.ts, record.predicted, is_unknown),
         residuals=jax.vmap(sensor.layout.unflatten)(nan_if(has_no_residual, scores.residuals)),
         log_likelihood=nan_if(total.faults != 0, scores.densities),
+        _chain=chain_of(nan_if(is_unknown[:, None], smoothed.mean), backs, space.is_start, is_data),
     )
     filtered = jax.tree.map(partial(nan_if, total.faults != 0), record.filtered)
-    return states, filtered, total
+    return states, filtered, outward_of(space), total

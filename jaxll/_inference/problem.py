@@ -169,7 +169,7 @@ class FittingProblem:
         if not _is_gaussian.static_result(*inputs):
             # A limit that the prediction has passed says little, and is taken as missing.
             is_passed = is_censored & (np.asarray(total.residuals) == 0)
-            table = replace(self.table, ys=np.where(is_passed, np.nan, self.table.ys))
+            table = replace(self.table, ys=jnp.where(is_passed, np.nan, self.table.ys))
             if doubt := doubt_about(args, self.model, table, excerpt, of_states):
                 return doubt
         # A state that is known keeps no skewness, but correlated errors do within a row.

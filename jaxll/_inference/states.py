@@ -1,5 +1,6 @@
 """What the data say about the state: filtered, smoothed and forecast."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,22 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxll._base.faults import nan_if
-from jaxll._base.tracers import PyTree
+from jaxll._base.memory import check_fits
+from jaxll._base.tracers import PyTree, is_traced
+from jaxll._base.validation import as_count
+from jaxll._base.versions import enable_x64
+from jaxll._base.warnings import warn
+from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._compiler.surroundings import entry_point
 from jaxll._inference.forecast import SCORES, Law
 from jaxll._inference.gaussian.kalman import GaussianState
+from jaxll._inference.gaussian.smoother import Chain, Outward, draw_paths
 from jaxll._linalg.basics import Scalar
 from jaxll._model.layout import Layout
+from jaxll._random.bits import as_key
+
+# The draws, the paths and their copies.
+_ARRAYS_IN_A_SAMPLE = 4
 
 
 class Moments(eqx.Module):
@@ -111,9 +123,70 @@ class States(eqx.Module):
     log_likelihood: Scalar
     forecast: Forecast | None = None
     series: Any = eqx.field(static=True, default=None)
+    _chain: Chain | None = eqx.field(default=None, repr=False)
+    _outward: Outward | None = eqx.field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"series": None, **state})
+        self.__dict__.update({"series": None, "_chain": None, "_outward": None, **state})
+
+    @entry_point
+    def sample(self, key: Array, count: int | float) -> PyTree:
+        """Whole paths given all the data, drawn jointly, with shape (count, times, *state).
+
+        Their law is the smoother's Gaussian one, which is exact for a linear model with no limits.
+        For a `lamperti` model it is Gaussian before `inverse`. A value that falls outside `lower`
+        or `upper` is moved onto it, with a warning. Give each series a key of its own.
+        """
+        key, count = as_key(key), as_count("count", count)
+        with enable_x64(True) if is_outside_any_trace() else nullcontext():
+            chain, outward = self._joint_law()
+            check_fits(
+                f"`count` = {count:,} paths of {len(chain.mean):,} times",
+                _ARRAYS_IN_A_SAMPLE * count * chain.mean.size * chain.mean.dtype.itemsize,
+                "Draw them in several calls, each with its own key.",
+            )
+            xs, moved = draw_paths(None, chain, outward, key, count)
+            if isinstance(chain.mean, np.ndarray) and not is_traced(xs):
+                xs = np.asarray(xs)
+            leaves, structure = jax.tree.flatten(self.filtered.mean)
+            ends = np.cumsum([leaf[0].size for leaf in leaves]).tolist()
+            parts = [
+                xs[..., first:end].reshape(count, *leaf.shape)
+                for leaf, first, end in zip(leaves, [0, *ends], ends, strict=False)
+            ]
+        if not is_traced(moved) and (share := float(moved)):
+            warn(
+                f"At some times up to {100 * share:.2g}% of the paths fell outside `lower` or "
+                "`upper`, and were moved onto the bound, so their law is rough there. A `lamperti` "
+                "model has paths that stay inside."
+            )
+        return jax.tree.unflatten(structure, parts)
+
+    def _joint_law(self) -> tuple[Chain, Outward]:
+        chain, outward = self._chain, self._outward
+        if self.smoothed is None:
+            raise ValueError(
+                "These `States` come from `particles`, which give no smoother to draw paths from. "
+                "Call `filter_states` without `particles`."
+            )
+        if chain is None or outward is None:
+            raise ValueError(
+                "These `States` were pickled by an earlier release, and lack what joins one time "
+                "to the next. Call `filter_states` again."
+            )
+        if chain.mean.ndim != 2:
+            raise ValueError(
+                "These `States` are a batch. Use jax.vmap(lambda one, key: one.sample(key, n))."
+            )
+        if outward.inverse is not None and not outward.inverse.is_usable(
+            chain.mean[0], outward.held
+        ):
+            raise ValueError(
+                "The model's `inverse` could not be kept in these `States`. One with a loop or a "
+                "branch does not survive a pickle, and any may not in another version of JAX. Call "
+                "`filter_states` again, and sample outside `jit`."
+            )
+        return chain, outward
 
 
 def moments(layout: Layout, estimate: GaussianState, is_void: Array) -> Moments:

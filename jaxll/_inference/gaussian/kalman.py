@@ -143,21 +143,32 @@ def condition(
     return GaussianState(estimate.mean + carry.mean, carry.covariance), innovations
 
 
-def smoothed(
-    filtered: GaussianState, law: Transition, predicted: GaussianState, following: GaussianState
-) -> GaussianState:
-    """One step back, as a sum of positive terms.
+class Backward(NamedTuple):
+    """Given the next state, this one's mean moves by `gain` times its surprise."""
 
-    Rauch, Tung and Striebel (1965), "Maximum likelihood estimates of linear dynamic systems".
-    """
+    gain: Matrix
+    covariance: Matrix
+
+
+def backward(filtered: GaussianState, law: Transition, predicted: GaussianState) -> Backward:
+    """The covariance is a sum of positive terms."""
     variances = diagonal(predicted.covariance)
     unit = lax.rsqrt(jnp.where(variances > 0, variances, 1))
     units = jnp.outer(unit, unit)
     inverse = units * jnp.linalg.pinv(units * predicted.covariance, hermitian=True)
     gain = filtered.covariance @ law.propagator.T @ inverse
     kept = identity_like(gain) - gain @ law.propagator
-    covariance = kept @ filtered.covariance @ kept.T
-    covariance += gain @ (law.covariance + following.covariance) @ gain.T
+    return Backward(gain, kept @ filtered.covariance @ kept.T + gain @ law.covariance @ gain.T)
+
+
+def smoothed(
+    filtered: GaussianState, back: Backward, predicted: GaussianState, following: GaussianState
+) -> GaussianState:
+    """One step back.
+
+    Rauch, Tung and Striebel (1965), "Maximum likelihood estimates of linear dynamic systems".
+    """
+    covariance = back.covariance + back.gain @ following.covariance @ back.gain.T
     return GaussianState(
-        filtered.mean + gain @ (following.mean - predicted.mean), mirror_lower(covariance)
+        filtered.mean + back.gain @ (following.mean - predicted.mean), mirror_lower(covariance)
     )

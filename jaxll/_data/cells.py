@@ -155,7 +155,7 @@ def _header_in(path: Path, lines: list[str], required: tuple[str, ...]) -> tuple
     """The first line that names the required columns, and what separates them."""
     for separator in ",;\t| ":
         for i, line in enumerate(lines[:100]):
-            names = next(_split([line[: csv.field_size_limit()]], separator), [])
+            names: list[str] = next(_split([line[: csv.field_size_limit()]], separator), [])
             if set(required) <= set(map(item_of, names)):
                 return i, separator
     raise ValueError(

@@ -16,8 +16,10 @@ from jaxll._data.instants import INSTANT_KEY, instant_for
 from jaxll._data.limit_keys import LOWER_LIMIT, NO_LIMIT, UPPER_LIMIT
 from jaxll._data.signals import Input, doses
 
-_ITEMS = ("ID", "TIME", "DV", "AMT", "EVID", "MDV", "CMT", "RATE", "II", "ADDL", "CENS", "SS")
-_ITEMS += ("DVID", "YTYPE", "LIMIT")
+_ITEMS = (
+    *("ID", "TIME", "DV", "AMT", "EVID", "MDV", "CMT", "RATE", "II", "ADDL", "CENS"),
+    *("SS", "DVID", "YTYPE", "LIMIT"),
+)
 _UNSUPPORTED = {
     "DATE|DAT[123]": "dates are not supported. Give TIME as the time elapsed, and drop the column",
     "PCMT|CALL|CONT|L2": "this item of NONMEM's is not supported. Drop or rename the column",
@@ -123,7 +125,8 @@ class _Records:
     """The rows, checked, with each subject's together."""
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, self._names = cells, {}  # type: ignore[var-annotated]
+        self._cells = cells
+        self._names: dict[str, str] = {}
         for name in cells.columns:
             if item_of(name) in _ITEMS and self._names.setdefault(item_of(name), name) != name:
                 raise ValueError(
@@ -301,7 +304,8 @@ class _Records:
 
     def _read_kinds(self) -> None:
         rows = np.flatnonzero(self.is_reading)
-        self.kinds, self.kind = [None], np.zeros(len(self.dv), int)
+        self.kinds: list[Any] = [None]
+        self.kind = np.zeros(len(self.dv), int)
         for item in ("DVID", "YTYPE", "CMT"):
             kinds, codes = _coded([self._column(item)[i] for i in rows])
             if len(kinds) < 2:
@@ -353,7 +357,8 @@ class _Records:
 
     def covariates(self) -> dict[str, np.ndarray]:
         """The other columns, as numbers in every row."""
-        columns, taken = {}, {"dose", *self._route[self._is_dose]}
+        columns: dict[str, np.ndarray] = {}
+        taken = {"dose", *self._route[self._is_dose]}
         for name, cells in self._cells.columns.items():
             if item_of(name) in _ITEMS or re.fullmatch(r"Unnamed: \d+", name):
                 continue
@@ -405,7 +410,8 @@ class _Records:
         instants, is_new = np.zeros(len(is_later)), is_later.copy()
         limits = [each for each, _ in self.limits.values()]
         # The rows that share the latest time: whether one is a bolus, and each kind's last reading.
-        is_dosed, read = False, {}  # type: ignore[var-annotated]
+        is_dosed = False
+        read: dict[int, int] = {}
         for i, kind in enumerate(self.kind):
             is_repeat = self.is_reading[i] and kind in read
             must_follow = (

@@ -16,9 +16,9 @@ from scipy.special import ndtri
 from jaxll._base.tracers import PyTree
 from jaxll._base.validation import as_count, check_instance
 from jaxll._data.data import Series
-from jaxll._inference.curves import fitted_curves
-from jaxll._inference.design import in_data_form
-from jaxll._inference.replicates import objective_of, reading_of, readings_as_fitted, replicated
+from jaxll._inference.predictive.curves import fitted_curves
+from jaxll._inference.predictive.design import in_data_form, objective_of
+from jaxll._inference.replicates import reading_of, readings_as_fitted, replicated
 from jaxll._inference.report import Fit
 from jaxll._inference.states import Moments, Prediction, States
 from jaxll._montecarlo.simulate import Paths

@@ -220,6 +220,7 @@ def test_limits_are_those_of_each_row():
     np.testing.assert_array_equal(own[UPPER_LIMIT], [9, NO_LIMIT])
 
 
+@pytest.mark.slow
 def test_censored_rows_count_by_their_probability():
     records = read("ID,TIME,DV,AMT,CENS 1,0,.,5,. 1,0,4,.,-1 1,0,4,.,0 1,2,2,.,1 1,3,1,.,1")
     means = 5 * np.exp(-K * np.array([2, 3]))

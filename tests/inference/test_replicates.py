@@ -126,16 +126,14 @@ def volatility(t, x, a):
     return a["s"] * x
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "sde",
     [
-        pytest.param(jaxll.SDE(growth, volatility, lower=0), marks=pytest.mark.slow, id="bounded"),
-        pytest.param(
-            jaxll.lamperti(growth, volatility, lambda x, a: jnp.log(x), lambda y, a: jnp.exp(y)),
-            marks=pytest.mark.exhaustive,
-            id="lamperti",
-        ),
+        jaxll.SDE(growth, volatility, lower=0),
+        jaxll.lamperti(growth, volatility, lambda x, a: jnp.log(x), lambda y, a: jnp.exp(y)),
     ],
+    ids=["bounded", "lamperti"],
 )
 def test_geometric_motion_is_log_normal_over_long_gaps(sde):
     ts = np.array([0, 0.1, 3, 4])

@@ -23,7 +23,7 @@ from jaxll._inference.filtering import _smooth
 from jaxll._inference.fitting.parameters import Template
 from jaxll._inference.gaussian.filter import run_filter
 from jaxll._inference.model import Model
-from jaxll._inference.replicates import objective_of
+from jaxll._inference.predictive.design import objective_of
 from jaxll._inference.statespace import StateSpace
 from jaxll._inference.subjects import Extents, extents_of, one_series
 from jaxll._model.stops import as_inputs

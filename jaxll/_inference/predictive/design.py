@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,7 +12,27 @@ from jaxll._data.covariates import Covariates
 from jaxll._data.data import Data, Series
 from jaxll._data.reading import leaf_names
 from jaxll._data.signals import Input, is_input
+from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.problem import FittingProblem
+from jaxll._model.emission import Emission
+
+if TYPE_CHECKING:
+    from jaxll._inference.report import Fit
+
+
+def objective_of(result: "Fit", job: str) -> Objective:
+    """The fit's model and data, if new readings can come from them."""
+    if (objective := result._objective) is None:
+        raise ValueError(
+            "This `Fit` was pickled or copied, which keeps neither its model nor its data. Call "
+            f"`fit` again with `args=result.args`, which is quick, and {job} that."
+        )
+    if isinstance(objective.problem.model.observation, Emission):
+        raise ValueError(
+            "An `Emission` gives the density of a reading, but neither its mean nor a way to draw "
+            "one. Call `jaxll.simulate` with `args=result.args`, and draw readings from its paths."
+        )
+    return objective
 
 
 def redesigned(

@@ -1,0 +1,1 @@
+"""What a fitted model predicts: new data, and the curves of its pictures."""

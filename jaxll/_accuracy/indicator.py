@@ -49,7 +49,8 @@ class _Local(NamedTuple):
 class Indicator:
     """For `substeps` steps of the scheme in each of the grid's.
 
-    Only if it `compares` them with shorter steps can it tell which are `unresolved`.
+    Only if it `compares` them with shorter steps can it tell which are `unresolved`. The first
+    `instants` rows of the snapshots are states that a run passes at once, such as its start.
     """
 
     def __init__(
@@ -60,7 +61,9 @@ class Indicator:
         seen: Snapshots,
         substeps: Any = 1,
         compares: bool = True,
+        instants: int = 1,
     ) -> None:
+        self._instants = instants
         self._shares = [1, 1 / _SHORTER] if compares or scheme.samples_fast_noise else [1]
         self._scheme, self._system, self._grid, self._seen = scheme, system, grid, seen
         self._substeps = jnp.asarray(substeps, system.dtype)
@@ -201,10 +204,10 @@ class Indicator:
 
     @property
     def _drift_error(self) -> Scalar:
-        # A run is at its start for only one step, so that may not outweigh all the rest.
-        is_start = np.arange(len(self._x)) < self._seen.x.shape[1]
+        # A run is at an instant for only one step, so that may not outweigh all the rest.
+        is_brief = np.arange(len(self._x)) < self._instants * self._seen.x.shape[1]
         whole, shorter = (
-            jnp.where(is_start, jnp.minimum(g, 1), g) for g in self._gains[np.array([0, -1])]
+            jnp.where(is_brief, jnp.minimum(g, 1), g) for g in self._gains[np.array([0, -1])]
         )
         # Each step swells an oscillation by about 2g⁴, and there are 1/2g steps in a radian.
         turns = jnp.minimum(self._local.gain.turns[0], 2 * whole * self._grid.span / self._h)

@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,13 +17,15 @@ from jaxll._accuracy.time_error import scattered
 from jaxll._base.faults import MOST_JUMPS
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.branches import either, when
+from jaxll._data.signals import next_time
 from jaxll._execution.job import Job, initial_states
 from jaxll._execution.plan import Plan, SampleSize
 from jaxll._execution.run import Run
-from jaxll._linalg.basics import Scalar
+from jaxll._linalg.basics import Scalar, Vector
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._paths.driver import Method
+from jaxll._paths.grid.grid import Grid
 from jaxll._paths.snapshots import Snapshots
 from jaxll._random.bits import Streams
 from jaxll._random.noise import Gaussian
@@ -42,6 +45,8 @@ _FEWEST_JUMPS = 0.25
 # A path whose rate has given this many jumps takes no more.
 _MOST_JUMPS = 10**4
 _MOST_TURNS = 32
+# A snapshot at an impulse's time, to this share of the span, is from before that impulse.
+_LEAD = 1e-4
 
 
 class Explored(NamedTuple):
@@ -108,7 +113,9 @@ def trial(
 
     def turn(search: _Search) -> _Search:
         k, (snapshots, is_sound), best = search.substeps, search.explored, search.best
-        found = Indicator(scheme, system, job.grid, snapshots, k, compares=False)
+        seen = snapshots if system.kicks is None else _with_impulses(system, job.grid, snapshots)
+        instants = 1 + len(seen.t) - len(snapshots.t)
+        found = Indicator(scheme, system, job.grid, seen, k, compares=False, instants=instants)
         doubts = found.doubts_beyond(LARGEST_ERROR)
         verdict = Verdict(k, agreed(found.error), found.work, found.limits, doubts)
         wanted = steps * k * agreed(found.coarseness) / _COARSENESS
@@ -176,6 +183,23 @@ def _snapshots(
     assert seen is not None
     longer = (own.grid.steps / job.grid.steps).astype(seen.h.dtype)
     return seen._replace(h=seen.h * longer), jnp.isfinite(seen.x).all()
+
+
+def _with_impulses(system: System, grid: Grid, seen: Snapshots) -> Snapshots:
+    """With rows, after the first, for where the next impulse in each window would take a path.
+
+    The drift is often stiffest there, and no snapshot shows it.
+    """
+    lead = _LEAD * grid.span
+    edges = seen.t.at[0].set(grid.t0).at[-1].set(grid.t1) - lead
+
+    def kicked(since: Scalar, until: Scalar, h: Scalar, x: Vector) -> Snapshots:
+        t = jnp.stack([next_time(each, since) for each in system.impulses]).min()
+        t, h = jnp.minimum(t, until), jnp.where(t < until, h, 0)
+        return Snapshots(t + h, h, system.inside(x + system.kick(t, x, lead)))
+
+    more = jax.vmap(jax.vmap(kicked))(edges[:-1], edges[1:], seen.h[:-1], seen.x[:-1])
+    return jax.tree.map(lambda old, new: jnp.concatenate([old[:1], new, old[1:]]), seen, more)
 
 
 def _with_more_jumps(sde: SDE, least: Scalar) -> SDE:

@@ -143,9 +143,8 @@ def _along(
         return jnp.stack([own, *(next_time(each, t) for each in signals)]).min()
 
     def to_target(progress: _Progress, target: Scalar) -> tuple[_Progress, Outlook]:
-        for each in signals:
-            if each.hold == "impulse":
-                target = _at_an_impulse(each, target, gap)
+        for each in system.impulses:
+            target = _at_an_impulse(each, target, gap)
 
         def advance(_: Array, progress: _Progress) -> _Progress:
             t, taken, main, _ = progress

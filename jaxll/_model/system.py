@@ -149,8 +149,7 @@ class System(Coefficients):
         return self.kicks.change(system._written_drift, t, self.inside(x), window)
 
     def has_impulse_in(self, window: Window) -> Array:
-        signals = (each for each in self.inputs if each.hold == "impulse")
-        return jnp.array([has_impulse_in(each, window) for each in signals]).any()
+        return jnp.array([has_impulse_in(each, window) for each in self.impulses]).any()
 
     def faults_of_kick(self, x: Vector, change: Vector) -> Faults:
         return self.faults_of_bounds(self.inside(x), change)
@@ -222,6 +221,10 @@ class System(Coefficients):
     def inputs(self) -> list[Input]:
         """The `Input`s whose times the steps land on."""
         return [*inputs_in(self.args), *as_inputs(self.sde.stops)]
+
+    @property
+    def impulses(self) -> list[Input]:
+        return [each for each in self.inputs if each.hold == "impulse"]
 
     def times_closed_over(self, others: Callable[..., Any] = lambda *_: None) -> list[Any]:
         """The times of the `Input`s that the model, or `others(system, t, x)`, closes over."""

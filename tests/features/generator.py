@@ -82,4 +82,6 @@ class Chain:
                 rtol=1e-4,
                 atol=1e-5,
             ).y[:, -1]
+            if self.model.mix["signal"] == "impulse":
+                u += self._moves(1.0, self.model.kicked(begin, self.x)) @ u
         return np.interp(self.model.start, self.x, u[:-1])

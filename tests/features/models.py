@@ -73,7 +73,7 @@ class Wall(NamedTuple):
 class Model:
     """In units of 1, over a span of 1. Its functions take NumPy or JAX's as `xp`."""
 
-    restart, times = 1.05, np.array([0, 0.3, 0.55, 1])
+    restart, aim, times = 1.05, 1.9, np.array([0, 0.3, 0.55, 1])
 
     def __init__(self, mix, seed):
         rng, self.mix = np.random.RandomState(seed), mix
@@ -81,6 +81,7 @@ class Model:
             [1.0, 0.45, 0.85, 3], [1.5, 0.65, 1.1, 6]
         )
         self.values = rng.uniform(-0.4, 0.4, len(self.times))
+        self.values = abs(self.values) if mix["signal"] == "impulse" else self.values
         self.range = {"unbounded": (-3, 6), "lower": (0, 12), "both": (0, 2)}[mix["bounds"]]
         walls = Wall(mix["below"], 0.6, 1), Wall(mix["above"], 1.6, -1)
         self.walls = [each for each in walls if each.kind != "open"]
@@ -100,6 +101,11 @@ class Model:
         if self.mix["signal"] == "step":
             return self.values[np.searchsorted(self.times, t) - 1]
         return np.interp(t, self.times, self.values) * (self.mix["signal"] == "linear")
+
+    def kicked(self, t, x):
+        """Impulses draw x towards a level that is within any bounds, and beyond any wall."""
+        amount = self.values[self.times == t].sum() if self.mix["signal"] == "impulse" else 0
+        return self.aim + (x - self.aim) * np.exp(-amount)
 
     def noise(self, xp, x):
         shape = 1.0 if self.mix["noise"] == "even" else 1 + 0.3 * xp.sin(2 * x)
@@ -141,6 +147,7 @@ def written(model, units):
 
     def drift(t, x, a):
         signal = 0.0 if mix["signal"] == "no input" else a["signal"](t)
+        signal *= (model.aim - own(x, a)) * a["time"] if mix["signal"] == "impulse" else 1
         return whole(model.drift(jnp, t / a["time"], own(x, a)) + signal, a) / a["time"]
 
     def noise(t, x, a):

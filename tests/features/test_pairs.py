@@ -81,6 +81,19 @@ def case(seed):
 @pytest.mark.exhaustive_for("23:", "7:")
 @pytest.mark.parametrize("seed", [case(seed) for seed in range(len(MIXES))])
 def test_a_mix(seed):
-    # Written out as scalars, a step within bounds takes minutes to compile.
-    with nullcontext() if MIXES[seed]["bounds"] == "unbounded" else jaxll.plain():
+    with quickest_for(MIXES[seed]):
         check(MIXES[seed], seed)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", [i for i, mix in enumerate(MIXES) if mix["signal"] == "step"])
+def test_a_mix_with_impulses(seed):
+    """They take the place of the steps, and so meet every other feature."""
+    with quickest_for(MIXES[seed]):
+        check({**MIXES[seed], "signal": "impulse"}, seed)
+
+
+def quickest_for(mix):
+    """Written out as scalars, a step within bounds takes minutes to compile."""
+    return nullcontext() if mix["bounds"] == "unbounded" else jaxll.plain()

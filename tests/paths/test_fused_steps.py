@@ -30,6 +30,8 @@ FORCED = replace(
 )
 # It turns stiff only part of the way, so that some batches need their loop and others do not.
 STIFFENING = replace(FORCED, sde=jaxll.SDE(lambda t, x, args: -400 * t**8 * x - x**3, 1.0))
+DOSE = jaxll.Input([0.0, 0.21, 0.5, 1.0], [0.5, -1.0, 2.0, 4.0], "impulse")
+DOSED = replace(FORCED, sde=jaxll.SDE(lambda t, x, args: (2 - x) * DOSE(t) - x**3, 1.0))
 TRACK = {
     "area": jaxll.Integral(lambda t, x, args: jnp.sum(x)),
     "top": jaxll.Maximum(lambda t, x, args: jnp.sum(x)),
@@ -57,7 +59,7 @@ def assert_same(plain, other):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("mirrored", "padded", "sobol", "doublings", "saved")
+@pytest.mark.exhaustive_for("mirrored", "padded", "sobol", "doublings", "saved", "impulses")
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [
@@ -69,8 +71,26 @@ def assert_same(plain, other):
         (STIFFENING, {"scheme": MomentLL(), "steps": 40}),
         (problems.allen_cahn(16), {"scheme": SharedLL(), "steps": 6}),
         (problems.sine_jump(), {"scheme": Heun(), "steps": 5, "save_at": [0.5, 1.0]}),
+        (DOSED, {"scheme": Heun(), "steps": 38, "save_at": [0.5, 0.51, 1.0], "track": TRACK}),
+        (DOSED, {"steps": 4}),
+        (
+            replace(DOSED, sde=jaxll.SDE(DOSED.sde.drift, 1.0, problems.sine_jump().sde.jumps)),
+            {"steps": 9},
+        ),
     ],
-    ids=["padded", "saved", "mirrored", "sobol", "chosen", "doublings", "matrices", "jumps"],
+    ids=[
+        "padded",
+        "saved",
+        "mirrored",
+        "sobol",
+        "chosen",
+        "doublings",
+        "matrices",
+        "jumps",
+        "impulses",
+        "impulses in substeps",
+        "impulses and jumps",
+    ],
 )
 def test_one_key_gives_the_same_paths(in_both_forms, problem, settings):
     def paths():

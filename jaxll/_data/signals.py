@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxll._base.faults import nan_if
-from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.warnings import warn
 from jaxll._compiler.analysis.deferred import deferred
 from jaxll._compiler.analysis.pending import pending
@@ -26,8 +26,6 @@ _NUDGE = 1 / 8
 _MICROSECONDS = {"M": "datetime64[us]", "m": "timedelta64[us]"}
 # Times that differ by up to this many roundings were meant as one.
 ROUNDINGS = 4
-# Moving a time by more than this share of the span is no mere rounding.
-LARGEST_MOVE = 1e-4
 
 
 class Input(eqx.Module):
@@ -278,9 +276,8 @@ class Window(NamedTuple):
 
     def only_if(self, condition: Any) -> "Window":
         """This window, or else an empty one."""
-        return Window(
-            *jnp.broadcast_arrays(self.since, jnp.where(condition, self.until, self.since))
-        )
+        until = jnp.where(condition, self.until, self.since)
+        return Window(jnp.broadcast_to(self.since, until.shape), until)
 
 
 def has_impulse_in(signal: Input, window: Window) -> Array:
@@ -315,7 +312,6 @@ def _total(signal: Input, since: Array, until: Array) -> Array:
     """The sum of the amounts in a window. It is NaN if there are more than any time can have."""
     (first, end), size = rows_of(signal), min(signal._crowd + 1, len(signal.ts))
     if size < len(signal.ts):
-        # Rows at `until` itself are passed over.
         start = jnp.clip(_last_row(signal, lambda ts: ts < until, until.dtype) + 1 - size, 0)
     else:
         start = jnp.int32(0)
@@ -324,40 +320,6 @@ def _total(signal: Input, since: Array, until: Array) -> Array:
     is_due = (rows >= first) & (rows < end) & (ts >= since) & (ts < until)
     total = jnp.where(is_due.reshape(-1, *[1] * (amounts.ndim - 1)), amounts, 0).sum(axis=0)
     return total if size == len(signal.ts) else nan_if(is_due.all(), total)
-
-
-def at_impulses(times: Any, signals: Sequence[Input], dtype: Any, *given: Any) -> Any:
-    """Move each time onto any impulse that differs from it by rounding, as 0.3 does from 3 × 0.1.
-
-    The times came in the dtypes `given`, and the program will hold them in `dtype`.
-    """
-    impulses = [each.ts for each in signals if each.hold == "impulse"]
-    if not impulses:
-        return times
-    xp = numpy_for((times, impulses))
-    dtypes = [*given, times.dtype, *(each.dtype for each in impulses)]
-    meant, reach = (_rounding(each) * abs(times).max() for each in (dtypes, [*dtypes, dtype]))
-    exact = xp.sort(xp.concatenate(impulses))
-    targets = exact.astype(dtype)
-    places = xp.minimum(xp.searchsorted(targets, times - reach), len(targets) - 1)
-    is_near = abs(targets[places] - times) <= reach
-    moved = xp.where(is_near, targets[places], times)
-    if xp is not np:
-        return lax.stop_gradient(moved) + (times - lax.stop_gradient(times))
-    later = np.where(is_near, times - exact[places], 0)
-    if later.max() > min(meant, LARGEST_MOVE * np.ptp(times) or meant):
-        i = np.argmax(later)
-        warn(
-            f"A time {later[i]:.2g} after the impulse at {moved[i]:g} is taken to be the same, and "
-            "so to come before it, since its precision cannot tell them apart. Subtract an origin "
-            "from all the times, or use float64: jax.config.update('jax_enable_x64', True)."
-        )
-    return moved
-
-
-def _rounding(dtypes: list[Any]) -> float:
-    floats = [each for each in dtypes if jnp.issubdtype(each, jnp.floating)]
-    return ROUNDINGS * max(float(jnp.finfo(each).eps) for each in (np.float64, *floats))
 
 
 @jax.jit
@@ -399,11 +361,7 @@ def warn_outside(signals: Sequence[Input], first: Any, last: Any) -> bool:
     """Warn if a signal is needed at a time for which it has no value. Return whether one is."""
     for signal in signals:
         signal.check_has_numbers()
-        if is_traced((signal.ts, first, last)):
-            continue
-        if signal.hold == "impulse":
-            if _warn_of_early_impulses(signal, first, last):
-                return True
+        if signal.hold == "impulse" or is_traced((signal.ts, first, last)):
             continue
         begin, end = float(signal.ts[0]), float(signal.ts[-1])
         slack = 1e-6 * (last - first)
@@ -415,17 +373,3 @@ def warn_outside(signals: Sequence[Input], first: Any, last: Any) -> bool:
             )
             return True
     return False
-
-
-def _warn_of_early_impulses(signal: Input, first: Any, last: Any) -> bool:
-    start = at_impulses(np.array([first, last]), [signal], float)[0]
-    is_early = np.isfinite(signal.ts) & (signal.ts < start)
-    if not is_traced(signal.values):
-        is_early &= np.any(np.reshape(signal.values, (len(is_early), -1)), axis=1)
-    if is_early.any():
-        warn(
-            f"An impulse at time {signal.ts[is_early][0]:g} comes before the start, at {first:g}, "
-            "and so does not act. Start no later than it: give `t0`, or give the data a first row "
-            "of NaN. If the first state already allows for it, leave it out."
-        )
-    return bool(is_early.any())

@@ -10,18 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxll._base.tracers import PyTree, is_traced, numpy_for
+from jaxll._base.warnings import warn
 from jaxll._data.covariates import Covariates, stacked
 from jaxll._data.data import Data, Series, joined
+from jaxll._data.impulse_times import aligned, note_on_early
 from jaxll._data.signals import (
     Input,
-    at_impulses,
     changed,
     columns_of,
     inputs_in,
     is_input,
     over_inputs,
     rows_of,
-    warn_outside,
 )
 
 # Rounding gives an even grid about two gaps for each doubling of its length.
@@ -72,12 +72,11 @@ class Tabulation:
     ) -> None:
         """`held` are the inputs that the model holds for itself."""
         self._model, shared = model, inputs_in(data.args)
-        for each in data.series if held else ():
-            if warn_outside(held, each.ts[0], each.ts[-1]):
-                break
-        times, values, places = zip(
+        times, values, places, notes = zip(
             *(_with_stops(each, [*shared, *held], dtype) for each in data.series), strict=True
         )
+        if note := next(filter(None, notes), None):
+            warn(note)
         lengths = np.array(list(map(len, times)))
         firsts = np.cumsum(lengths) - lengths
         self.places = joined([first + each for first, each in zip(firsts, places, strict=True)])
@@ -146,17 +145,21 @@ class Tabulation:
         return min(int(np.searchsorted(self.places, row)), len(self.places) - 1)
 
 
-def _with_stops(series: Series, shared: list[Input], dtype: Any) -> tuple[Any, Any, Any]:
-    """Add a row for each time of an input. Return the times, values and original rows' places."""
-    ts, ys = series.ts, series.ys
+def _with_stops(series: Series, shared: list[Input], dtype: Any) -> tuple[Any, ...]:
+    """Add a row for each time of an input.
+
+    Return the times, the values, the original rows' places, and any note for the user.
+    """
+    ts, ys, note = series.ts, series.ys, None
     signals = [*shared, *inputs_in(series.covariates)]
     if not signals:
-        return ts, ys, np.arange(len(ts))
+        return ts, ys, np.arange(len(ts)), note
     stops = joined([each.ts for each in signals])
     if any(each.hold == "impulse" for each in signals):
         # A reading and an impulse at one time must share a row, for the reading to come first.
-        ts = at_impulses(ts, signals, dtype, series.given_times.dtype)
-        stops = at_impulses(numpy_for((stops, ts)).clip(stops, ts[0], ts[-1]), signals, dtype)
+        ts, note = aligned(ts, signals, dtype, series.given_times.dtype)
+        stops = aligned(numpy_for((stops, ts)).clip(stops, ts[0], ts[-1]), signals, dtype).times
+        note = note or note_on_early(signals, ts[0], dtype)
     xp = numpy_for((stops, ts))
     if xp is np:
         stops = np.setdiff1d(stops[(stops > ts[0]) & (stops < ts[-1])], ts)
@@ -170,6 +173,7 @@ def _with_stops(series: Series, shared: list[Input], dtype: Any) -> tuple[Any, A
         ts[order],
         xp.asarray(ys)[order] if xp is jnp else ys[order],
         xp.argsort(order)[: len(series.ts)],
+        note,
     )
 
 

@@ -164,7 +164,7 @@ class Run:
         if isinstance(grid.steps, int) and grid.steps == 1:
             # XLA would move the broadcast through the step bit by bit, and log an error.
             paths = paths._replace(x=lax.optimization_barrier(paths.x))
-        none = self.system.kicks and Window(zeros, zeros)
+        none = Window(zeros, zeros) if self.system.kicks else None
         departure = Departure(zeros.astype(jnp.int32), zeros + grid.t0, zeros, plain, none)
         return Ensemble(
             paths,

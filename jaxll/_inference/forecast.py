@@ -21,7 +21,8 @@ from jaxll._base.faults import Fault, Faults, first_fault
 from jaxll._base.tracers import PyTree, without_derivatives
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.loop import checkpoints_for, repeat
-from jaxll._data.signals import LARGEST_MOVE, ROUNDINGS, Input, Window, next_time, row_at
+from jaxll._data.impulse_times import aligned_in_a_program
+from jaxll._data.signals import Window, next_time, row_at
 from jaxll._data.table import Table
 from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._inference.gaussian.transitions import with_impulses
@@ -144,7 +145,7 @@ def _along(
 
     def to_target(progress: _Progress, target: Scalar) -> tuple[_Progress, Outlook]:
         for each in system.impulses:
-            target = _at_an_impulse(each, target, gap)
+            target = aligned_in_a_program(target, each, gap)
 
         def advance(_: Array, progress: _Progress) -> _Progress:
             t, taken, main, _ = progress
@@ -167,15 +168,6 @@ def _along(
     first = carrier.begin(estimate)
     missed = _missed_time(system, estimate.mean, start, ts[-1], least)
     return lax.scan(to_target, _Progress(start, jnp.int32(0), first, first), ts)[1]
-
-
-def _at_an_impulse(signal: Input, t: Scalar, gap: Scalar) -> Scalar:
-    """t, or an impulse's time that is earlier only by rounding. t may have come in float32."""
-    fixed, single = lax.stop_gradient(t), jnp.finfo(jnp.float32)
-    is_single = lax.reduce_precision(fixed, single.nexp, single.nmant) == fixed
-    eps = jnp.where(is_single, single.eps, jnp.finfo(t.dtype).eps).astype(t.dtype)
-    found = next_time(signal, fixed - jnp.minimum(ROUNDINGS * eps * abs(fixed), LARGEST_MOVE * gap))
-    return jnp.minimum(lax.stop_gradient(found), fixed) + (t - fixed)
 
 
 def _missed_time(system: System, x: Vector, start: Scalar, end: Scalar, h: Scalar) -> Faults:
@@ -260,7 +252,8 @@ class _Simulated:
 
     def stepped(self, main: PathState, taken: Array, t: Scalar, h: Scalar) -> PathState:
         xi = self._arrangement.drawn(self._source.draws_at(taken), self._stepper.width)
-        draws = StepDraws(xi, self._streams, taken, self.system.kicks and Window.of_step(t, h))
+        window = Window.of_step(t, h) if self.system.kicks else None
+        draws = StepDraws(xi, self._streams, taken, window)
         return self._arrangement.advanced(self._stepper, main, t, h, draws)
 
     def outlook(self, progress: _Progress, t: Scalar) -> Outlook:

@@ -61,7 +61,7 @@ def degree_in_pending(program: ClosedJaxpr) -> float:
             degree = degree_of_result(equation, operands)
         return [degree] * len(equation.outvars)
 
-    return max(interpret(program, [0] * len(program.in_avals), rule, lambda _: 0), default=0)
+    return max(interpret(program, [0.0] * len(program.in_avals), rule, lambda _: 0.0), default=0)
 
 
 def are_all_at_argument(program: ClosedJaxpr) -> bool:

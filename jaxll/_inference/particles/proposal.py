@@ -208,7 +208,7 @@ class Proposal:
             is_last = k == substeps - 1
             lands = is_last & row.is_observed & self._sites.is_linear
             added = jnp.where(is_last, row.prior.covariance, 0)
-            window = system.kicks and Window.of_step(t, jnp.where(k == 0, row.gaps[0], 0))
+            window = Window.of_step(t, row.gaps[0]).only_if(k == 0) if system.kicks else None
             step = partial(self._particle, system, t, h, window, lookahead, added, lands)
             rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later))
             parts, ratio, weight, found, taken = together(

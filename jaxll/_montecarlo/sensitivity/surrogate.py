@@ -138,7 +138,7 @@ def _stepped(run: Run, t: Array, states: Array, span: Array, streams: Streams) -
     """The states after this span, in the run's own scheme and number of substeps."""
     stepper, arrangement = replace(run.stepper, tracker=Tracker(run.system)), run.arrangement
     count, width, h = run.method.substeps, stepper.width, span / run.method.substeps
-    none = run.system.kicks and Window(t, t)
+    none = Window(t, t) if run.system.kicks else None
 
     def substep(j: Array, paths: PathState) -> PathState:
         xi = normals(streams, j + 1, width).reshape(width, -1).astype(h.dtype)

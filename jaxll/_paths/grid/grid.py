@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxll._base.tracers import is_traced, numpy_for
 from jaxll._base.validation import as_count
-from jaxll._data.signals import Input, Window, at_impulses, warn_outside
+from jaxll._base.warnings import warn
+from jaxll._data.impulse_times import Aligned, aligned, note_on_early
+from jaxll._data.signals import Input, Window, warn_outside
 from jaxll._linalg.basics import Scalar
 
 _MOST_STEPS = 2**30
@@ -196,12 +198,8 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
             ts = xp.append(t0 + (t1 - t0) * (np.arange(cells) / cells), t1)
         save_at = ts if save_at is None and saves_every_time else save_at
         if any(each.hold == "impulse" for each in inputs):
-            given = [getattr(each, "dtype", float) for each in (times.t0, times.t1, times.ts)]
-            ts = at_impulses(ts, inputs, dtype, *given)
+            ts, save_at = _aligned(times, ts, save_at, dtype)
             t0, t1 = ts[0], ts[-1]
-            if save_at is not None:
-                given.append(getattr(times.save_at, "dtype", float))
-                save_at = at_impulses(save_at, inputs, dtype, *given)
         ts = _with_stops(ts, inputs, dtype)
         ts = _in_blocks(ts) if in_blocks else ts
         steps = len(ts) - 1
@@ -223,10 +221,29 @@ def make_grid(times: Times, dtype: np.dtype) -> Grid:
     )
 
 
+def _aligned(given: Times, ts: Any, save_at: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """The grid's times and the saved ones, moved onto the impulses whose times they share."""
+    originals = given.t0, given.t1, given.ts, given.save_at
+    dtypes = [getattr(each, "dtype", float) for each in originals]
+
+    def align(times: Any, are_readings: bool = True) -> Aligned:
+        return aligned(times, given.inputs, dtype, *dtypes, are_readings=are_readings)
+
+    notes = [align(ts[np.array([0, -1])]).note]
+    ts, note = align(ts, are_readings=given.ts is not None)
+    notes += [note, note_on_early(given.inputs, ts[0], dtype)]
+    if save_at is not None:
+        save_at, note = align(save_at, are_readings=given.save_at is not None)
+        notes.append(note)
+    if note := next(filter(None, notes), None):
+        warn(note)
+    return ts, save_at
+
+
 def _with_stops(ts: Any, inputs: Sequence[Input], dtype: np.dtype) -> Any:
     times = [each.ts for each in inputs]
     xp = numpy_for((ts, times))
-    stops = at_impulses(xp.clip(xp.concatenate(times), ts[0], ts[-1]), inputs, dtype)
+    stops = aligned(xp.clip(xp.concatenate(times), ts[0], ts[-1]), inputs, dtype).times
     if xp is jnp:
         return jnp.sort(jnp.append(ts, stops))
     stops = np.unique(stops)

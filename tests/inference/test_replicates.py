@@ -145,6 +145,17 @@ def test_geometric_motion_is_log_normal_over_long_gaps(sde):
 
 
 @pytest.mark.exhaustive
+def test_a_square_root_model_has_its_quantiles_near_the_bound():
+    sde = jaxll.SDE(lambda t, x, a: 0.6 - x, lambda t, x, a: a["s"] * jnp.sqrt(x), lower=0)
+    result = roughly_fitted(sde, [0, 2], [0.3, 0.1], args={"s": 1.0}, bounds={"s": (0.99, 1.01)})
+    variance = float(result.args["s"]) ** 2
+    scale, levels = variance * -np.expm1(-2) / 4, np.array([0.1, 0.5, 0.9])
+    law = stats.ncx2(2.4 / variance, 0.3 * np.exp(-2) / scale, scale=scale)
+    shares = (result.simulate(KEY, 20000)[:, 1:] < law.ppf(levels)[None]).mean(axis=0)
+    assert (abs(shares - levels) < 4 * np.sqrt(levels * (1 - levels) / 20000)).all()
+
+
+@pytest.mark.exhaustive
 def test_jumps_decay_from_their_own_times():
     sde = jaxll.SDE(OU.drift, OU.diffusion, jumps=[jaxll.Jump(0.5, lambda t, x, mark, a: 2.0)])
     settings = {"args": {"k": 3.0, "s": 0.3}, "fixed": "k", "particles": 64, "key": KEY}

@@ -50,6 +50,7 @@ _START, _ERRORS, _EFFECTS = range(3)
 class Form(eqx.Module):
     is_exact: bool = eqx.field(static=True)
     """Whether one step takes a path across any gap with no error."""
+    has_additive_noise: bool = eqx.field(static=True)
     size: int = eqx.field(static=True)
     footprint: int = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
@@ -93,6 +94,7 @@ def form_of(_: None, model: Model, table: Table, template: Template, values: Arr
     system, layout = space.system.between_stops, space.sensor.layout
     return Form(
         system.has_gaussian_transitions and system.steps_follow_time and not system.sde.jumps,
+        system.has_additive_noise,
         system.d,
         profile_of(DEFAULT_SCHEME, system).footprint,
         jax.tree.structure(layout.unflatten(jnp.zeros(layout.size, layout.dtype))),

@@ -10,7 +10,6 @@ from jaxll._accuracy.pilot import LARGEST_ERROR, TOLERANCE
 from jaxll._accuracy.time_error import scattered
 from jaxll._base.warnings import warn
 from jaxll._inference.fitting.objective import Objective
-from jaxll._inference.model import SIMULATED_SUBSTEPS
 from jaxll._inference.predictive.programs import (
     Form,
     Rows,
@@ -27,6 +26,8 @@ from jaxll._paths.snapshots import Snapshots
 _MOST_IN_A_CHUNK, _NUMBERS_IN_A_CHUNK = 32, 2**22
 _PILOT_SEED = np.array([0x7265, 0x706C], np.uint32)
 _PILOT_SERIES, _EXAMINED_PATHS, _EXAMINED_ROWS, _REFINED_GAPS = 64, 8, 32, 1024
+# The indicator judges smooth means. Where noise depends on the state, quantiles need more steps.
+_FEWEST_SUBSTEPS, _FEWEST_IF_SKEWED = 4, 16
 # Shorter steps may not save a path that fails, so that alone asks for fewer.
 _MOST_SUBSTEPS, _MOST_AFTER_FAILURES = 1024, 64
 
@@ -73,7 +74,8 @@ class Study:
             raise ValueError(f"`substeps` = {given:,} makes over 2**31 steps in all. Give fewer.")
         if self.form.is_exact:
             return given or 1
-        substeps = given or max(self._problem.model.substeps, SIMULATED_SUBSTEPS)
+        fewest = _FEWEST_SUBSTEPS if self.form.has_additive_noise else _FEWEST_IF_SKEWED
+        substeps = given or max(self._problem.model.substeps, fewest)
         while True:
             error, has_failed = self._error(substeps)
             wanted = ceil(substeps * min(1.1 * sqrt(error / TOLERANCE), 4))

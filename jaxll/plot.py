@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from jaxll._base.tracers import PyTree
 from jaxll._base.validation import as_count, check_instance
 from jaxll._data.data import Series
+from jaxll._data.reading import Form
 from jaxll._inference.predictive.curves import fitted_curves
 from jaxll._inference.predictive.design import in_data_form, objective_of
 from jaxll._inference.replicates import reading_of, readings_as_fitted, replicated
@@ -313,24 +314,8 @@ def _readings_of(result: Fit, component: int | str) -> tuple[list[Series], int, 
     """The series as they were fitted, the component's column in their values, and its name."""
     check_instance("result", result, Fit, "the result of `fit`")
     data, ys = objective_of(result, "plot").problem.data, readings_as_fitted(result)
-    columns, names = in_data_form(data, np.arange(ys.shape[1]), reading_of(result)), data.form.names
-    if names is None:
-        column, label = _component(columns, 0, component), "measurement"
-    else:
-        # A dictionary's leaves are in alphabetical order, and a frame's columns are not.
-        if data.form.is_frame:
-            leaves = (
-                [columns[each] for each in names] if isinstance(columns, dict) else list(columns)
-            )
-        else:
-            leaves = jax.tree.leaves(columns)
-        is_key = str(component) in names
-        column = _component(
-            leaves[names.index(str(component))] if is_key else leaves, 0, 0 if is_key else component
-        )
-        label = next(
-            name for name, leaf in zip(names, leaves, strict=True) if column in np.ravel(leaf)
-        )
+    columns = in_data_form(data, np.arange(ys.shape[1]), reading_of(result))
+    column, label = _column_of(data.form, columns, component)
     if np.isnan(ys[:, column]).all():
         raise ValueError(f"`component` = {component!r} has no data. Choose another.")
     parts = np.split(ys, np.cumsum([len(each.ts) for each in data.series])[:-1])
@@ -338,7 +323,22 @@ def _readings_of(result: Fit, component: int | str) -> tuple[list[Series], int, 
         each._replace(ys=part, given_times=_for_an_axis(each))
         for each, part in zip(data.series, parts, strict=True)
     ]
-    return series, int(column), label
+    return series, column, label
+
+
+def _column_of(form: Form, columns: PyTree, component: int | str) -> tuple[int, str]:
+    """Pick from the columns' numbers, which are arranged like a row of `ys`. Give its name too."""
+    if form.names is None:
+        return int(_component(columns, 0, component)), "measurement"
+    leaves = jax.tree.leaves(columns)
+    if form.is_frame:
+        # A dictionary's leaves are in alphabetical order, and a frame's columns are not.
+        leaves = [columns[name] for name in form.names] if isinstance(columns, dict) else columns
+    named = dict(zip(form.names, map(np.ravel, leaves), strict=True))
+    if str(component) in named:
+        return int(named[str(component)][0]), str(component)
+    column = int(_component(list(named.values()), 0, component))
+    return column, next(name for name, own in named.items() if column in own)
 
 
 def _for_an_axis(series: Series) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.integrate import solve_ivp
 
@@ -108,6 +109,10 @@ def test_named_columns_a_prior_correlated_errors_and_limits():
 
     assert_law([0, 2], 0.5)
     assert_law([1, 3], 1.5)
+    for component, name in ((0, "b"), ("a", "a")):
+        ax = jaxll.plot.predictive(result, Figure().subplots(), component=component, bins=1)
+        assert ax.get_ylabel() == name
+        np.testing.assert_array_equal(np.sort(ax.lines[0].get_ydata()), np.sort(table[name]))
     new = result.simulate(KEY, 4000, ts=dates[[0, 2, 3]])
     assert_law([0, 2], 1.5)
 

@@ -25,7 +25,7 @@ def extents_of(tabulation: Tabulation) -> Extents:
 
 
 def one_series(args: PyTree, table: Table, extent: Extents, length: int) -> tuple[PyTree, Table]:
-    """Its `args`, with its covariates, and its table of `length` rows. Spare ones repeat the first."""
+    """Its `args`, with its covariates, and a table of `length` rows. Spares repeat the first."""
     offsets = jnp.arange(length, dtype=jnp.int32)
     is_spare = offsets >= extent.count
     rows = extent.first + jnp.where(is_spare, 0, offsets)

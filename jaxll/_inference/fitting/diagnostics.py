@@ -17,8 +17,6 @@ _MOST_NAMED = 3
 _FINER, _STEP = 4, 1e-4
 # A move of fewer standard errors than this is not worth a note.
 _NOTABLE_MOVE = 0.5
-# With more free parameters, compiling a gradient is quicker than differences.
-_MOST_BY_DIFFERENCES = 40
 # The filter's loss is known to about this factor.
 _MARGIN = 2.0
 # Sizes of residuals cluster if their mean autocorrelation passes so many of its standard errors.
@@ -121,16 +119,9 @@ def note_on_substeps(
             f"Compare a fit with substeps={finer.substeps}."
         )
     covariance, stderr, places = covariance[np.ix_(known, known)], stderr[known], free[known]
-    if len(places) > _MOST_BY_DIFFERENCES or not objective.has_smooth_values:
-        gradient = objective.at(values, finer)[1][places]
-    else:
-        # The standard errors if the others were known, which are the smaller.
-        units = stderr * np.diag(np.linalg.pinv(covariance / np.outer(stderr, stderr))) ** -0.5
-        points = np.tile(values, (1 + len(places), 1))
-        points[1 + np.arange(len(places)), places] += _STEP * units
-        here, *moved = (np.asarray(objective.value(each, finer)) for each in points)
-        gradient = (np.array(moved) - here) / (_STEP * units)
-    moves = covariance @ (gradient - objective.at(values)[1][places])
+    # The standard errors if the others were known, which are the smaller.
+    units = stderr * np.diag(np.linalg.pinv(covariance / np.outer(stderr, stderr))) ** -0.5
+    moves = covariance @ objective.change_in_gradient(values, finer, places, _STEP * units)
     if not np.isfinite(moves).all():
         return (
             f"With substeps={finer.substeps} these estimates have no finite likelihood, so the "

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxll._inference.fitting.objective import Objective
-from jaxll._inference.fitting.parameters import Box
 
 # Other starts lie within this factor, and each is the best of this many draws.
 _FACTOR, _DRAWS_FOR_A_START = 10.0, 16
@@ -39,15 +38,11 @@ def climbed(objective: Objective, free: np.ndarray, values: np.ndarray, max_step
     return Peak(values, -search.point.value)
 
 
-def _box_of(objective: Objective, places: np.ndarray) -> Box:
-    return Box(objective.parameters.lower[places], objective.parameters.upper[places])
-
-
 def _scaled(
     objective: Objective, values: np.ndarray, places: np.ndarray, logs: np.ndarray
 ) -> np.ndarray:
     """With these parameters times exp(logs): their distance from a bound, or else their value."""
-    box, values = _box_of(objective, places), values.copy()
+    box, values = objective.parameters.box(places), values.copy()
     u = box.unbounded(values[places])
     values[places] = box.bounded(np.where(box.is_bounded | (u == 0), u + logs, u * np.exp(logs)))[0]
     return values
@@ -98,7 +93,7 @@ class Profile:
 
     def __init__(self, objective: Objective, peak: Peak, place: int, stderr: float) -> None:
         self._objective, self._peak, self._place = objective, peak, place
-        self._box, free = _box_of(objective, np.array([place])), objective.parameters.free
+        self._box, free = objective.parameters.box(np.array([place])), objective.parameters.free
         self._others = free[free != place]
         self._centre = float(self._box.unbounded(peak.values[[place]])[0])
         unit = stderr / abs(self._box.bounded(np.array([self._centre]))[1][0])

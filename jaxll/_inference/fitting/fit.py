@@ -122,7 +122,7 @@ def fit(
             sde, data, observation, scheme, substeps, is_simulated=is_simulated
         )
         parameters = Parameters(args, bounds, fixed, random)
-        _check_effects(problem, parameters, is_simulated)
+        _check_effects(problem, parameters, is_simulated, optimizer)
         priors_read = read_priors(priors, parameters, problem.model.is_x64_off)
         observations = data.count_values(conditional=observation is None)
         with problem.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -147,7 +147,14 @@ def fit(
     return result
 
 
-def _check_effects(problem: FittingProblem, parameters: Parameters, is_simulated: bool) -> None:
+def _check_effects(
+    problem: FittingProblem, parameters: Parameters, is_simulated: bool, optimizer: Any
+) -> None:
+    if parameters.effects and optimizer is not None:
+        raise ValueError(
+            "`random` cannot be used with `optimizer`, since the search moves its nodes every few "
+            "steps. Leave out `optimizer`."
+        )
     if parameters.effects and is_simulated:
         raise ValueError(
             "`random` cannot be used with `particles`: the integral over the effects needs a "

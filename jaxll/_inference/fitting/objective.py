@@ -23,6 +23,8 @@ from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
 
 _MANY_SERIES = 10
+# With more free parameters, compiling a gradient is quicker than differences.
+_MOST_BY_DIFFERENCES = 40
 
 
 class Form(eqx.Module):
@@ -67,6 +69,15 @@ def _with_gradient(
 
 
 _PROGRAMS = {effort: compiled(_with_gradient, effort) for effort in Effort}
+
+
+def forward_differences(
+    fn: Callable[[np.ndarray], Any], values: np.ndarray, places: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    points = np.tile(values, (1 + len(places), 1))
+    points[1 + np.arange(len(places)), places] += steps
+    here, *moved = (np.asarray(fn(each)) for each in points)
+    return (np.array(moved) - here) / steps
 
 
 class Objective:
@@ -137,6 +148,16 @@ class Objective:
             return scores
         return np.stack([np.bincount(self.problem.table.series, each) for each in scores.T], 1)
 
+    def change_in_gradient(
+        self, values: np.ndarray, model: Model, places: np.ndarray, steps: np.ndarray
+    ) -> np.ndarray:
+        """In these parameters, when this model is used. Differences take these steps."""
+        if len(places) > _MOST_BY_DIFFERENCES or not self.has_smooth_values:
+            gradient = self.at(values, model)[1][places]
+        else:
+            gradient = forward_differences(partial(self.value, model=model), values, places, steps)
+        return gradient - self.at(values)[1][places]
+
     def has_many_series(self, parameters: int) -> bool:
         """Whether their slopes are enough to estimate a covariance."""
         return len(self.problem.data.series) >= max(_MANY_SERIES, 2 * parameters)
@@ -188,17 +209,9 @@ class Objective:
 
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         """Over these parameters, from these values of them all."""
-        box = Box(self.parameters.lower[free], self.parameters.upper[free])
-        method = self._filter_near(values)
-        loss, rough = (
-            each and partial(self._loss, each, free, values, box)
-            for each in (method, self._rough(method))
-        )
-        return Search(loss, box, box.unbounded(values[free]), rough)
-
-    def _rough(self, method: Any) -> Any:
-        """A far cheaper method with about the same curvature, if there is one."""
-        return None
+        box = self.parameters.box(free)
+        loss = partial(self._loss, self._filter_near(values), free, values, box)
+        return Search(loss, box, box.unbounded(values[free]))
 
     def _loss(
         self, method: Any, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray

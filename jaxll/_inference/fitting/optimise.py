@@ -17,9 +17,8 @@ _MOST_PRECONDITIONED = 40
 _STEPS_IN_A_ROUND = 30
 # A bounded parameter's logarithm moves at most this far in a step, since far out it is flat.
 _LONGEST_MOVE = 2.0
-_SMALL_GRADIENT = 1e-7
 # A change in log-likelihood that no data could show.
-_NEGLIGIBLE = 1e-6
+NEGLIGIBLE = 1e-6
 _REMEMBERED_STEPS = 20
 # A change that goes with a move of 1e-5 standard errors.
 _UNMOVED = 1e-10
@@ -41,17 +40,13 @@ def _lbfgs_move(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
 
 
 class Search:
-    """A search in the coordinates of `box`. `point` is the best so far.
+    """A search in the coordinates of `box`. `point` is the best so far."""
 
-    A `rough` objective, if there is one, is far cheaper and serves to precondition.
-    """
+    small_gradient = 1e-7
 
-    def __init__(
-        self, objective: Loss, box: Box, start: np.ndarray, rough: Loss | None = None
-    ) -> None:
-        self._objective, self.box, self._start, self._rough = objective, box, start, rough
-        self.first = self.point = self._at(start)
-        self.steps = 0
+    def __init__(self, objective: Loss, box: Box, start: np.ndarray) -> None:
+        self._objective, self.box, self._start = objective, box, start
+        self.point, self.steps = self._at(start), 0
         self.units = np.where(box.is_bounded | (start == 0), 1, abs(start))
         self._caps = np.where(box.is_bounded, 1, np.inf)
         self._latest: tuple[float, np.ndarray | None] = np.inf, None
@@ -71,21 +66,16 @@ class Search:
             self._latest = self.point.value, matrix
         return matrix
 
-    def _rough_hessian(self) -> np.ndarray:
-        if self._rough is None:
-            return self.hessian()
-        return hessian(self._rough, self.point.u, self.units, self._caps)
-
     def run_lbfgs(self, max_steps: int) -> None:
         """Rounds of L-BFGS, each in coordinates that the Hessian at its start makes round."""
         while self.steps < max_steps:
             before, basis, last = self.point.value, None, max_steps
             if len(self.units) <= _MOST_PRECONDITIONED:
-                curvature = analyse(self._rough_hessian(), self.units, self._caps)
+                curvature = analyse(self.hessian(), self.units, self._caps)
                 self.units, basis = curvature.units, curvature.whitening(1e-4)
                 last = min(self.steps + _STEPS_IN_A_ROUND, max_steps)
             self._round(basis, last)
-            if before - self.point.value < _NEGLIGIBLE and not self._leave_plateau():
+            if before - self.point.value < NEGLIGIBLE and not self._leave_plateau():
                 return
 
     def _round(self, basis: np.ndarray | None, last: int) -> None:
@@ -93,7 +83,7 @@ class Search:
             return self.point.gradient if basis is None else self.point.gradient @ basis
 
         pairs: list[tuple[np.ndarray, np.ndarray]] = []
-        while self.steps < last and np.linalg.norm(before := gradient()) >= _SMALL_GRADIENT:
+        while self.steps < last and np.linalg.norm(before := gradient()) >= self.small_gradient:
             move = _lbfgs_move(before, pairs[-_REMEMBERED_STEPS:])
             self.steps += 1
             length = self._line_search(move if basis is None else basis @ move)
@@ -129,24 +119,31 @@ class Search:
         return self._at(u)
 
     def at_bounds(self) -> np.ndarray:
-        """The parameters that matter, yet lose nothing by moving far closer to a bound."""
+        return self.edges(self.box.is_bounded, NEGLIGIBLE)
+
+    def edges(self, among: np.ndarray, negligible: float) -> np.ndarray:
+        """Those that matter, yet lose nothing by moving far closer to a bound."""
         found, signs = np.zeros(len(self.units), bool), self.box.towards_edge(self.point.u)
-        for i in np.flatnonzero(self.box.is_bounded):
+        for i in np.flatnonzero(among):
             closer = self._moved(i, 10 * signs[i]).value - self.point.value
             has_run_off = signs[i] * (self.point.u[i] - self._start[i]) > 15
             if not np.isfinite(closer):
                 found[i] = has_run_off
-            elif closer < _NEGLIGIBLE:
+            elif closer < negligible:
                 found[i] = self._moved(i, -40 * signs[i]).value != self.point.value
         return found
+
+    def _on_plateaus(self) -> np.ndarray:
+        """The parameters that may do better far from the bound that they are at."""
+        return self.at_bounds()
 
     def _leave_plateau(self) -> bool:
         """Near a bound every gradient in u vanishes, so look further inside for a better value."""
         best, signs = self.point, self.box.towards_edge(self.point.u)
-        for i in np.flatnonzero(self.at_bounds()):
+        for i in np.flatnonzero(self._on_plateaus()):
             for distance in range(2, 62, 2):
                 trial = self._moved(i, -distance * signs[i])
-                best = trial if trial.value < best.value - _NEGLIGIBLE else best
+                best = trial if trial.value < best.value - NEGLIGIBLE else best
                 if not trial.value < self.point.value + 1:
                     break
         has_moved, self.point = best is not self.point, best
@@ -177,7 +174,7 @@ class Search:
         if any(map(_is_lookahead, jax.tree.leaves(state, _is_lookahead))):
             params = optax.LookaheadParams.init_synced(params)
         while self.steps < max_steps and np.isfinite(current.value):
-            if np.linalg.norm(units * current.gradient) < _SMALL_GRADIENT:
+            if np.linalg.norm(units * current.gradient) < self.small_gradient:
                 return
             params, state = update(
                 params, state, np.float64(current.value), units * current.gradient

@@ -81,6 +81,9 @@ class Parameters:
     def named(self, argument: str, name: Any) -> list[int]:
         return places_of(argument, name, self.names)
 
+    def box(self, places: Any) -> "Box":
+        return Box(self.lower[places], self.upper[places])
+
     def by_leaf(self, places: list[int]) -> list[np.ndarray]:
         """These places, each whole leaf's in its own shape, and any others one by one."""
         rest, leaves = set(places), []
@@ -116,7 +119,7 @@ class Parameters:
     def usual_spreads(self) -> np.ndarray:
         """For each effect, a standard deviation of the order that its start suggests."""
         places = list(self.effects.places)
-        is_sized = ~Box(self.lower[places], self.upper[places]).is_bounded
+        is_sized = ~self.box(places).is_bounded
         is_sized &= self.values[places] != 0
         return _USUAL_SPREAD * np.where(is_sized, abs(self.values[places]), 1)
 

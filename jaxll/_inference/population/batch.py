@@ -69,9 +69,9 @@ class Batch:
         self.count = len(self.lengths)
 
     @property
-    def work(self) -> int:
-        """About how many entries of covariances one node of every subject takes to update."""
-        return int(self.lengths.sum()) * self._model.substeps * self._d**2
+    def work(self) -> np.ndarray:
+        """How many entries of covariances a node of each subject updates."""
+        return self.lengths * float(self._model.substeps * self._d**2)
 
     def __call__(
         self, subjects: np.ndarray, vectors: np.ndarray, model: Model | None = None

@@ -33,7 +33,7 @@ def find_modes(
     at, sites = quadrature.placement(sites, values), Sites(*map(np.copy, sites))
     trial, (n, q) = np.nan_to_num(at.centre if starts is None else starts), at.centre.shape
     best, heights, radii = 0 * trial, np.full(n, -np.inf), np.full(n, _FIRST_RADIUS)
-    active, stencil = np.arange(n), _STEP * np.eye(q + 1, q, -1)
+    active, stencil, flat = np.arange(n), _STEP * np.eye(q + 1, q, -1), quadrature.flat_site(values)
     for _ in range(_MOST_STEPS):
         lengths = np.linalg.norm(trial - best, axis=1)
         for group in quadrature.groups(active, q + 1):
@@ -46,7 +46,7 @@ def find_modes(
             )
             group, weights = group[rises], np.full((rises.sum(), q + 1), 1 / (q + 1))
             best[group], heights[group] = trial[group], found[rises]
-            inputs = at.population.shared, nodes[rises], slopes[rises], weights, at.scales[group]
+            inputs = flat, nodes[rises], slopes[rises], weights, at.scales[group]
             for whole, part in zip(sites, refitted(taken(sites, group), *inputs), strict=True):
                 whole[group] = part
         at = quadrature.placement(sites, values)

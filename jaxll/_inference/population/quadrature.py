@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxll._inference.fitting.parameters import Box, Parameters
+from jaxll._inference.fitting.parameters import Parameters
 from jaxll._inference.model import Model
 from jaxll._inference.population.batch import Batch
 from jaxll._inference.population.rules import Rule, rotations, rule_for
@@ -26,6 +26,8 @@ from jaxll._inference.population.sites import (
 _NUMBERS_AT_ONCE = 2**19
 # A site is fitted over at least this share of an effect's starting spread.
 _LEAST_SCALE = 1e-4
+# A site follows a typical value for so many of the population's standard deviations.
+_REACH = 8.0
 
 
 class Integrals(NamedTuple):
@@ -39,7 +41,7 @@ class Integrals(NamedTuple):
     """Of the posterior of the effects."""
     failed: np.ndarray
     """The rule's weight on nodes that have no likelihood."""
-    sites: Sites
+    sites: Any
     """Fitted to the posterior, if that was asked for."""
 
 
@@ -72,10 +74,7 @@ class Quadrature:
         self._in_model = np.append(self.places, self.shared)
         self.varied = np.append(self._in_model, self.spreads)
         self._columns = np.searchsorted(entries, self._in_model)
-        self.box, self._model_box = (
-            Box(parameters.lower[each], parameters.upper[each])
-            for each in (self.places, self._in_model)
-        )
+        self.box, self._model_box = map(parameters.box, (self.places, self._in_model))
         self._least_scales = _LEAST_SCALE * parameters.usual_spreads()
         self._rotations = rotations(len(self.places), batch.count)
 
@@ -85,11 +84,17 @@ class Quadrature:
         )
         return Population(mean, shared, values[self.spreads])
 
+    def flat_site(self, values: np.ndarray) -> Sites:
+        """That of one subject with no data."""
+        (mean, shared, spreads), q = self.population(values), len(self.places)
+        reach = 1 + _REACH * np.append(spreads[:q], 0 * shared)
+        slopes = (np.zeros((q, *shape)) for shape in ((), (q,), shared.shape))
+        return Sites(
+            np.append(mean, shared), np.where(self._model_box.is_bounded, reach, 1e100), *slopes
+        )
+
     def flat_sites(self, values: np.ndarray) -> Sites:
-        """Those of subjects with no data."""
-        (mean, shared, _), n, q = self.population(values), self.batch.count, len(self.places)
-        slopes = (np.zeros((n, q, *shape)) for shape in ((), (q,), shared.shape))
-        return Sites(np.tile(mean, (n, 1)), np.tile(shared, (n, 1)), *slopes)
+        return Sites(*(each[None].repeat(self.batch.count, 0) for each in self.flat_site(values)))
 
     def placement(self, sites: Sites, values: np.ndarray) -> Placement:
         population = self.population(values)
@@ -126,24 +131,32 @@ class Quadrature:
     def __call__(
         self,
         sites: Sites,
+        levels: np.ndarray | int,
         values: np.ndarray,
-        level: int,
         model: Model | None = None,
         *,
         refits: bool = False,
+        only: np.ndarray | slice = slice(None),
     ) -> Integrals:
-        """With another `model`, only the values are of use."""
-        at, rule = self.placement(sites, values), rule_for(len(self.places), level)
-        parts = [
-            self._over(group, at, rule, model, taken(sites, group) if refits else None)
-            for group in self.groups(np.arange(self.batch.count), len(rule.weights))
-        ]
-        logs, means, direct, failed, new = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        """By each subject's level of rule. With another `model`, only the values are of use."""
+        at, levels = self.placement(sites, values), np.broadcast_to(levels, self.batch.count)
+        subjects, parts = np.arange(self.batch.count)[only], []
+        for level in np.unique(levels[only]).tolist():
+            rule = rule_for(len(self.places), level)
+            for group in self.groups(subjects[levels[only] == level], len(rule.weights)):
+                own = taken(sites, group) if refits else None
+                parts.append((group, self._over(group, at, rule, model, own)))
+        done, found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        # A subject that is left out takes another's row, so that the shapes stay the same.
+        rows = np.zeros(self.batch.count, int)
+        rows[done] = np.arange(len(done))
+        logs, means, direct, failed, new = jax.tree.map(lambda each: each[rows], found)
         moved = jax.device_get(slopes_through_nodes(at.population, self.effects, sites, means))
         stretch = self._model_box.bounded(np.append(at.population.mean, at.population.shared))[1]
         in_model = np.hstack([moved.mean, moved.shared + direct]) / stretch
         effects = at.effects(at.centre + np.einsum("iab,ib->ia", at.root, means.z))
-        return Integrals(logs, np.hstack([in_model, moved.spreads]), effects, failed, new or sites)
+        whole = Integrals(logs, np.hstack([in_model, moved.spreads]), effects, failed, new)
+        return jax.tree.map(lambda each: each[only], whole)
 
     def _over(
         self, group: np.ndarray, at: Placement, rule: Rule, model: Model | None, sites: Sites | None
@@ -159,8 +172,8 @@ class Quadrature:
         first, second = weighted.sum(axis=2), weighted[:, : 2 * q] @ z
         means = NodeMeans(first[:, :q], second[:, :q], first[:, q : 2 * q], second[:, q:])
         if sites is not None:
-            weights, shared = _tempered(ratios, rule, 4 * q), at.population.shared
-            sites = refitted(sites, shared, nodes, slopes, weights, at.scales[group])
+            weights, flat = _tempered(ratios, rule, 4 * q), self.flat_site(at.values)
+            sites = refitted(sites, flat, nodes, slopes, weights, at.scales[group])
         return logs, means, first[:, 2 * q :], np.isinf(heights) @ rule.weights, sites
 
 

@@ -23,7 +23,7 @@ class RandomEffects:
             1, the data say little of each series, and `values` lie near the typical one.
         correlation: The effects' correlation matrix, in the order of those keys.
         series: The labels of the series, or their numbers, in the order of `values`.
-        nodes: How many nodes each series' integral took.
+        nodes: How many nodes a series' integral took, on average.
     """
 
     sd: dict[str, float]

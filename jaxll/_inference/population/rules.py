@@ -15,7 +15,7 @@ _ON_AN_AXIS = {
     4: (3, 4, 6, 8, 11),
 }
 _SOBOL_POINTS = (32, 256, 1024, 4096, 16384)
-CENTRE, CROSS, FINEST = -1, 0, len(_SOBOL_POINTS)
+CENTRE, CROSS, COARSE, FINEST = -1, 0, 1, len(_SOBOL_POINTS)
 
 
 class Rule(NamedTuple):

@@ -22,6 +22,8 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 
 # A direction in which the nodes spread by less than this share of its scale is left as it was.
 _RIDGE = 1e-6
+# A site that misses the slopes by less than this, per standard deviation, is left as it was.
+_SLIGHT = 0.01
 
 
 class Population(NamedTuple):
@@ -37,10 +39,12 @@ class Population(NamedTuple):
 class Sites(NamedTuple):
     """For each subject, the log-likelihood's slope in the effects, to first order."""
 
-    point: Any
-    shared: Any
+    origin: Any
+    """The typical values and shared parameters for which it was fitted."""
+    reach: Any
+    """How far it is extrapolated in each. Close to a bound, a parameter soon stops mattering."""
     slope: Any
-    """At those effects and shared parameters."""
+    """At the origin."""
     curvature: Any
     """Minus the derivative of the slope in the effects. It is positive semidefinite."""
     cross: Any
@@ -65,8 +69,10 @@ class NodeMeans(NamedTuple):
 
 def proposal(factor: Matrix, population: Population, site: Sites) -> Proposal:
     """For one subject, whose effects are the mean plus `factor` times the whitened ones."""
-    slope = site.slope + site.curvature @ (site.point - population.mean)
-    slope += site.cross @ (population.shared - site.shared)
+    moves = jnp.append(population.mean, population.shared) - site.origin
+    slope = site.slope + jnp.hstack([-site.curvature, site.cross]) @ (
+        site.reach * jnp.tanh(moves / site.reach)
+    )
     root = _inverse_root(identity_like(factor) + factor.T @ site.curvature @ factor)
     return Proposal(root @ (root.T @ (factor.T @ slope)), root)
 
@@ -115,7 +121,7 @@ def slopes_through_nodes(
 
 def refitted(
     sites: Sites,
-    shared: np.ndarray,
+    flat: Sites,
     nodes: np.ndarray,
     slopes: np.ndarray,
     weights: np.ndarray,
@@ -124,16 +130,32 @@ def refitted(
     """By weighted least squares on the slopes at the nodes, in the effects and then the rest.
 
     Under the posterior's own weights, that matches its mean and covariance, by Stein's identity.
+    The origin and reach are those of the `flat` site.
     """
     count, units = nodes.shape[-1], scales[:, :, None] * scales[:, None]
     point, slope = ((weights[:, None] @ each)[:, 0] for each in (nodes, slopes))
     offsets = (nodes - point[:, None]) / scales[:, None]
     old = np.concatenate([-sites.curvature, sites.cross], 2) * scales[:, :, None]
-    weighted = offsets.mT * weights[:, None]
-    normal = weighted @ offsets + _RIDGE**2 * np.eye(count)
-    new = old + np.linalg.solve(normal, weighted @ (slopes - slope[:, None] - offsets @ old))
-    new = new / scales[:, :, None]
-    bends, axes = np.linalg.eigh(-(new[..., :count] + new[..., :count].mT) / 2 * units)
+    weighted, missed = offsets.mT * weights[:, None], slopes - slope[:, None] - offsets @ old
+    change = np.linalg.solve(weighted @ offsets + _RIDGE**2 * np.eye(count), weighted @ missed)
+    bends = -change[..., :count] * scales[:, None]
+    if len(weights.T) > count + 1:
+        bends = _weighed(bends, (weights[:, None] @ missed[..., :count] ** 2)[:, 0] * scales**2)
+    bends, axes = np.linalg.eigh(sites.curvature * units + (bends + bends.mT) / 2)
     curvature = (axes * np.maximum(bends, 0)[:, None]) @ axes.mT / units
-    shared = np.tile(shared, (len(point), 1))
-    return Sites(point, shared, slope[:, :count], curvature, new[..., count:])
+    cross = sites.cross + change[..., count:] / scales[:, :, None]
+    slope = slope[:, :count] + np.einsum("iab,ib->ia", curvature, point - flat.origin[:count])
+    return Sites(*(np.tile(each, (len(point), 1)) for each in flat[:2]), slope, curvature, cross)
+
+
+def _weighed(bends: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Entries (j, k) and (k, j) estimate one number, each with the error of its column's slope.
+
+    Otherwise an effect that hardly varies would be blamed for the others' departures from a line.
+    """
+    return (
+        2
+        * bends
+        * variances[:, :, None]
+        / (variances[:, :, None] + variances[:, None] + _SLIGHT**2)
+    )

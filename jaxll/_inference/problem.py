@@ -26,6 +26,7 @@ from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import is_outside_any_trace
 from jaxll._data.covariates import OWN_PARAMETERS, count_series
 from jaxll._data.data import Data, repeated_time
+from jaxll._data.instants import with_order_kept
 from jaxll._data.signals import inputs_in, over_inputs
 from jaxll._data.table import Table, Tabulation
 from jaxll._inference.gaussian.linearisation import Doubt, doubt_about
@@ -33,6 +34,7 @@ from jaxll._inference.gaussian.skewness import Skewness, skewness_of
 from jaxll._inference.matching import match_columns
 from jaxll._inference.model import SIMULATED_SUBSTEPS, Model, compiled_for_table
 from jaxll._inference.statespace import StateSpace, Total
+from jaxll._inference.unread import warn_of_unread_doses
 from jaxll._model.emission import Emission
 from jaxll._model.limits import recorded_in
 from jaxll._model.observation import Observation, has_limits
@@ -77,6 +79,7 @@ class FittingProblem:
             data.check_exactly_observed()
         if dtype == np.float32:
             _warn_of_rounding(data)
+        data.series = [with_order_kept(each, dtype) for each in data.series]
 
         if substeps is None:
             substeps = SIMULATED_SUBSTEPS if is_simulated else 1
@@ -84,6 +87,7 @@ class FittingProblem:
         self._tabulate(model, dtype)
         with self.precision():
             called = _times_closed_over.static_result(self.args, self.model, self.table)
+            warn_of_unread_doses(self.args, self.model, self.table)
         if stops := stops_for(inputs_in(sde), called):
             self._tabulate(replace(model, sde=sde.with_stops(stops)), dtype)
 

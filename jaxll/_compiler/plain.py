@@ -19,6 +19,7 @@ MEASURES = (
     "small calls",
     "fused steps",
     "compiler options",
+    "threads",
 )
 """The measures for speed. `benchmarks/ablation.py` finds what each gains."""
 

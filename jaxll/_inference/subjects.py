@@ -16,7 +16,7 @@ class Extents(NamedTuple):
     """Where each series lies in a table."""
 
     first: Array | np.ndarray
-    count: Array | np.ndarray
+    length: Array | np.ndarray
 
 
 def extents_of(tabulation: Tabulation) -> Extents:
@@ -27,7 +27,7 @@ def extents_of(tabulation: Tabulation) -> Extents:
 def one_series(args: PyTree, table: Table, extent: Extents, length: int) -> tuple[PyTree, Table]:
     """Its `args`, with its covariates, and a table of `length` rows. Spares repeat the first."""
     offsets = jnp.arange(length, dtype=jnp.int32)
-    is_spare = offsets >= extent.count
+    is_spare = offsets >= extent.length
     rows = extent.first + jnp.where(is_spare, 0, offsets)
     ts, starts, gaps, ys = (
         jnp.asarray(each)[rows] for each in (table.ts, table.starts, table.gaps, table.ys)

@@ -159,7 +159,13 @@ def is_covariance(matrix: Matrix) -> Array:
     tolerance = jnp.finfo(matrix.dtype).eps ** 0.5
     is_symmetric = (abs(correlation - correlation.T) <= tolerance).all()
     padded = correlation + tolerance * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return is_symmetric & jnp.isfinite(jnp.linalg.cholesky(padded)).all()
+
+    def eliminated(rest: Matrix, j: Array) -> tuple[Matrix, Scalar]:
+        return rest - jnp.outer(rest[j], rest[j] / rest[j, j]), rest[j, j]
+
+    # A call of LAPACK would keep the program from running on several threads at once.
+    pivots = jax.lax.scan(eliminated, padded, jnp.arange(len(matrix)))[1]
+    return is_symmetric & (pivots > 0).all()
 
 
 class Sensor:

@@ -22,6 +22,7 @@ class compiled:
     def __init__(self, fn: Callable[..., Any], effort: Effort = Effort.FULL) -> None:
         self._program = program = Program(full_precision(fn), effort)
         self.remembered = partial(_with_numbers_as_arrays, program.remembered)
+        self.for_each = partial(_with_numbers_as_arrays, program.for_each)
         self.static_result = partial(_with_numbers_as_arrays, program.static_result)
         self.is_new = partial(_with_numbers_as_arrays, program.is_new)
         self.start_compiling = partial(_with_numbers_as_arrays, program.start_compiling)

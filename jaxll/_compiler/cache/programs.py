@@ -17,6 +17,7 @@ import numpy as np
 from jaxll._base.versions import is_x64_on
 from jaxll._compiler.cache.calls import Functions, Signature, is_inside_a_program, using
 from jaxll._compiler.cache.frames import Frame, split
+from jaxll._compiler.cpu.threads import may_share_cores, on_threads
 from jaxll._compiler.internals import get_opaque_trace_state
 from jaxll._compiler.plain import is_on, switched_off
 
@@ -104,6 +105,7 @@ class _Entry:
         self.holds_tracers = False
         self.compilation: threading.Thread | None = None
         self._results: dict[Hashable, Any] = {}
+        self._executable: Any = None
         self.jitted = jax.jit(traced, compiler_options=effort and _options(effort))
 
     def remembered(self, arrays: list[Any]) -> Any:
@@ -113,6 +115,13 @@ class _Entry:
                 self._results.clear()
             self._results[key] = self.jitted(arrays)
         return self._results[key]
+
+    def for_threads(self, arrays: list[Any]) -> Any:
+        """The executable, if several threads may run it at once."""
+        if self._executable is None:
+            lowered = self.jitted.lower(arrays)
+            self._executable = may_share_cores(lowered) and lowered.compile()
+        return self._executable
 
     def suits(self, functions: Functions) -> bool:
         calls = list(self.calls.items())
@@ -159,6 +168,21 @@ class Program:
             is_kept = may_keep and all(map(_is_small, arrays))
             frame, results = (entry.remembered if is_kept else entry.jitted)(arrays)
         return frame.mapped(functions.revealed).filled(results)
+
+    def for_each(self, *inputs: Any) -> list[Any]:
+        """A call for each item of the last input. The items are trees of arrays, all of one shape.
+
+        XLA runs a loop of small operations on one core, so a CPU takes several calls at once.
+        """
+        *shared, items = inputs
+        with self._entry_for((*shared, items[0])) as (entry, arrays, functions):
+            common = jax.device_put(arrays[: len(arrays) - len(jax.tree.leaves(items[0]))])
+            calls = [[*common, *jax.tree.leaves(item)] for item in items]
+            if len(calls) > 1 and is_on("threads") and (executable := entry.for_threads(calls[0])):
+                found = on_threads(executable, calls)
+            else:
+                found = list(map(entry.jitted, calls))
+        return [frame.mapped(functions.revealed).filled(results) for frame, results in found]
 
     def static_result(self, *inputs: Any) -> Any:
         """A result that holds no array. Tracing finds it, and nothing is compiled."""

@@ -45,15 +45,12 @@ def _batch(
     model: Model,
     table: Table,
     template: Template,
-    vectors: Array,
-    extents: Extents,
     length: int,
     has_slopes: bool,
+    columns: tuple[Array, Extents],
 ) -> Any:
     one = partial(subject_log_likelihood, model, table, template, length)
-    return mapped_over_subjects(
-        jax.value_and_grad(one) if has_slopes else one, model, vectors, extents
-    )
+    return mapped_over_subjects(jax.value_and_grad(one) if has_slopes else one, model, *columns)
 
 
 _PROGRAM = compiled(_batch, Effort.LESS)
@@ -63,9 +60,9 @@ class Batch:
     def __init__(self, problem: FittingProblem, table: Table, template: Template, d: int) -> None:
         self._inputs, self._model, self._d = (table, template), problem.model, d
         # A CPU is far quicker to take in turn the filters that are not written out as scalars.
-        self._is_vectorised = d <= LARGEST_UNPIVOTED or jax.default_backend() != "cpu"
+        self.is_vectorised = d <= LARGEST_UNPIVOTED or jax.default_backend() != "cpu"
         self.extents = extents_of(problem.tabulation)
-        self.lengths = _padded_lengths(np.asarray(self.extents.count))
+        self.lengths = _padded_lengths(np.asarray(self.extents.length))
         self.count = len(self.lengths)
 
     @property
@@ -78,19 +75,17 @@ class Batch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For vectors of shape (subjects, nodes, entries). With another model, the slopes are 0."""
         flat, owners = vectors.reshape(-1, vectors.shape[-1]), subjects.repeat(vectors.shape[1])
-        values, slopes, started = np.empty(len(flat)), np.zeros_like(flat), []
-        used = replace(model or self._model, is_vectorised=self._is_vectorised)
+        values, slopes = np.empty(len(flat)), np.zeros_like(flat)
+        used = replace(model or self._model, is_vectorised=self.is_vectorised)
         for length in np.unique(self.lengths[subjects]).tolist():
-            all_lanes, width = np.flatnonzero(self.lengths[owners] == length), self._width(length)
-            for lanes in np.split(all_lanes, range(width, len(all_lanes), width)):
-                filled = np.resize(lanes, width)
-                extents = Extents(*(each[owners[filled]] for each in self.extents))
-                inputs = used, *self._inputs, flat[filled], extents
-                started.append((lanes, _PROGRAM(None, *inputs, length, model is None)))
-        for lanes, found in started:
-            if model is None:
-                found, slopes[lanes] = found[0], np.asarray(found[1])[: len(lanes)]
-            values[lanes] = np.asarray(found)[: len(lanes)]
+            lanes, width = np.flatnonzero(self.lengths[owners] == length), self._width(length)
+            calls = np.resize(lanes, (-(-len(lanes) // width), width))
+            columns = [
+                (flat[each], Extents(*(x[owners[each]] for x in self.extents))) for each in calls
+            ]
+            parts = _PROGRAM.for_each(None, used, *self._inputs, length, model is None, columns)
+            found = jax.tree.map(lambda *each: np.concatenate(each)[: len(lanes)], *parts)  # noqa: B023
+            values[lanes], slopes[lanes] = found if model is None else (found, 0)
         return values.reshape(vectors.shape[:2]), slopes.reshape(vectors.shape)
 
     def _width(self, length: int) -> int:

@@ -66,7 +66,7 @@ def fitted_curves(result: "Fit", chosen: Sequence[int]) -> list[Curves]:
             jax.tree.map(partial(np.tile, reps=2), extents),
             np.repeat([True, False], len(own)),
         )
-        room = np.zeros(2 ** int(extents.count.max()).bit_length())
+        room = np.zeros(2 ** int(extents.length.max()).bit_length())
         means, faults = jax.device_get(_means(None, model, table, objective.template, cases, room))
     if failed := np.bitwise_or.reduce(faults, None) & FAILING:
         warn(f"Some curves may be wrong: {explain(failed, 'substeps', model.scheme)}.")

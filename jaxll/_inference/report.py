@@ -46,6 +46,21 @@ def _score(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
+def table_lines(table: list[list[str]], space: int = 13) -> list[str]:
+    """After the headings, each row has a parameter's name, its numbers and a remark."""
+    shown, more = table[: _MOST_ROWS + 1], len(table) - _MOST_ROWS - 1
+    width = max(len(cells[0]) for cells in shown)
+    lines = [
+        f"{name:<{width}}{''.join(f'{cell:>{space}}' for cell in cells)}  {remark}".rstrip()
+        for name, *cells, remark in shown
+    ]
+    return [*lines, f"and {more} more parameters"] if more > 0 else lines
+
+
+def as_html(result: Any) -> str:
+    return f'<pre style="white-space: pre-wrap">{html.escape(repr(result))}</pre>'
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """What `fit` returns. It prints as a table.
@@ -181,28 +196,21 @@ class Fit:
 
     def __repr__(self) -> str:
         table = [["parameter", "estimate", "stderr", "2.5%", "97.5%", ""]]
-        for row in self._rows[:_MOST_ROWS]:
+        for row in self._rows:
             numbers = (
                 []
                 if row.remark
                 else [f"{row.stderr:.3g}", *map("{:.6g}".format, row.interval(0.95))]
             )
             table.append([row.name, f"{row.estimate:.6g}", *numbers, row.remark])
-        width = max(len(cells[0]) for cells in table)
-        lines = [
-            f"{name:<{width}}{''.join(f'{cell:>13}' for cell in cells)}  {remark}".rstrip()
-            for name, *cells, remark in table
-        ]
-        if len(self._rows) > _MOST_ROWS:
-            lines.append(f"and {len(self._rows) - _MOST_ROWS} more parameters")
         state = "converged" if self.converged else "NOT converged"
-        error = f" ± {self.monte_carlo_error:.2g}" if self.monte_carlo_error else ""
+        error = f" ± {self.monte_carlo_error:.2g}" if self.monte_carlo_error > 5e-6 else ""
         criteria = f"AIC {self.aic:.2f}   BIC {self.bic:.2f}"
         method = "Maximum likelihood" if self.log_prior is None else "Posterior mode"
         return "\n".join(
             [
                 f"{method} on {self.observations:,} values: {state}, {self.steps} steps",
-                *lines,
+                *table_lines(table),
                 f"log-likelihood {self.log_likelihood:.4f}{error}   {criteria}",
                 *(self.random.lines() if self.random else []),
                 *([_SANDWICH] if self.is_sandwich else []),
@@ -212,4 +220,4 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        return as_html(self)

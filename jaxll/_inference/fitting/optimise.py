@@ -66,6 +66,10 @@ class Search:
             self._latest = self.point.value, matrix
         return matrix
 
+    def whitening(self) -> np.ndarray:
+        """The matrix that takes standard normals to about the spread of exp(−objective)."""
+        return analyse(self.hessian(), self.units, self._caps).whitening(1e-4)
+
     def run_lbfgs(self, max_steps: int) -> None:
         """Rounds of L-BFGS, each in coordinates that the Hessian at its start makes round."""
         while self.steps < max_steps:

@@ -168,6 +168,13 @@ class Parameters:
             others[i] = None
         return Template(others, self._structure, places)
 
+    def shaped_draws(self, draws: np.ndarray) -> PyTree:
+        """A tree like `args`, from values of all the parameters along the last axis."""
+        leaves = list(self._leaves)
+        for i, where in self._slices.items():
+            leaves[i] = draws[..., where].reshape((*draws.shape[:-1], *np.shape(leaves[i])))[()]
+        return jax.tree.unflatten(self._structure, leaves)
+
     def shaped(self, free_values: np.ndarray, fixed_value: float | None = None) -> PyTree:
         """A tree like `args` in its own kinds of array. Fixed entries are kept, or replaced."""
         values = (
@@ -184,8 +191,15 @@ class Parameters:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-class Box:
+class Box(eqx.Module):
     """Bounds, removed by a logarithm on one side or a logit on two."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    is_bounded: np.ndarray
+    is_two_sided: np.ndarray
+    _edge: np.ndarray
+    _reach: np.ndarray
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self.lower, self.upper = lower, upper

@@ -40,16 +40,28 @@ class _Term(eqx.Module):
 
 class Priors(eqx.Module):
     terms: tuple[_Term, ...]
+    edges: tuple[np.ndarray, np.ndarray] | None = None
+    """Places and bounds, if the density is to be one of the unbounded coordinates."""
 
     def __bool__(self) -> bool:
-        return bool(self.terms)
+        return bool(self.terms or self.edges)
+
+    def unbounded(self, parameters: Parameters) -> "Priors":
+        """With the Jacobian of `Box`, which is the product of the distances from the bounds."""
+        places = np.tile(parameters.free, 2)
+        bounds = np.append(parameters.lower[parameters.free], parameters.upper[parameters.free])
+        return Priors(self.terms, (places[np.isfinite(bounds)], bounds[np.isfinite(bounds)]))
 
     @property
     def places(self) -> list[int]:
         return [int(place) for term in self.terms for place in term.places.flat]
 
     def log_density(self, values: Vector) -> Scalar:
-        return sum((term.at(values) for term in self.terms), jnp.zeros((), values.dtype))
+        density = sum((term.at(values) for term in self.terms), jnp.zeros((), values.dtype))
+        if self.edges is None:
+            return density
+        places, bounds = self.edges
+        return density + jnp.log(abs(values[places] - bounds)).sum()
 
     def with_gradient(self, values: Any) -> tuple[Any, Any]:
         found = _with_gradient(values, self)
@@ -58,11 +70,12 @@ class Priors(eqx.Module):
     def check_start(self, values: np.ndarray) -> None:
         if not self or np.isfinite(self.with_gradient(values)[0]):
             return
-        term = next(x for x in self.terms if not np.isfinite(Priors((x,)).with_gradient(values)[0]))
-        raise ValueError(
-            f"`priors[{term.name!r}]` has no finite log density at the start, "
-            f"{values[term.places]}. Start where it has, and give `bounds` that keep it there."
-        )
+        for term in self.terms:
+            if not np.isfinite(Priors((term,)).with_gradient(values)[0]):
+                raise ValueError(
+                    f"`priors[{term.name!r}]` has no finite log density at the start, "
+                    f"{values[term.places]}. Start where it has, and keep it there by `bounds`."
+                )
 
 
 @partial(compiled, effort=Effort.LEAST)

@@ -33,8 +33,9 @@ _MOST_FAR_ROUNDS, _MOST_SETBACKS, _MOST_NEAR_ROUNDS = 60, 8, 6
 _STEPS_WHEN_FAR = 5
 # Rises in the log-likelihood that go with moves of two standard errors, one, and half of one.
 _FAR, _NEAR, _SLIGHT = 2.0, 0.5, 0.125
-# The last rule is climbed to within this many standard errors of its maximum.
-_CLOSE = 0.06
+# The last rule is climbed to within this many standard errors of its maximum. Where a call
+# takes less work than this, that tolerance falls in proportion.
+_CLOSE, _MUCH_WORK = 0.06, 4e6
 # An error that could change a likelihood-ratio test, and one for each of many subjects.
 _NOTABLE_ERROR, _NOTABLE_EACH = 1.0, 0.01
 _NOTABLE_FAILURES = 1e-3
@@ -209,7 +210,7 @@ class PopulationObjective(Objective):
             notes.append(
                 f"The integral over the effects changed by {error:.2g} with more nodes, most for "
                 f"series {subjects(abs(errors))}, whose effects are far from normal. Do not "
-                "compare models by less. Make fewer parameters `random`, or use `posterior`."
+                "compare models by less. Make fewer parameters `random`."
             )
         if (failed := self._integrals(values).failed).max() > _NOTABLE_FAILURES:
             notes.append(
@@ -262,7 +263,9 @@ class _Climb:
                 break
         last = _Method(sites, levels.check)
         if np.isfinite(start):
-            self.search.refine(self._objective.loss_by(last, self._free, self._first), _CLOSE)
+            work = count_nodes(len(quadrature.places), levels.check) @ quadrature.batch.work
+            close = _CLOSE * np.clip(work / _MUCH_WORK, 0.01, 1)
+            self.search.refine(self._objective.loss_by(last, self._free, self._first), close)
             self.search.polish(self._most)
         found = self._objective.integrals_by(last, values := self._values)
         errors = found.values - quadrature(sites, levels.search, values).values

@@ -11,7 +11,7 @@ from jaxll._inference.population.sites import Sites
 _WANTED_ERROR = 0.01
 # The check may take about a second, or else so many times the work of the first check.
 _ALLOWED_WORK, _MOST_GROWTH = 4e6, 2.0
-# A subject with a larger error than this gets more nodes in the Hessian too, and whatever they cost.
+# A subject with a larger error gets more nodes whatever they cost, and in the Hessian too.
 _LARGE_ERROR = 0.1
 
 

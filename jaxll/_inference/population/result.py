@@ -1,19 +1,21 @@
 """What a fit says of its random effects."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxll._inference.population.objective import PopulationObjective
+from jaxll._inference.fitting.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """`Fit.random`. Each dictionary has a key for each random parameter.
+    """`Fit.random` and `Posterior.random`. Each dictionary has a key for each random parameter.
 
     An effect is normal on the scale that `bounds` makes unbounded: the logarithm for a positive
-    parameter, and the logit for one between two bounds.
+    parameter, and the logit for one between two bounds. In a `Posterior`, `sd`, `values` and
+    `correlation` hold draws, with two more axes in front, for chain and draw.
 
     Attributes:
         sd: The standard deviation between series, on that scale. `Fit.interval("sd(k)")` gives
@@ -23,34 +25,43 @@ class RandomEffects:
             1, the data say little of each series, and `values` lie near the typical one.
         correlation: The effects' correlation matrix, in the order of those keys.
         series: The labels of the series, or their numbers, in the order of `values`.
-        nodes: How many nodes a series' integral took, on average.
+        nodes: How many nodes a series' integral took, on average; 0 in a `Posterior`.
     """
 
-    sd: dict[str, float]
+    sd: dict[str, Any]
     values: dict[str, np.ndarray]
     shrinkage: dict[str, float]
     correlation: np.ndarray
     series: tuple[Any, ...]
-    nodes: int
+    nodes: int = 0
 
     def lines(self) -> list[str]:
         """For the fit's table."""
         shrinkage = ", ".join(f"{name} {share:.0%}" for name, share in self.shrinkage.items())
-        return [f"{len(self.series):,} series, {self.nodes:,} nodes each; shrinkage: {shrinkage}"]
+        nodes = f", {self.nodes:,} nodes each" if self.nodes else ""
+        return [f"{len(self.series):,} series{nodes}; shrinkage: {shrinkage}"]
 
 
-def random_effects(objective: PopulationObjective, values: np.ndarray) -> RandomEffects:
-    effects, quadrature = objective.parameters.effects, objective.quadrature
-    names = [objective.parameters.names[place] for place in effects.places]
-    (mean, _, spreads), own = quadrature.population(values), objective.effects_at(values)
-    sd, correlations = np.split(spreads, [len(effects)])
-    factor = np.asarray(effects.factor(np.append(np.ones_like(sd), correlations), np))
-    sizes = np.sqrt(((own - mean) ** 2).mean(axis=0))
-    return RandomEffects(
-        dict(zip(names, sd.tolist(), strict=True)),
-        dict(zip(names, quadrature.box.bounded(own)[0].T, strict=True)),
-        dict(zip(names, (1 - sizes / np.where(sd > 0, sd, np.inf)).tolist(), strict=True)),
-        factor @ factor.T,
-        objective.problem.data.labels,
-        objective.nodes_at(values),
-    )
+def random_effects(
+    parameters: Parameters,
+    labels: tuple[Any, ...],
+    values: np.ndarray,
+    own: np.ndarray,
+    nodes: int = 0,
+) -> RandomEffects:
+    """From all the parameters' values and each series' effects, with any leading axes for draws."""
+    effects, draws = parameters.effects, tuple(range(values.ndim - 1))
+    places, q = list(effects.places), len(effects)
+    names, box = [parameters.names[place] for place in places], parameters.box(places)
+    sd, correlations = np.split(values[..., parameters.spreads], [q], axis=-1)
+    unit = np.concatenate([np.ones_like(sd), correlations], axis=-1)
+    factor = np.vectorize(partial(effects.factor, xp=np), signature="(n)->(q,q)")(unit)
+    offsets = (own - box.unbounded(values[..., None, places])).mean(axis=draws)
+    usual = sd.mean(axis=draws)
+    shrinkage = 1 - np.sqrt((offsets**2).mean(axis=0)) / np.where(usual > 0, usual, np.inf)
+
+    def by_name(array: np.ndarray) -> dict[str, Any]:
+        return dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
+
+    parts = map(by_name, (sd, box.bounded(own)[0], shrinkage))
+    return RandomEffects(*parts, factor @ factor.mT, labels, nodes)  # type: ignore[call-arg, arg-type]

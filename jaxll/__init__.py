@@ -9,6 +9,8 @@ from jaxll._inference.fitting.fit import fit
 from jaxll._inference.likelihood import log_likelihood
 from jaxll._inference.particles.likelihood import SimulatedLikelihood, simulated_log_likelihood
 from jaxll._inference.population.result import RandomEffects
+from jaxll._inference.posterior.posterior import posterior
+from jaxll._inference.posterior.result import Posterior
 from jaxll._inference.report import Fit
 from jaxll._inference.states import Forecast, Moments, Prediction, States
 from jaxll._linalg.chebyshev import Chebyshev
@@ -68,6 +70,7 @@ __all__ = [
     "Observation",
     "Pade",
     "Paths",
+    "Posterior",
     "Prediction",
     "RandomEffects",
     "Reflect",
@@ -93,6 +96,7 @@ __all__ = [
     "log_likelihood",
     "plain",
     "plot",
+    "posterior",
     "problems",
     "simulate",
     "simulated_log_likelihood",

@@ -1,0 +1,1 @@
+"""Draws from the posterior, by the No-U-Turn sampler."""

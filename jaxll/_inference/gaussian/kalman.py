@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from jaxll._compiler.cache.programs import longest_written_out
-from jaxll._inference.gaussian.truncation import CERTAIN, tail_beyond
+from jaxll._inference.gaussian.truncation import CERTAIN, drawn_beyond, tail_beyond
 from jaxll._linalg.basics import (
     Columns,
     Matrix,
@@ -62,6 +62,7 @@ def condition(
     innovation: Array,
     present: Array,
     sides: Array | None = None,
+    levels: Array | None = None,
 ) -> tuple[GaussianState, Innovations]:
     """Condition on H (x − mean) + error = innovation, a component at a time.
 
@@ -70,7 +71,8 @@ def condition(
 
     Where `sides` is −1 or 1, the left side is only known to be below or above the innovation. The
     result then has the mean and covariance of the truncated law. Those components come last, so
-    that a row with just one of them has its exact probability.
+    that a row with just one of them has its exact probability. With uniform `levels`, each is
+    instead drawn from beyond its limit, and the product of the probabilities is unbiased.
     """
     d = len(estimate.mean)
     if noise.ndim == 2:
@@ -82,7 +84,7 @@ def condition(
         )
         exact = jnp.zeros_like(innovation)
         updated, innovations = condition(
-            widened, jnp.hstack([H, noise]), exact, innovation, present, sides
+            widened, jnp.hstack([H, noise]), exact, innovation, present, sides, levels
         )
         return GaussianState(updated.mean[:d], updated.covariance[:d, :d]), innovations
 
@@ -90,7 +92,7 @@ def condition(
     rounding = 2 * d * eps * (H**2 @ lax.stop_gradient(diagonal(estimate.covariance)))
 
     def update(carry: GaussianState, row: tuple[Any, ...]) -> tuple[GaussianState, Innovations]:
-        (change, P), (h, r, wanted, is_present, floor, side) = carry, row
+        (change, P), (h, r, wanted, is_present, floor, side, level) = carry, row
         column = P @ h
         explained = h @ column
         is_singular = is_present & (r == 0) & (explained <= floor)
@@ -106,7 +108,7 @@ def condition(
         if side is not None:
             is_censored = is_used & (side != 0)
             distance = jnp.where(is_censored, side * error * lax.rsqrt(variance), 0)
-            tail = tail_beyond(distance)
+            tail = tail_beyond(distance) if level is None else drawn_beyond(distance, level)
             error = jnp.where(is_censored, side * tail.mean * jnp.sqrt(variance), error)
             r = r + jnp.where(is_censored, tail.variance * variance, 0)
         gain = jnp.where(is_used, column / variance, 0)
@@ -124,11 +126,11 @@ def condition(
     def in_turn(
         carry: GaussianState, present: Array, sides: Array | None
     ) -> tuple[GaussianState, Innovations]:
-        rows = (H, noise**2, innovation, present, rounding, sides)
+        rows = (H, noise**2, innovation, present, rounding, sides, levels)
         if len(H) > longest_written_out(LARGEST_WRITTEN_OUT):
             return lax.scan(update, carry, rows)
         each = []
-        for row in zip(*rows[:-1], [None] * len(H) if sides is None else sides, strict=True):
+        for row in zip(*([None] * len(H) if one is None else one for one in rows), strict=True):
             carry, found = update(carry, row)
             each.append(found)
         return carry, Innovations(*map(jnp.stack, zip(*each, strict=True)))

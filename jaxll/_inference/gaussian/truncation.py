@@ -27,10 +27,7 @@ def tail_beyond(a: Array) -> Tail:
     Far out, Laplace's continued fraction gives the mean as a + t₁, where tₖ = k/(a + tₖ₊₁). The
     variance, 1 − (a + t₁) t₁, is then t₁ (t₂ − t₁), in which nothing cancels.
     """
-    threshold = _FAR_IN_FLOAT64 if a.dtype == jnp.float64 else _FAR_IN_FLOAT32
-    is_far = a > threshold
-    far, near = jnp.where(is_far, a, threshold), jnp.where(is_far, 0, jnp.maximum(a, -CERTAIN))
-
+    is_far, far, near = _apart(a, _FAR_IN_FLOAT64 if a.dtype == jnp.float64 else _FAR_IN_FLOAT32)
     chance = lax.erfc(near * 0.5**0.5) / 2
     log_chance = jnp.log(chance)
     mean = jnp.exp(-(near**2 + log(2 * pi)) / 2 - log_chance)
@@ -47,7 +44,21 @@ def tail_beyond(a: Array) -> Tail:
     )
 
 
-def quantile_beyond(a: Array, tail: Tail, levels: Array) -> Array:
-    """The u that this share of the tail passes. Far out, u² − a² is all but exponential."""
-    far = jnp.sqrt(a**2 - 2 * jnp.log(levels))
-    return jnp.where(a > _FAR_IN_FLOAT64, far, -ndtri(levels * jnp.exp(tail.log_probability)))
+def drawn_beyond(a: Array, level: Array) -> Tail:
+    """A draw of u > a from a uniform level, as a law with no variance, whose weight is unbiased.
+
+    Far out, where the quantile would underflow, u² − a² is drawn as an exponential variable.
+    """
+    is_far, far, near = _apart(a, _FAR_IN_FLOAT64)
+    chance, u = jnp.minimum(lax.erfc(near * 0.5**0.5) / 2, 1), jnp.sqrt(far**2 - 2 * jnp.log(level))
+    return Tail(
+        jnp.where(is_far, -(far**2 + log(2 * pi)) / 2 - jnp.log(u), jnp.log(chance)),
+        jnp.where(is_far, u, -ndtri(level * chance)),
+        jnp.zeros_like(a),
+    )
+
+
+def _apart(a: Array, threshold: float) -> tuple[Array, Array, Array]:
+    """Whether a is far; and a for each branch, with a stand-in that keeps the other finite."""
+    is_far = a > threshold
+    return is_far, jnp.where(is_far, a, threshold), jnp.where(is_far, 0, jnp.maximum(a, -CERTAIN))

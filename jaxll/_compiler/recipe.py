@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn, Primitive, primitives
 from jaxtyping import Array
 
 from jaxll._base.tracers import is_traced
+from jaxll._compiler.cache.guards import unfused_p
 from jaxll._compiler.interpreter import interpret
 
 
@@ -69,8 +70,8 @@ class Recipe:
 
 def _loaded(data: bytes) -> Recipe:
     """Another version of JAX may lack an operation, or the class of one of its parameters."""
-    public = (*vars(jax.lax).values(), *vars(primitives).values())
-    kinds: dict[str, Any] = {each.name: each for each in public if isinstance(each, Primitive)}
+    known = (*vars(jax.lax).values(), *vars(primitives).values(), unfused_p)
+    kinds: dict[str, Any] = {each.name: each for each in known if isinstance(each, Primitive)}
     kinds |= {name: name for name in ("argument", "held", "number")}
     with suppress(Exception):
         return Recipe(tuple(_Value(kinds[name], *rest) for name, *rest in pickle.loads(data)))

@@ -1,6 +1,7 @@
 """Censored data, against Tobit's formula, truncated normal laws and a filter on a grid."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +69,7 @@ def test_a_datum_that_float32_rounded_off_its_limit_is_censored():
     assert of_decay(assay((0.6, 9.0)), ys) == pytest.approx(tobit(0.3, 0.4, 0.6, 9.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_limits_may_vary_and_the_datas_own_apply_too():
     recorded = np.where(TIMES < 8, -NO_LIMIT, 0.6)
     covariates = {LOWER_LIMIT: recorded, UPPER_LIMIT: 3.0}
@@ -117,6 +119,7 @@ def test_a_fit_is_tobits_with_its_errors_and_no_note():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_for("float64")
 @pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-6), (np.float32, 1e-3)])
 def test_derivatives_hold_where_a_proportional_error_dies_away(dtype, rtol):
     ys = np.where(TIMES < 1, 5.2, 0.0)
@@ -140,6 +143,7 @@ def test_derivatives_hold_where_a_proportional_error_dies_away(dtype, rtol):
     np.testing.assert_allclose(bends, (above - 2 * here + below) / h**2, 1e-3, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_row_with_correlated_errors_a_hole_and_one_censored_value_is_exact():
     L = np.array([[0.5, 0, 0], [0.3, 0.4, 0], [-0.2, 0.1, 0.3]])
     seen = jaxll.Observation(
@@ -220,3 +224,30 @@ def test_an_observation_that_was_pickled_without_limits_has_none():
     old = jaxll.Observation(OU.drift, 0.1, (0.0, 1.0))
     del vars(old)["limits"]
     assert vars(pickle.loads(pickle.dumps(old)))["limits"] is None
+
+
+SLOW = {"kappa": 0.02, "mu": 1.5, "sigma": 0.1}
+
+
+@pytest.mark.slow
+def test_a_note_gives_the_error_after_long_runs_of_censored_rows():
+    ys = np.where(TS % 5 < 4.5, 1.0, 1.2)
+    with pytest.warns(RuntimeWarning, match="skewed") as caught:
+        found = jaxll.log_likelihood(OU, TS, ys, args=SLOW, observation=gauge(0.02, 1.0))
+    error = abs(float(found) - on_a_grid(TS, ys, 0.02, 1.0, SLOW)[0])
+    said = float(re.search(r"about (\d+\.\d)", str(caught[0].message))[1])
+    assert error > 1 and said == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_code_for_a_missing_value_that_is_censored_is_an_outlier():
+    ys = np.where(TIMES == 1, 0.0, 5 * np.exp(-0.4 * TIMES) + 0.02 * np.cos(5 * TIMES))
+    with pytest.warns(RuntimeWarning, match=r"Far from what the model predicts: `ys\[1\]`"):
+        jaxll.fit(
+            DECAY,
+            TIMES,
+            ys,
+            args={**RATES, "error": 0.2},
+            fixed=["error"],
+            observation=assay((0.5, 4)),
+        )

@@ -113,6 +113,7 @@ def test_states_from_jit_and_vmap_can_be_sampled():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_path_outside_a_bound_is_moved_onto_it_with_a_warning():
     sde = jaxll.SDE(OU.drift, lambda t, x, a: 2 * jnp.sqrt(x), lower=0)
     states = jaxll.filter_states(sde, TS[2:5], [0.1, np.nan, 0.1], args=ARGS)

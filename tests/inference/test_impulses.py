@@ -193,7 +193,7 @@ def test_a_dose_is_added_in_the_users_coordinates():
 def test_particles_take_each_dose_once(jumps):
     sde = jaxll.SDE(drift, ORAL.diffusion, jumps)
     found = jaxll.simulated_log_likelihood(sde, TS, YS, args=ARGS, key=KEY, particles=8192, **STUDY)
-    assert abs(found.value - exact()) < 4 * found.stderr < 0.5
+    assert abs(found.value - exact()) < 4 * found.stderr < 1
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxll._base.tracers import is_traced, numpy_for
-from jaxll._data.signals import ROUNDINGS, Input, next_time
+from jaxll._data.signals import ROUNDINGS, Input, columns_of, next_time
 
 # Moving a time by more than this share of the span is no mere rounding.
 _LARGEST_MOVE = 1e-4
@@ -72,8 +72,8 @@ def note_on_early(signals: Sequence[Input], start: Any, dtype: Any) -> str | Non
         if signal.hold != "impulse" or is_traced((signal.ts, start)):
             continue
         is_early = np.isfinite(signal.ts) & (signal.ts.astype(dtype) < np.asarray(start, dtype))
-        if not is_traced(signal.values):
-            is_early &= np.any(np.reshape(signal.values, (len(is_early), -1)), axis=1)
+        if not is_traced(sizes := [getattr(signal, name) for name in columns_of(signal)[1:]]):
+            is_early &= np.stack(sizes, axis=1).reshape(len(is_early), -1).any(axis=1)
         if is_early.any():
             return (
                 f"An impulse at time {signal.ts[is_early][0]:g} comes before the start, at "

@@ -206,6 +206,8 @@ _CALLS = {
         "associative_scan": lambda f, x: f(jnp.multiply, x),
         "batch_matmul": lambda f, x: f(cube(x), cube(x)),
         "bitcast_convert_type": lambda f, x: f(whole(x), "uint8"),
+        "block_slice": lambda f, x: f(x, (1,), (order(x)[1],)),
+        "block_update": lambda f, x: f(x, x[:1] ** 2, (order(x)[1],)),
         "broadcast_in_dim": lambda f, x: f(x, (3, 2), (0,)),
         "broadcasted_iota": lambda f, x: f(x.dtype, (3, 3), 1) @ x,
         "collapse": lambda f, x: f(cube(x), 0, 2),
@@ -230,6 +232,7 @@ _CALLS = {
         "index_take": lambda f, x: f(x, (order(x),), (0,)),
         "iota": lambda f, x: f(x.dtype, 3) * x,
         "map": lambda f, x: f(jnp.sin, x),
+        "nd_loop": lambda f, x: f((2, 3), lambda i, j, y: jnp.sin(y) + x[j], x),
         "pad": lambda f, x: f(x, x[0], [(1, -1, 1)]),
         "platform_dependent": lambda f, x: f(x, cpu=jnp.sin, default=jnp.cos),
         "polygamma": lambda f, x: f(jnp.ones_like(x), 1 + x),
@@ -289,7 +292,7 @@ _UNFIT = {
         "lax.linalg": "cholesky_update",
     },
     "They order effects, or need an accelerator's number formats": {
-        "lax": "after_all create_token dce_sink scaled_dot",
+        "lax": "after_all create_token dce_sink dot_general_ext scaled_dot",
     },
 }
 

@@ -26,7 +26,13 @@ OTHERS = """accum_grad_in_ref addupdate bias_bwd bias_fwd box_get box_set call_e
     pmax_scatter pmin_scatter precv preduced psend reduced_vary_cast reduced_vary_cast_p relayout
     rng_uniform run_state shape_assertion shard_to_full swap to_edtype unpin unreachable
     vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint xla_pmap"""
-OTHER_FAMILIES = ("all_gather_", "dot_product_attention_", "scaled_", "unreduced_")
+OTHER_FAMILIES = (
+    "all_gather_",
+    "dot_general_ext",
+    "dot_product_attention_",
+    "scaled_",
+    "unreduced_",
+)
 # In a process of its own, the list does not depend on what other tests have imported.
 LISTING = """
 import gc, jax.scipy.linalg, jax.scipy.special, jax.extend.core as core
@@ -48,5 +54,5 @@ def test_no_operation_of_jax_is_left_unjudged():
     }
     assert not new, (
         f"JAX {jax.__version__} has {sorted(new)}, which are taken to jump. List each that is "
-        "continuous in jaxll/_jax/smoothness.py, and the others here."
+        "continuous in analysis/smoothness.py, and the others here."
     )

@@ -1,13 +1,9 @@
-"""The marginal log-likelihood as a function that an optimiser can climb.
-
-The search goes in rounds, within each of which the sites are held still. Far from the maximum a
-round takes a few steps on few nodes. Near it, ever finer rules are climbed until two agree.
-"""
+"""The marginal log-likelihood as a function that an optimiser can climb."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,42 +16,22 @@ from jaxll._inference.fitting.optimise import Search
 from jaxll._inference.fitting.parameters import Template
 from jaxll._inference.model import Model, compiled_for_table
 from jaxll._inference.population.batch import Batch
-from jaxll._inference.population.modes import find_modes, highest_modes
+from jaxll._inference.population.climb import Climb, Maximum, Method
+from jaxll._inference.population.modes import find_modes
 from jaxll._inference.population.quadrature import Integrals, Quadrature
-from jaxll._inference.population.refinement import Levels, count_nodes, refined, size_of
+from jaxll._inference.population.refinement import Levels, count_nodes, size_of
 from jaxll._inference.population.rules import CENTRE, CROSS
 from jaxll._inference.population.search import CostlySearch
 from jaxll._inference.population.sites import Sites
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
 
-_MOST_FAR_ROUNDS, _MOST_SETBACKS, _MOST_NEAR_ROUNDS = 60, 8, 6
-_STEPS_WHEN_FAR = 5
-# Rises in the log-likelihood that go with moves of two standard errors, one, and half of one.
-_FAR, _NEAR, _SLIGHT = 2.0, 0.5, 0.125
-# The last rule is climbed to within this many standard errors of its maximum. Where a call
-# takes less work than this, that tolerance falls in proportion.
-_CLOSE, _MUCH_WORK = 0.06, 4e6
+# A loss that goes with a move of half a standard error.
+_NOTABLE_LOSS = 0.125
 # An error that could change a likelihood-ratio test, and one for each of many subjects.
 _NOTABLE_ERROR, _NOTABLE_EACH = 1.0, 0.01
 _NOTABLE_FAILURES = 1e-3
 _MOST_KEPT = 8
-
-
-class _Method(NamedTuple):
-    sites: Sites
-    levels: np.ndarray | int
-
-
-class _Maximum(NamedTuple):
-    values: np.ndarray
-    sites: Sites
-    levels: Levels
-    integrals: Integrals
-    errors: np.ndarray
-    """In each subject's log-likelihood, by the next coarser rule."""
-    unreached: np.ndarray
-    """What each lacks because of its other modes."""
 
 
 @compiled_for_table
@@ -68,14 +44,19 @@ class PopulationObjective(Objective):
 
     def _use(self, template: Template) -> None:
         self.template, self._entries, values = template, template.entries(), self.parameters.values
-        self._maxima: list[_Maximum] = []
-        self._latest: dict[tuple[int, bytes], tuple[_Method, Integrals]] = {}
+        self._maxima: list[Maximum] = []
+        self._latest: dict[tuple[int, bytes], tuple[Method, Integrals]] = {}
         self._first_total, self.form = self._total_for(super().own_values(values))
         batch = Batch(self.problem, self._table, template, self.form.size)
         self.quadrature = Quadrature(batch, self.parameters, self._entries)
+        # The caller tries another template if this one has no derivatives.
+        batch(np.zeros(1, int), self.typical_values(values)[None, None])
 
     def _total_for(self, vectors: np.ndarray) -> tuple[Total, Form]:
-        """The filter's record for subjects whose values are known."""
+        """The filter's record for subjects whose values are known.
+
+        With no noise in the state or its start, the filter is exact however nonlinear the model.
+        """
         problem = self.problem.given(self.template, vectors)
         total, form = jax.device_get(_filtered(problem.args, problem.model, problem.table))
         is_certain = total.excerpt is not None and not total.excerpt.predicted.covariance.any()
@@ -83,13 +64,13 @@ class PopulationObjective(Objective):
             return total._replace(excerpt=None), replace(form, is_gaussian=True)
         return total, form
 
-    def _nearest(self, values: np.ndarray) -> _Maximum:
+    def _nearest(self, values: np.ndarray) -> Maximum:
         return min(self._maxima, key=lambda each: np.linalg.norm(each.values - values))
 
     def sites_near(self, values: np.ndarray) -> Sites:
         return self._nearest(values).sites
 
-    def integrals_by(self, method: _Method, values: np.ndarray) -> Integrals:
+    def integrals_by(self, method: Method, values: np.ndarray) -> Integrals:
         """The latest are kept, since a search ends with cheap calls about its best point."""
         # Each entry holds its method, so that no other takes that `id`.
         if (key := (id(method), values.tobytes())) not in self._latest:
@@ -100,21 +81,21 @@ class PopulationObjective(Objective):
         return self._latest[key][1]
 
     def _likelihood(
-        self, method: _Method, values: np.ndarray, model: Model | None = None
+        self, method: Method, values: np.ndarray, model: Model | None = None
     ) -> tuple[np.ndarray, Total, Integrals]:
         found = self.integrals_by(method, values)
         gradient = np.zeros_like(values)
         gradient[self.quadrature.varied] = found.scores.sum(axis=0)
         return gradient, self._first_total._replace(value=found.values.sum()), found
 
-    def loss_by(self, method: _Method, free: np.ndarray, values: np.ndarray) -> Loss:
+    def loss_by(self, method: Method, free: np.ndarray, values: np.ndarray) -> Loss:
         return partial(self._loss, method, free, values, self.parameters.box(free))
 
     def search_by(
         self, sites: Sites, levels: Levels, free: np.ndarray, values: np.ndarray
     ) -> CostlySearch:
         uses: list[Any] = [levels.search, CENTRE, levels.hessian]
-        loss, rough, coarse = (self.loss_by(_Method(sites, each), free, values) for each in uses)
+        loss, rough, coarse = (self.loss_by(Method(sites, each), free, values) for each in uses)
         box = self.parameters.box(free)
         return CostlySearch(loss, box, box.unbounded(values[free]), rough, coarse)
 
@@ -180,8 +161,9 @@ class PopulationObjective(Objective):
         self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
     ) -> Search:
         """`run` is not used, since each round has a rule of its own."""
-        climb = _Climb(self, values, most)
-        self._maxima.append(climb.to_maximum())
+        climb = Climb(self, values, most)
+        self._maxima.append(found := climb.to_maximum())
+        self.form = self._total_for(self.own_values(found.values))[1]
         return climb.search
 
     def error_of(self, values: np.ndarray) -> float:
@@ -193,20 +175,19 @@ class PopulationObjective(Objective):
 
     def notes(self, values: np.ndarray) -> list[str | None]:
         (*_, errors, unreached), notes = self._nearest(values), []
+        error = self.error_of(values)
 
         def subjects(sizes: np.ndarray) -> str:
             labels, order = self.problem.data.labels, np.argsort(-sizes)
             return listed([repr(labels[i]) for i in order if sizes[i] >= sizes.max() / 3])
 
-        if unreached.sum() > _SLIGHT:
+        if unreached.sum() > _NOTABLE_LOSS:
             notes.append(
                 f"The effects of series {subjects(unreached)} have several modes, and the integral "
-                f"covers the highest: the log-likelihood is about {unreached.sum():.2g} too low. "
+                f"covers the highest: the log-likelihood is up to {unreached.sum():.2g} too low. "
                 "Use `bounds` or other parameters, so that no two values give the same data."
             )
-        elif not (error := self.error_of(values)) < max(
-            _NOTABLE_ERROR, _NOTABLE_EACH * len(errors)
-        ):
+        elif not error < max(_NOTABLE_ERROR, _NOTABLE_EACH * len(errors)):
             notes.append(
                 f"The integral over the effects changed by {error:.2g} with more nodes, most for "
                 f"series {subjects(abs(errors))}, whose effects are far from normal. Do not "
@@ -219,77 +200,3 @@ class PopulationObjective(Objective):
                 "`bounds` that keep the random parameters where it has, or raise `substeps`."
             )
         return list(notes)
-
-
-class _Climb:
-    """One search for a maximum."""
-
-    search: CostlySearch
-
-    def __init__(self, objective: PopulationObjective, values: np.ndarray, most: int) -> None:
-        self._objective, self._quadrature = objective, objective.quadrature
-        self._first, self._free, self._most = values, objective.parameters.free, most
-
-    def _begin(self, sites: Sites, levels: Levels, values: np.ndarray) -> float:
-        """Start a round, and return its height."""
-        earlier = getattr(self, "search", None)
-        self.search = self._objective.search_by(sites, levels, self._free, values)
-        if earlier is not None:
-            self.search.steps, self.search.units = earlier.steps, earlier.units
-        return self._height
-
-    @property
-    def _height(self) -> float:
-        return -self.search.point.value
-
-    @property
-    def _values(self) -> np.ndarray:
-        values = self._first.copy()
-        values[self._free] = self.search.values
-        return values
-
-    def to_maximum(self) -> _Maximum:
-        quadrature, sites = self._quadrature, self._from_afar()
-        for _ in range(_MOST_NEAR_ROUNDS):
-            values = self._values
-            modes, unreached = highest_modes(
-                quadrature, find_modes(quadrature, sites, values), values
-            )
-            sites, levels = refined(quadrature, modes.sites, values)
-            if np.isfinite(start := self._begin(sites, levels, values)):
-                self.search.small_gradient = 2 * _CLOSE
-                self.search.run_lbfgs(self._most)
-            if not self._height - start > _FAR:
-                break
-        last = _Method(sites, levels.check)
-        if np.isfinite(start):
-            work = count_nodes(len(quadrature.places), levels.check) @ quadrature.batch.work
-            close = _CLOSE * np.clip(work / _MUCH_WORK, 0.01, 1)
-            self.search.refine(self._objective.loss_by(last, self._free, self._first), close)
-            self.search.polish(self._most)
-        found = self._objective.integrals_by(last, values := self._values)
-        errors = found.values - quadrature(sites, levels.search, values).values
-        return _Maximum(values, sites, levels, found, errors, unreached)
-
-    def _from_afar(self) -> Sites:
-        """Climb until a round rises little, and return the sites."""
-        values, setbacks = self._first, 0
-        fewest = Levels(*np.full((2, self._quadrature.batch.count), CROSS))
-        best, sites, highest = values, self._quadrature.flat_sites(values), -np.inf
-        for _ in range(_MOST_FAR_ROUNDS):
-            trial = find_modes(self._quadrature, sites, values).sites
-            if (start := self._begin(trial, fewest, values)) > highest - _NEAR:
-                best, sites, highest = values, trial, max(start, highest)
-                self.search.run_rough(min(_STEPS_WHEN_FAR, self._most - self.search.steps))
-                if self._height - start < _NEAR:
-                    return sites
-                values = self._values
-            elif (setbacks := setbacks + 1) > _MOST_SETBACKS or np.isinf(highest):
-                break
-            else:
-                # The round went beyond where its sites held, so half of it is taken back.
-                ends = [self.search.box.unbounded(each[self._free]) for each in (values, best)]
-                values = best.copy()
-                values[self._free] = self.search.box.bounded(np.mean(ends, axis=0))[0]
-        self._begin(sites, fewest, best)
-        return sites

@@ -13,6 +13,8 @@ _WANTED_ERROR = 0.01
 _ALLOWED_WORK, _MOST_GROWTH = 4e6, 2.0
 # A subject with a larger error gets more nodes whatever they cost, and in the Hessian too.
 _LARGE_ERROR = 0.1
+# The Hessian takes the search's own rules, as far as this work allows.
+_HESSIAN_WORK = 8e6
 
 
 class Levels(NamedTuple):
@@ -59,4 +61,7 @@ def refined(quadrature: Quadrature, sites: Sites, values: np.ndarray) -> tuple[S
         finer[chosen] = found.values
         for whole, part in zip(sites, found.sites, strict=True):
             whole[chosen] = part
-    return sites, Levels(np.where(is_hard, COARSE + 1, COARSE), levels)
+    calls, fewest = 2 * len(quadrature.varied), np.where(is_hard, COARSE + 1, COARSE)
+    choices = (np.minimum(levels, most) for most in range(FINEST, COARSE, -1))
+    cheap = (each for each in choices if calls * count_nodes(q, each) @ work <= _HESSIAN_WORK)
+    return sites, Levels(next(cheap, fewest), levels)

@@ -11,8 +11,8 @@ _DAMPING = 1.0
 # A parameter whose logarithm is known better than this is far from its bound.
 _VAGUE = 0.3
 _STEPS_IN_A_ROUND = 30
-# A Hessian serves until the search has risen by this, which goes with half a standard error.
-_UNMOVED = 0.125
+# A Hessian serves until the search has moved by so many times its tolerance.
+_UNMOVED = 5.0
 
 
 class CostlySearch(Search):
@@ -30,6 +30,9 @@ class CostlySearch(Search):
         """Go on with a finer objective."""
         self._objective, self.small_gradient = objective, small_gradient
         self.point = self._at(self.point.u)
+
+    def _has_moved_from(self, value: float) -> bool:
+        return value - self.point.value > (_UNMOVED * self.small_gradient) ** 2 / 2
 
     def _analysed(self, matrix: np.ndarray, places: np.ndarray | slice = slice(None)) -> Curvature:
         return analyse(matrix[places][:, places], self.units[places], self._caps[places])
@@ -56,12 +59,12 @@ class CostlySearch(Search):
             whitening = self._analysed(self.hessian(), inside).whitening(1e-3)
             last = min(self.steps + _STEPS_IN_A_ROUND, max_steps)
             self._round(np.eye(len(inside))[:, inside] @ whitening, last)
-            if not (self._try_bounds() or before - self.point.value > _UNMOVED):
+            if not (self._try_bounds() or self._has_moved_from(before)):
                 return
 
     def hessian(self) -> np.ndarray:
         value, matrix = self._latest
-        if matrix is None or value - self.point.value > _UNMOVED:
+        if matrix is None or self._has_moved_from(value):
             matrix = hessian(self._coarse, self.point.u, self.units, self._caps)
             self._latest = self.point.value, matrix
         return matrix

@@ -24,6 +24,8 @@ from jaxll._linalg.basics import Matrix, Scalar, Vector, diagonal, identity_like
 _RIDGE = 1e-6
 # A site that misses the slopes by less than this, per standard deviation, is left as it was.
 _SLIGHT = 0.01
+# A greater curvature, in units of the scales, would drown the population's own in rounding.
+_STEEPEST = 1e14
 
 
 class Population(NamedTuple):
@@ -130,22 +132,27 @@ def refitted(
     """By weighted least squares on the slopes at the nodes, in the effects and then the rest.
 
     Under the posterior's own weights, that matches its mean and covariance, by Stein's identity.
-    The origin and reach are those of the `flat` site.
+    The origin and reach are those of the `flat` site. Slopes that overflow change nothing.
     """
     count, units = nodes.shape[-1], scales[:, :, None] * scales[:, None]
     point, slope = ((weights[:, None] @ each)[:, 0] for each in (nodes, slopes))
     offsets = (nodes - point[:, None]) / scales[:, None]
     old = np.concatenate([-sites.curvature, sites.cross], 2) * scales[:, :, None]
     weighted, missed = offsets.mT * weights[:, None], slopes - slope[:, None] - offsets @ old
-    change = np.linalg.solve(weighted @ offsets + _RIDGE**2 * np.eye(count), weighted @ missed)
+    normal = np.nan_to_num(weighted @ offsets, posinf=0, neginf=0) + _RIDGE**2 * np.eye(count)
+    change = np.linalg.pinv(normal, hermitian=True) @ (weighted @ missed)
     bends = -change[..., :count] * scales[:, None]
     if len(weights.T) > count + 1:
         bends = _weighed(bends, (weights[:, None] @ missed[..., :count] ** 2)[:, 0] * scales**2)
-    bends, axes = np.linalg.eigh(sites.curvature * units + (bends + bends.mT) / 2)
+    bends = sites.curvature * units + (bends + bends.mT) / 2
+    is_sound = (abs(bends) < _STEEPEST).all(axis=(1, 2))
+    bends, axes = np.linalg.eigh(np.where(is_sound[:, None, None], bends, 0))
     curvature = (axes * np.maximum(bends, 0)[:, None]) @ axes.mT / units
     cross = sites.cross + change[..., count:] / scales[:, :, None]
     slope = slope[:, :count] + np.einsum("iab,ib->ia", curvature, point - flat.origin[:count])
-    return Sites(*(np.tile(each, (len(point), 1)) for each in flat[:2]), slope, curvature, cross)
+    new = Sites(*(np.tile(each, (len(point), 1)) for each in flat[:2]), slope, curvature, cross)
+    is_sound &= np.isfinite(slope).all(axis=1) & np.isfinite(cross).all(axis=(1, 2))
+    return Sites(*(np.where(is_sound, a.T, b.T).T for a, b in zip(new, sites, strict=True)))
 
 
 def _weighed(bends: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -98,7 +98,8 @@ class Target(eqx.Module):
         else:
             effects, of_effects = subjects.placed(u, values, position.z)
             vectors = jnp.tile(vector, (len(effects), 1))
-            vectors = vectors.at[:, subjects.columns].set(subjects.box.bounded(effects, jnp)[0])
+            own = jax.vmap(partial(subjects.box.bounded, xp=jnp))(effects)[0]
+            vectors = vectors.at[:, subjects.columns].set(own)
             density += of_effects
             for length, (members, extents) in zip(subjects.lengths, subjects.groups, strict=True):
                 one = partial(subject_log_likelihood, self.model, self.table, self.template, length)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,9 +20,16 @@ from jaxll._inference.subjects import Extents, extents_of, one_series
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import LARGEST_UNPIVOTED
 
-# Filters in one call. XLA shares a multiple of 48 evenly among its threads.
-_FEWEST, _MOST, _MOST_ON_AN_ACCELERATOR = 48, 1536, 49152
-_MOST_ENTRIES = 2**19
+
+class _Call(NamedTuple):
+    filters: float
+    work: float
+
+
+# XLA shares a multiple of 48 evenly among its threads. A call itself costs some of that work.
+_FEWEST, _LEAST_WORK = 48, 4000
+# Reverse mode keeps about a hundred numbers for each unit of work.
+_MOST, _MOST_ON_AN_ACCELERATOR = _Call(1536, 2**18), _Call(12288, 2**22)
 # Shorter subjects get a program of their own if that saves so many rows, which repays compiling.
 _ROWS_WORTH_A_PROGRAM, _MOST_LENGTHS = 2000, 3
 
@@ -67,8 +74,11 @@ class Batch:
 
     @property
     def work(self) -> np.ndarray:
-        """How many entries of covariances a node of each subject updates."""
-        return self.lengths * float(self._model.substeps * self._d**2)
+        """That of a node of each subject, in units of about a fifth of a microsecond."""
+        return self._work_of(self.lengths)
+
+    def _work_of(self, length: Any) -> Any:
+        return length * self._model.substeps * (self._d**2 + 1.0) + 10
 
     def __call__(
         self, subjects: np.ndarray, vectors: np.ndarray, model: Model | None = None
@@ -90,11 +100,13 @@ class Batch:
 
     def _width(self, length: int) -> int:
         """The search makes many calls with a few nodes a subject, which a wider one would pad."""
-        is_cpu = jax.default_backend() == "cpu"
-        wanted = 2 * np.count_nonzero(self.lengths == length) if is_cpu else _MOST_ON_AN_ACCELERATOR
-        room = _MOST_ENTRIES * (1 if is_cpu else 16) / (length * self._model.substeps * self._d**2)
+        work, most = self._work_of(length), _MOST_ON_AN_ACCELERATOR
+        wanted, room = most.filters, most.work / work
+        if jax.default_backend() == "cpu":
+            wanted = max(2 * int((self.lengths == length).sum()), _LEAST_WORK / work)
+            room = min(_MOST.filters, _MOST.work / work)
         width = _FEWEST * 2 ** max(int(np.ceil(np.log2(wanted / _FEWEST))), 0)
-        while width > 1 and width > min(room, _MOST if is_cpu else np.inf):
+        while width > max(room, 1):
             width //= 2
         return width
 

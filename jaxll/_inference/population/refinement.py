@@ -10,7 +10,7 @@ from jaxll._inference.population.sites import Sites
 
 _WANTED_ERROR = 0.01
 # The check may take about a second, or else so many times the work of the first check.
-_ALLOWED_WORK, _MOST_GROWTH = 4e6, 2.0
+_ALLOWED_WORK, _MOST_GROWTH = 5e6, 2.0
 # A subject with a larger error gets more nodes whatever they cost, and in the Hessian too.
 _LARGE_ERROR = 0.1
 # The Hessian takes the search's own rules, as far as this work allows.
@@ -62,6 +62,6 @@ def refined(quadrature: Quadrature, sites: Sites, values: np.ndarray) -> tuple[S
         for whole, part in zip(sites, found.sites, strict=True):
             whole[chosen] = part
     calls, fewest = 2 * len(quadrature.varied), np.where(is_hard, COARSE + 1, COARSE)
-    choices = (np.minimum(levels, most) for most in range(FINEST, COARSE, -1))
+    choices = (np.clip(levels, COARSE + 1, most) for most in range(FINEST, COARSE, -1))
     cheap = (each for each in choices if calls * count_nodes(q, each) @ work <= _HESSIAN_WORK)
     return sites, Levels(next(cheap, fewest), levels)

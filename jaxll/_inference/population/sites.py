@@ -150,7 +150,8 @@ def refitted(
     curvature = (axes * np.maximum(bends, 0)[:, None]) @ axes.mT / units
     cross = sites.cross + change[..., count:] / scales[:, :, None]
     slope = slope[:, :count] + np.einsum("iab,ib->ia", curvature, point - flat.origin[:count])
-    new = Sites(*(np.tile(each, (len(point), 1)) for each in flat[:2]), slope, curvature, cross)
+    origin, reach = (np.tile(each, (len(point), 1)) for each in flat[:2])
+    new = Sites(origin, reach, slope, curvature, cross)
     is_sound &= np.isfinite(slope).all(axis=1) & np.isfinite(cross).all(axis=(1, 2))
     return Sites(*(np.where(is_sound, a.T, b.T).T for a, b in zip(new, sites, strict=True)))
 

@@ -95,7 +95,8 @@ def posterior(
         raise TypeError(
             "`posterior` cannot be traced. Under `jit`, sample `log_likelihood` itself."
         )
-    if particles is not None or getattr(sde, "jumps", ()) or isinstance(observation, Emission):
+    has_jumps = isinstance(sde, SDE) and sde.jumps
+    if particles is not None or has_jumps or isinstance(observation, Emission):
         raise ValueError(
             "`posterior` needs a smooth likelihood, which `particles`, jumps and an `Emission` do "
             "not give. For the mode, give `priors`, `particles` and `key` to `fit`; for draws, "
@@ -164,14 +165,17 @@ def _report(objective: Objective, record: Record, notes: list[str]) -> Posterior
     remarks = [f"Uniform priors: {listed(flat)}."] if flat else []
     remarks += [] if objective.form is None or objective.form.is_gaussian else [_QUASI]
     labels = objective.problem.data.labels
+    rhat, ess = judged
     return Posterior(
-        *map(parameters.shaped_draws, (values, *judged)),
+        draws=parameters.shaped_draws(values),
+        rhat=parameters.shaped_draws(rhat),
+        ess=parameters.shaped_draws(ess),
         divergences=int(record.is_divergent.sum()),
         by_name=dict(zip(names, np.moveaxis(record.values, 2, 0), strict=True)),
         random=random_effects(parameters, labels, values, record.effects)
         if parameters.effects
         else None,
-        notes=(*_notes_on_draws(names, *judged[:, free], worst, record), *notes),
+        notes=(*_notes_on_draws(names, rhat[free], ess[free], worst, record), *notes),
         _convergence=judged[:, free].T,
         _is_divergent=record.is_divergent,
         _remarks=tuple(remarks),

@@ -45,7 +45,7 @@ class Posterior:
         except ImportError as error:
             raise ImportError("`to_arviz` needs ArviZ. Run `pip install arviz`.") from error
         own = {f"own({k})": each for k, each in self.random.values.items()} if self.random else {}
-        groups = {
+        groups: Any = {
             "posterior": self.by_name | own,
             "sample_stats": {"diverging": self._is_divergent},
         }
@@ -54,7 +54,7 @@ class Posterior:
             if self.random
             else []
         )
-        axes = {"coords": {"series": labels}, "dims": {name: ["series"] for name in own}}
+        axes: Any = {"coords": {"series": labels}, "dims": {name: ["series"] for name in own}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups, **axes) if is_old else arviz.from_dict(groups, **axes)
 

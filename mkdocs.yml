@@ -14,6 +14,8 @@ nav:
   - estimating.md
   - derivatives.md
   - fitting.md
+  - populations.md
+  - posteriors.md
   - simulated.md
   - notebooks/index.md
   - schemes.md

@@ -251,3 +251,63 @@ def test_a_code_for_a_missing_value_that_is_censored_is_an_outlier():
             fixed=["error"],
             observation=assay((0.5, 4)),
         )
+
+
+def simulated(observation, ys, ts=TS, args=SLOW, **more):
+    settings = dict(args=args, observation=observation, key=jax.random.key(0), particles=4096)
+    return jaxll.simulated_log_likelihood(OU, ts, ys, **{**settings, **more})
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_for("weighted")
+@pytest.mark.parametrize("error", [0.03, np.array([0.03])], ids=["drawn", "weighted"])
+def test_particles_are_exact_where_the_gaussian_filter_is_not(error):
+    ys = np.where(TS % 5 < 4.5, 1.0, 1.2)
+    # Rows with no value lie between the others.
+    ts, spaced = np.arange(79) / 4, np.insert(ys, range(1, 40), np.nan)
+    found = simulated(gauge(error, 1.0), spaced, ts, substeps=2)
+    assert found.stderr < 0.5
+    assert abs(found.value - on_a_grid(TS, ys, 0.03, 1.0, SLOW)[0]) < 4 * found.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_particles_have_the_slope_of_a_normal_probability_with_no_error():
+    ts = np.arange(4) / 2
+
+    def exact(mu):
+        decay, spread = np.exp(-0.7 * ts), 0.4**2 / 1.4
+        covariance = spread * np.exp(-0.7 * abs(ts[:, None] - ts[None]))
+        covariance += (0.1 - spread) * np.outer(decay, decay)
+        law = stats.multivariate_normal(mu + (1 - mu) * decay, covariance, seed=0)
+        law.abseps = law.releps = 1e-7
+        return law.logcdf(np.ones(4))
+
+    def value(mu, key):
+        return simulated(gauge(0.0, 1.0), 0 * ts, ts, {**ARGS, "mu": mu}, key=key, substeps=1).value
+
+    keys = jax.random.split(jax.random.key(0), 16)
+    found = jax.jit(jax.vmap(jax.value_and_grad(value), (None, 0)))(1.5, keys)
+    for each, true in zip(found, (exact(1.5), (exact(1.55) - exact(1.45)) / 0.1), strict=True):
+        assert abs(each.mean() - true) < each.std() < 0.05
+
+
+def test_particles_refuse_what_they_cannot_find():
+    L = np.array([[0.3, 0], [0.2, 0.2]])
+    twice = jaxll.Observation(lambda t, x, a: jnp.stack([x, x]), L, (1.0, 0.1), limits=(1, None))
+    with pytest.raises(ValueError, match=r"`ys\[1\]`, at time 0.5, has several censored"):
+        simulated(twice, [[2.0, 0.0], [0.0, 0.0]], TS[:2])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_fit_by_particles_notes_or_refuses_limits_that_they_hardly_feel():
+    def fit(error):
+        settings = dict(args=ARGS, fixed=["kappa", "sigma"], key=jax.random.key(0), particles=256)
+        return jaxll.fit(OU, TS, YS, observation=gauge(error), substeps=1, **settings)
+
+    with pytest.raises(ValueError, match="no gradient to fit by"):
+        fit(np.zeros(1))
+    with pytest.warns(RuntimeWarning) as caught:
+        fit(np.full(1, 0.003))
+    assert any("standard errors of mu change much" in str(each.message) for each in caught)

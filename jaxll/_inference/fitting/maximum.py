@@ -280,6 +280,7 @@ def notes_on_model(objective: Objective, outcome: Outcome) -> list[str]:
         errors = np.zeros(len(covariance))
         if isinstance(objective, SimulatedObjective):
             errors = objective.errors_in_estimates(peak.values, covariance)
+            notes.append(objective.note_on_curvature(peak.values, covariance))
             notes.append(
                 objective.note_on_errors(peak.values, np.sqrt(np.diag(covariance)), errors)
             )

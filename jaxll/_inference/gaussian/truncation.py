@@ -3,6 +3,7 @@
 from math import log, pi
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
@@ -50,12 +51,21 @@ def drawn_beyond(a: Array, level: Array) -> Tail:
     Far out, where the quantile would underflow, u² − a² is drawn as an exponential variable.
     """
     is_far, far, near = _apart(a, _FAR_IN_FLOAT64)
-    chance, u = jnp.minimum(lax.erfc(near * 0.5**0.5) / 2, 1), jnp.sqrt(far**2 - 2 * jnp.log(level))
+    chance, u = lax.erfc(near * 0.5**0.5) / 2, jnp.sqrt(far**2 - 2 * jnp.log(level))
     return Tail(
         jnp.where(is_far, -(far**2 + log(2 * pi)) / 2 - jnp.log(u), jnp.log(chance)),
-        jnp.where(is_far, u, -ndtri(level * chance)),
+        jnp.where(is_far, u, -_quantile(level * chance)),
         jnp.zeros_like(a),
     )
+
+
+@jax.custom_jvp
+def _quantile(level: Array) -> Array:
+    """Its slope in closed form is far shorter than that of its polynomials."""
+    return ndtri(level)
+
+
+_quantile.defjvps(lambda change, z, _: change * jnp.exp((z**2 + log(2 * pi)) / 2))
 
 
 def _apart(a: Array, threshold: float) -> tuple[Array, Array, Array]:

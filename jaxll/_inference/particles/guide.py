@@ -11,7 +11,7 @@ diffusion bridges".
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxll._inference.gaussian.kalman import GaussianState, Innovations, condition
+from jaxll._inference.particles.censored import CensoredSites, StandIn
 from jaxll._inference.particles.sites import Datum, Site, Sites, among, decorrelation
 from jaxll._linalg.basics import Matrix, Scalar, Vector, identity_like, safe_sqrt
 from jaxll._linalg.factor import psd_factor
@@ -40,6 +41,7 @@ class ReferencePath(NamedTuple):
     states: Float[Array, "substeps+1 d"]
     centre: Vector
     """Where the observation's density is taken to be Gaussian."""
+    stand_in: StandIn | None = None
 
 
 class Lookahead(NamedTuple):
@@ -52,12 +54,27 @@ class Lookahead(NamedTuple):
     origin: Vector
     from_end: Float[Array, "p d"]
     """As H, for a change in the state at the observation's own time."""
+    sides: Array | None = None
+    levels: Array | None = None
+    """These are as in `condition`."""
+    censored: Any = None
+    """If this one is towards a stand-in, the lookahead of the datum itself, at its own time."""
 
     def missed(self, x: Vector) -> Vector:
         return self.gap - self.H @ (x - self.origin)
 
     def given(self, estimate: GaussianState) -> tuple[GaussianState, Innovations]:
-        return condition(estimate, self.H, self.noise, self.missed(estimate.mean), self.present)
+        missed = self.missed(estimate.mean)
+        return condition(
+            estimate, self.H, self.noise, missed, self.present, self.sides, self.levels
+        )
+
+    def landing(self, lands: Array, levels: Array) -> "Lookahead":
+        """For a step that draws the censored values at these levels, if it lands."""
+        steering = self._replace(sides=jnp.zeros_like(self.gap), censored=None)
+        return jax.tree.map(partial(jnp.where, lands), self.censored, steering)._replace(
+            levels=levels
+        )
 
 
 class Onward(NamedTuple):
@@ -110,36 +127,60 @@ class Guide:
         onward = _onward(
             reference.states, jax.vmap(self._law)(self._ts, reference.states[:-1], self._hs)
         )
-        return self._lookaheads(reference, onward), onward
+        lookaheads = self._lookaheads(reference, onward)
+        if reference.stand_in is not None and self._sites.is_linear:
+            own = self._lookaheads(reference._replace(stand_in=None), onward)
+            sides = jnp.broadcast_to(self._datum.sides, own.gap.shape)
+            lookaheads = lookaheads._replace(censored=own._replace(sides=sides))
+        return lookaheads, onward
 
     def _lookaheads(self, reference: ReferencePath, onward: Onward) -> Lookahead:
-        site = self._sites.about(self._system, self._datum, reference.centre)
+        sites, datum = self._target(reference.stand_in)
+        site = sites.about(self._system, datum, reference.centre)
         return jax.vmap(partial(_lookahead, site, reference.centre))(reference.states, onward)
+
+    def _target(self, stand_in: StandIn | None) -> tuple[Sites, Datum]:
+        if stand_in is None or not isinstance(self._sites, CensoredSites):
+            return self._sites, self._datum
+        return self._sites.replaced(self._system, self._datum, stand_in)
+
+    def _stand_in(self, predicted: GaussianState, centre: Vector) -> StandIn | None:
+        if not isinstance(self._sites, CensoredSites):
+            return None
+        return self._sites.stand_in(self._system, self._datum, predicted, centre)
 
     def reference(self, start: GaussianState, of_jumps: Matrix) -> ReferencePath:
         """By Gauss and Newton's method. Jumps may add the given covariance on the way."""
-        still = ReferencePath(jnp.tile(start.mean, (len(self._ts) + 1, 1)), start.mean)
-        if self._system.has_gaussian_transitions and self._sites.is_linear:
+        path = jnp.tile(start.mean, (len(self._ts) + 1, 1))
+        still = ReferencePath(path, start.mean, self._stand_in(start, start.mean))
+        is_plain = self._sites.is_linear and still.stand_in is None
+        if self._system.has_gaussian_transitions and is_plain:
             return still
 
         def improve(
             carry: tuple[ReferencePath, Lookahead], _: None
         ) -> tuple[tuple[ReferencePath, Lookahead], None]:
             states, laws = self._steered(start, carry[1])
-            onward, centre = _onward(states, laws), states[-1]
-            if not self._sites.is_linear:
+            onward, centre, stand_in = _onward(states, laws), states[-1], None
+            if not is_plain:
                 end, slope, spread = jax.tree.map(lambda leaf: leaf[0], onward)
                 spread += slope @ start.covariance @ slope.T + of_jumps
-                centre = self._mode(GaussianState(end + slope @ (start.mean - states[0]), spread))
+                predicted = GaussianState(end + slope @ (start.mean - states[0]), spread)
+                stand_in = self._stand_in(predicted, centre)
+            if not self._sites.is_linear:
+                centre = self._mode(predicted, *self._target(stand_in))
             reference = jax.tree.map(
                 lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old),
-                ReferencePath(states, centre),
+                ReferencePath(states, centre, stand_in),
                 carry[0],
             )
             return (reference, self._lookaheads(reference, onward)), None
 
         none = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.lookaheads, still)[0])
-        passes = 1 if self._system.has_gaussian_transitions else _PASSES
+        none = none._replace(censored=None)
+        # A stand-in is linearised where the last pass ended.
+        is_bent = isinstance(self._sites, CensoredSites) and not self._sites.is_linear
+        passes = 1 if self._system.has_gaussian_transitions and not is_bent else _PASSES
         return lax.scan(improve, (still, none), length=passes)[0][0]
 
     def _steered(self, start: GaussianState, lookaheads: Lookahead) -> tuple[Array, Transition]:
@@ -159,17 +200,17 @@ class Guide:
         )
         return jnp.concatenate([states, end[None]]), laws
 
-    def _mode(self, estimate: GaussianState) -> Vector:
+    def _mode(self, estimate: GaussianState, sites: Sites, datum: Datum) -> Vector:
         """Of the state's density times the datum's, by Newton's steps that never go downhill."""
         root, identity = psd_factor(estimate.covariance), identity_like(estimate.covariance)
 
         def height(slack: Vector, u: Vector) -> Scalar:
             x = estimate.mean + root @ u
-            return self._sites.log_density(self._system, self._datum, x, slack) - u @ u / 2
+            return sites.log_density(self._system, datum, x, slack) - u @ u / 2
 
         def climb(u: Vector, _: None) -> tuple[Vector, None]:
             x = estimate.mean + root @ u
-            site = self._sites.about(self._system, self._datum, x)
+            site = sites.about(self._system, datum, x)
             lookahead = _lookahead(site, x, u, Onward(x, root, 0 * identity))
             target = lookahead.given(GaussianState(0 * u, identity))[0].mean
             tries = u[None] + _SHARES_OF_A_STEP[:, None].astype(u.dtype) * (target - u)[None]

@@ -18,8 +18,10 @@ from jaxll._data.data import Data
 from jaxll._data.signals import inputs_in
 from jaxll._data.table import Table
 from jaxll._inference.model import DEFAULT_SCHEME, SIMULATED_SUBSTEPS, Model, compiled_for_table
+from jaxll._inference.particles.censored import CensoredSites, are_entangled
 from jaxll._inference.particles.filter import FrozenDraws, Run, blocks_of, is_bridged, run_particles
 from jaxll._inference.particles.proposal import Sampling
+from jaxll._inference.particles.sites import Datum
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._linalg.basics import Scalar
@@ -91,7 +93,7 @@ def simulated_log_likelihood(
         key: A JAX random key. With it fixed, bridges without jumps are smooth in the parameters.
             Otherwise the value has small steps, and its gradient estimates the true one.
         particles: The number of particles, or of bridges across each gap.
-        substeps: The scheme's steps between two times; with jumps, two at least.
+        substeps: The scheme's steps between two times; with jumps or limits, two at least.
         observation: An `Observation`, or an `Emission` of any law.
     """
     data = Data(
@@ -105,9 +107,8 @@ def simulated_log_likelihood(
     )
     problem = FittingProblem(sde, data, observation, scheme, substeps, is_simulated=True)
     with problem.precision():
-        found = _simulated(
-            problem.args, problem.model, problem.table, sampling_for(problem, key, particles)
-        )
+        sampling = sampling_for(problem, key, particles, needs_slopes=False)
+        found = _simulated(problem.args, problem.model, problem.table, sampling)
         problem.check(found.total, note_on_collapse(problem, found))
     value, stderr, effective = map(
         problem.as_result, (found.total.value, found.stderr, found.effective)
@@ -117,14 +118,18 @@ def simulated_log_likelihood(
 
 
 def sampling_for(
-    problem: FittingProblem, key: Any, particles: Any, keeps_clouds: bool = False
+    problem: FittingProblem,
+    key: Any,
+    particles: Any,
+    keeps_clouds: bool = False,
+    needs_slopes: bool = True,
 ) -> Sampling:
     if key is None or particles is None:
         raise TypeError(
             "Give both `particles` and `key`, as in particles=1000, key=jax.random.key(0)."
         )
-    if problem.has_limits:
-        raise ValueError("`particles` do not allow for censored data. Leave `particles` out.")
+    if problem.has_limits and is_outside_any_trace():
+        _check_censoring(problem, needs_slopes and not keeps_clouds)
     table = problem.table
     if problem.model.sde.jumps:
         # The guide cannot foresee the jumps of later rows.
@@ -137,6 +142,38 @@ def sampling_for(
         horizon = min(int(np.diff(observed, prepend=-1).max(initial=1)), _LONGEST_HORIZON)
     count, may_be_exact = as_count("particles", particles), _may_be_exact(problem)
     return Sampling(as_key(key), count, horizon, keeps_clouds, may_be_exact)
+
+
+def _check_censoring(problem: FittingProblem, needs_slopes: bool) -> None:
+    is_entangled, is_sharp = jax.device_get(_hard_rows(problem.args, problem.model, problem.table))
+    if is_entangled.any():
+        raise ValueError(
+            f"{problem.place(is_entangled.argmax())}, has several censored values with correlated "
+            "errors, whose probability `particles` cannot find. Leave out `particles`, or make the "
+            "error that they share a part of the state."
+        )
+    if needs_slopes and is_sharp.any():
+        raise ValueError(
+            f"{problem.place(is_sharp.argmax())}, is censored and has no error, so the simulated "
+            "likelihood has no gradient to fit by. Give it some `noise`, or leave out `particles`."
+        )
+
+
+@compiled_for_table
+def _hard_rows(args: PyTree, model: Model, table: Table) -> tuple[Array, Array]:
+    """At the prior's mean. An error that takes the state may be 0 only there."""
+    space = StateSpace(model, table, args)
+    assert isinstance(model.observation, Observation)
+    is_drawn = CensoredSites(space.sensor, space.system).is_linear
+    may_be_sharp = not (is_drawn or model.observation.noise_takes_state)
+
+    def of_row(series: Array, datum: Datum, x: Array) -> tuple[Array, Array]:
+        inputs = space.system_of(series), datum.t, x
+        is_sharp = space.sensor.has_no_error(*inputs) & (datum.sides != 0) & may_be_sharp
+        return are_entangled(space.sensor.noise(*inputs), datum), is_sharp.any()
+
+    data = Datum(table.ts, space.ys, space.present, space.sides)
+    return jax.vmap(of_row)(table.series, data, space.first_estimates().mean)
 
 
 def _may_be_exact(problem: FittingProblem) -> bool:

@@ -45,6 +45,8 @@ _NEAR = 0.125
 _OTHER_KEYS = 6
 # At this share of a standard error, an interval covers 94% in place of 95%.
 _SMALL = 0.3
+# Curvatures under so many other keys may differ by this share, which is twice a standard error's.
+_KEYS_FOR_CURVATURE, _ROUGHEST, _STEP = 3, 0.3, 1e-3
 # The log of an estimate is too low by half its variance, and that varies with the parameters.
 _LARGEST_ERROR = 2.0
 # With no more particles over all rows, a better program would not repay its compilation.
@@ -137,6 +139,31 @@ class SimulatedObjective(Objective):
             moves.append(np.nan_to_num(covariance) @ (is_known * gradient))
         # This key's own error is in every move too.
         return np.sqrt(np.mean(np.square(moves), axis=0) / 2)
+
+    def note_on_curvature(self, values: np.ndarray, covariance: np.ndarray) -> str | None:
+        """Only the particles near a limit feel it, so it makes second derivatives noisy."""
+        stderr, free = np.sqrt(np.diag(covariance)), self.parameters.free
+        if not self.problem.has_limits or not (stderr > 0).any():
+            return None
+        # Along each of these, the curvature under the fit's own key is 1.
+        directions = np.nan_to_num(covariance)[stderr > 0] / stderr[stderr > 0, None]
+        curvatures = np.empty((_KEYS_FOR_CURVATURE, len(directions)))
+        for i, row in enumerate(curvatures):
+            other = replace(self._sampling, key=jax.random.fold_in(self._sampling.key, i))
+            method = self._filter_near(values, sampling=other)
+            points = np.tile(values, (1 + len(directions), 1))
+            points[1:, free] += _STEP * directions
+            here, *moved = (self._evaluated(method, each)[0][free] for each in points)
+            row[:] = ((here - np.array(moved)) * directions).sum(axis=1) / _STEP
+        is_rough = ~(((curvatures - 1) ** 2).mean(axis=0) <= _ROUGHEST**2)
+        if not is_rough.any():
+            return None
+        names = np.array(self.parameters.names)[free][stderr > 0][is_rough]
+        return (
+            f"The standard errors of {listed(list(names))} change much with `key`, since few "
+            "particles feel the limits. Raise `particles` tenfold or more. It is far better to "
+            "give a linear `measure`, with independent errors that do not take the state."
+        )
 
     def notes(self, values: np.ndarray) -> list[str | None]:
         return [note_on_collapse(self.problem, self._fresh(values, self._sampling))]

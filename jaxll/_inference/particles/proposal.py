@@ -17,6 +17,7 @@ from jaxll._compiler.cpu.unroll import unrolled
 from jaxll._data.signals import Window
 from jaxll._inference.gaussian.kalman import GaussianState, Innovations
 from jaxll._inference.gaussian.transitions import with_impulses
+from jaxll._inference.particles.censored import CensoredSites
 from jaxll._inference.particles.exact import GaussianStep, meet_exactly
 from jaxll._inference.particles.guide import Guide, Lookahead, ReferencePath
 from jaxll._inference.particles.jumps import (
@@ -40,7 +41,7 @@ from jaxll._linalg.factor import psd_factor
 from jaxll._model.emission import Emitter
 from jaxll._model.system import System
 from jaxll._paths.jumps.marks import compensated
-from jaxll._random.bits import ARRIVALS, BRIDGES, MARKS, root_stream
+from jaxll._random.bits import ARRIVALS, BRIDGES, LAST_STEP, MARKS, root_stream, uniform
 from jaxll._random.normal import normals
 from jaxll._schemes.base import Transition
 from jaxll._schemes.noise.columns import correlated
@@ -91,17 +92,20 @@ class Proposal:
         self.space, self._horizon, self.root = space, sampling.horizon, root_stream(sampling.key)
         system, sensor, scheme = space.system, space.sensor, space.model.scheme
         self.has_jumps, self._scheme = bool(system.sde.jumps), scheme
-        self._substeps = max(space.model.substeps, 1 + self.has_jumps)
+        # With limits, XLA fuses the gradient of a lone substep into a loop that it never compiles.
+        self._substeps = max(space.model.substeps, 1 + (self.has_jumps or space.sides is not None))
+        kind = GaussianSites if space.sides is None else CensoredSites
         self._sites: Sites = (
-            EmissionSites(sensor) if isinstance(sensor, Emitter) else GaussianSites(sensor, system)
+            EmissionSites(sensor) if isinstance(sensor, Emitter) else kind(sensor, system)
         )
         self._meets_exactly = sampling.may_be_exact and not self._sites.is_linear
-        self._period = _FOR_ONE_UNGUIDED
+        is_linear = self._sites.is_linear and system.has_gaussian_transitions
+        self._period, self._guides_exactly = _FOR_ONE_UNGUIDED, is_linear and space.sides is None
         # The guide takes it in three places, and it is long to trace.
         self._law_in_series = jax.jit(self._law_for_the_guide)
         if sampling.keeps_clouds:
             self._period = _FOR_ONE_UNGUIDED_IN_A_SUMMARY
-        elif self._sites.is_linear and system.has_gaussian_transitions and not self.has_jumps:
+        elif self._guides_exactly and not self.has_jumps:
             self._period = 0
 
     def rows(self) -> Row:
@@ -120,12 +124,13 @@ class Proposal:
         within = jnp.minimum(ahead, last[:, None])
         gaps = jnp.where((ahead == within) & ~space.is_start[within], table.gaps[within], 0)
         mean, covariance = space.first_estimates()
+        sides = None if space.sides is None else space.sides[last]
         return Row(
             numbers,
             table.series,
             table.starts[within],
             gaps,
-            Datum(table.ts[last], space.ys[last], present[last] & is_near[:, None]),
+            Datum(table.ts[last], space.ys[last], present[last] & is_near[:, None], sides),
             observed == numbers,
             space.is_start,
             GaussianState(mean, jnp.where(space.is_start[:, None, None], covariance, 0)),
@@ -185,6 +190,10 @@ class Proposal:
         blocks = stream.child(places[: count // size], ARRIVALS)
         draws = normals(stream.child(places, 0), 0, substeps * d).reshape(substeps, d, count)
         weights, faults, period = jnp.zeros(count, x.dtype), jnp.int32(0), self._period
+        levels = None
+        if lookaheads.censored is not None:
+            words = stream.child(places, LAST_STEP).rows(0, len(row.datum.y))
+            levels = uniform(together(words).high, x.dtype)
 
         jumps, effects, to_come = None, None, None
         if plan.proposed is not None:
@@ -199,7 +208,7 @@ class Proposal:
             to_come = to_come.reshape(effects.shape)
             if not jumps.depend_on_state:
                 jumps = None
-                period = period * (not (self._sites.is_linear and system.has_gaussian_transitions))
+                period = period * (not self._guides_exactly)
         turns = jnp.repeat(blocks.low % max(period, 1), size)
         is_guided = (places + turns) % period > 0 if period else jnp.ones(count, bool)
 
@@ -210,7 +219,7 @@ class Proposal:
             added = jnp.where(is_last, row.prior.covariance, 0)
             window = Window.of_step(t, row.gaps[0]).only_if(k == 0) if system.kicks else None
             step = partial(self._particle, system, t, h, window, lookahead, added, lands)
-            rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later))
+            rows = jax.tree.map(tuple, (x, xi.astype(x.dtype), later, levels))
             parts, ratio, weight, found, taken = together(
                 jax.vmap(self._written_out(step))(*rows, is_guided)
             )
@@ -266,6 +275,7 @@ class Proposal:
         parts: tuple[Array, ...],
         xi: tuple[Array, ...],
         to_come: tuple[Array, ...] | None,
+        levels: tuple[Array, ...] | None,
         is_guided: Array,
     ) -> tuple[tuple[Array, ...], Scalar, Scalar, Array, tuple[Array, ...]]:
         """One substep. Then the log of its density over the guided one, and of the datum's density.
@@ -275,6 +285,8 @@ class Proposal:
         """
         x = jnp.stack(parts)
         law = self._law(system, t, x, h, window)
+        if levels is not None:
+            lookahead = lookahead.landing(lands, jnp.stack(levels))
         if to_come is not None:
             lookahead = lookahead._replace(
                 gap=lookahead.gap - lookahead.from_end @ jnp.stack(to_come)

@@ -23,6 +23,8 @@ class Datum(NamedTuple):
     t: Scalar
     y: Float[Array, " p"]
     present: Bool[Array, " p"]
+    sides: Any = None
+    """As in `StateSpace`."""
 
 
 class Site(NamedTuple):
@@ -98,7 +100,7 @@ class EmissionSites:
         self._emitter = emitter
 
     def log_density(self, system: System, datum: Datum, x: Vector, slack: Any = 0) -> Scalar:
-        return self._emitter.log_density(system, *datum, x)
+        return self._emitter.log_density(system, datum.t, datum.y, datum.present, x)
 
     def about(self, system: System, datum: Datum, centre: Vector) -> Site:
         slope = jax.jacfwd(partial(self.log_density, system, datum))

@@ -17,7 +17,7 @@ from jaxll._data.data import Data
 from jaxll._data.table import Table
 from jaxll._data.times import read_times
 from jaxll._inference.forecast import Law, Particles, forecasts
-from jaxll._inference.gaussian.filter import Filtered, run_filter, scores_of
+from jaxll._inference.gaussian.filter import run_filter, scores_of
 from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._inference.gaussian.smoother import Outward, chain_of, outward_of, smooth
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
@@ -203,10 +203,6 @@ def _predictions(
         law and jax.vmap(jax.vmap(partial(prediction, Layout(example))))(law, faults & FAILING != 0)
         for example, law in zip(examples, laws, strict=True)
     ]
-
-
-def _smooth(record: Filtered, is_start: Array) -> GaussianState:
-    return smooth(record, is_start)[0]
 
 
 @compiled_for_table

@@ -253,6 +253,16 @@ def test_a_code_for_a_missing_value_that_is_censored_is_an_outlier():
         )
 
 
+@pytest.mark.slow
+def test_replicates_that_are_censored_alike_are_no_duplicates():
+    ts = np.repeat([0.0, 1, 6, 8, 9, 11], 2)
+    ys = np.array([3.9, 3.7, 3.2, 3.5, *[0.5] * 8])
+    settings = dict(args=RATES, observation=assay((0.5, 4)), bounds={"error": (0, None)})
+    assert not jaxll.fit(DECAY, ts, ys, **settings).notes
+    with pytest.warns(RuntimeWarning, match="is a duplicate"):
+        jaxll.fit(DECAY, ts, np.repeat(ys[::2], 2), **settings)
+
+
 def simulated(observation, ys, ts=TS, args=SLOW, **more):
     settings = dict(args=args, observation=observation, key=jax.random.key(0), particles=4096)
     return jaxll.simulated_log_likelihood(OU, ts, ys, **{**settings, **more})

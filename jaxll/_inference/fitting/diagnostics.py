@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxll._data.data import Data
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.gaussian.linearisation import REMEDY, Doubt
 from jaxll._inference.problem import FittingProblem
@@ -52,12 +51,15 @@ def note_on_outliers(problem: FittingProblem, residuals: np.ndarray) -> str | No
     )
 
 
-def note_on_duplicates(data: Data) -> str | None:
+def note_on_duplicates(problem: FittingProblem) -> str | None:
     """Replicates may agree by chance, but if most do, the rows were copied."""
-    repeats, copies, first = 0, 0, ""
-    for series in data.series:
-        ys, present = series.ys, ~np.isnan(series.ys)
-        is_repeat = series.repeats()
+    repeats, copies, first, every = 0, 0, "", problem.data.series
+    ends = np.cumsum([len(series.ts) for series in every])
+    flags = np.split(problem.is_censored[problem.tabulation.places], ends[:-1])
+    for series, is_censored in zip(every, flags, strict=True):
+        # Censored values agree because they share a limit.
+        ys = np.where(is_censored, np.nan, series.ys)
+        present, is_repeat = ~np.isnan(ys), series._replace(ys=ys).repeats()
         is_copy = is_repeat & ((ys[1:] == ys[:-1]) | ~(present[1:] | present[:-1])).all(axis=1)
         if is_copy.any() and not first:
             row = int(np.argmax(is_copy))

@@ -230,7 +230,7 @@ def notes_on_search(objective: Objective, outcome: Outcome) -> list[str]:
     _, _, covariance, at_bounds, _, steps, on_plateaus, _ = outcome
     names = np.array(parameters.names)[parameters.free]
     is_unknown = np.isnan(np.diag(covariance)) & ~at_bounds
-    duplicates = note_on_duplicates(problem.data)
+    duplicates = note_on_duplicates(problem)
     notes = [duplicates]
     if not outcome.is_close:
         remedy = (

@@ -133,7 +133,7 @@ def posterior(
                 sampler = Sampler(target, key, chains, acceptance, report)
                 sampler.warm_up(warmup)
                 record = sampler.draw(draws)
-            notes = [note_on_duplicates(data), *notes_on_model(objective, mode)]
+            notes = [note_on_duplicates(problem), *notes_on_model(objective, mode)]
             result = _report(objective, record, list(filter(None, notes)))
     for note in result.notes:
         warn(note)

@@ -19,9 +19,9 @@ from jaxll._compiler.cache.programs import Effort
 from jaxll._compiler.surroundings import entry_point
 from jaxll._data.data import Series
 from jaxll._data.table import Table, Tabulation
-from jaxll._inference.filtering import _smooth
 from jaxll._inference.fitting.parameters import Template
 from jaxll._inference.gaussian.filter import run_filter
+from jaxll._inference.gaussian.smoother import smooth
 from jaxll._inference.model import Model
 from jaxll._inference.predictive.design import objective_of
 from jaxll._inference.statespace import StateSpace
@@ -102,7 +102,7 @@ def _means_of(
         )
         space = StateSpace(model, replace(own, ys=jnp.where(is_kept, own.ys, jnp.nan)), args)
         system, record = space.system, run_filter(space)
-        x = jnp.where(is_read, _smooth(record, space.is_start).mean, record.filtered.mean)
+        x = jnp.where(is_read, smooth(record, space.is_start)[0].mean, record.filtered.mean)
         if space.is_exact:
             means = jnp.where(space.is_unknown[:, None], jnp.nan, jax.vmap(system.outward)(x))
         else:

@@ -64,6 +64,7 @@ def test_priors_make_the_fit_the_posteriors_mode():
         ({"priors": {"k": stats.norm().logpdf}}, "NumPy or SciPy"),
         ({"priors": {"k": lambda k: k * np.ones(3)}}, "Give a log density"),
         ({"priors": {"k": lambda k: gamma.logpdf(-k, 2.0)}}, "no finite log density at the start"),
+        ({"priors": {"k": SimpleNamespace(log_prob=abs, support=lambda k: k < 1)}}, "no finite"),
         ({"priors": PRIORS, "fixed": "k"}, "both `priors` and `fixed`"),
     ],
 )

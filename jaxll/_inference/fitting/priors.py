@@ -83,12 +83,19 @@ def _with_gradient(values: Vector, priors: Priors) -> tuple[Scalar, Vector]:
     return jax.value_and_grad(priors.log_density)(values)
 
 
+def _log_prob_of(law: Any) -> Callable[[Array], Array]:
+    """NumPyro's can be finite outside their support, which they offer as a test."""
+    if not callable(support := getattr(law, "support", None)) or not accepts(support, 1):
+        return law.log_prob
+    return lambda value: jnp.where(support(value), law.log_prob(value), -jnp.inf)
+
+
 def read_priors(priors: Any, parameters: Parameters, is_x64_off: bool) -> Priors:
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"`priors` must be a dictionary such as {_EXAMPLE}, got {priors!r}.")
     terms = []
     for name, prior in (priors or {}).items():
-        fn = prior.log_prob if hasattr(prior, "log_prob") else prior
+        fn = _log_prob_of(prior) if hasattr(prior, "log_prob") else prior
         if not (callable(fn) and accepts(fn, 1)) or hasattr(prior, "logpdf"):
             raise TypeError(
                 f"`priors[{name!r}]` must have `log_prob`, or be a function of the parameter that "

@@ -29,3 +29,12 @@ def test_a_filter_in_a_process_of_its_own(case):
     assert run.returncode == 0, run.stderr[-2000:]
     is_whole, difference = run.stdout.split()
     assert is_whole == str(IS_TESTED_VERSION) and float(difference) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_for("limits", "bounds", "bridges", "pair")
+@pytest.mark.parametrize("case", ["emission", "limits", "bounds", "bridges", "pair"])
+def test_the_gradient_of_a_lone_substep_of_particles_compiles(case):
+    command = [sys.executable, SCRIPT.with_name("lone_substep.py"), case]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert float(run.stdout) == pytest.approx(1, rel=1e-6), run.stderr[-2000:]

@@ -24,10 +24,10 @@ together_p = Primitive("together")
 together_p.multiple_results = True
 
 
-def together(tree: Tree) -> Tree:
+def together(tree: Tree, even_if_plain: bool = False) -> Tree:
     """`tree`, unchanged, with its leaves of equal shape computed in one pass."""
     leaves, structure = jax.tree.flatten(tree)
-    if len(leaves) < 2 or not is_on("joined outputs"):
+    if len(leaves) < 2 or not (even_if_plain or is_on("joined outputs")):
         return tree
     return jax.tree.unflatten(structure, together_p.bind(*leaves))
 

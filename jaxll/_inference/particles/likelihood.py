@@ -93,7 +93,7 @@ def simulated_log_likelihood(
         key: A JAX random key. With it fixed, bridges without jumps are smooth in the parameters.
             Otherwise the value has small steps, and its gradient estimates the true one.
         particles: The number of particles, or of bridges across each gap.
-        substeps: The scheme's steps between two times; with jumps or limits, two at least.
+        substeps: The scheme's steps between two times; with jumps, two at least.
         observation: An `Observation`, or an `Emission` of any law.
     """
     data = Data(

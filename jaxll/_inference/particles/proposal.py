@@ -92,8 +92,7 @@ class Proposal:
         self.space, self._horizon, self.root = space, sampling.horizon, root_stream(sampling.key)
         system, sensor, scheme = space.system, space.sensor, space.model.scheme
         self.has_jumps, self._scheme = bool(system.sde.jumps), scheme
-        # With limits, XLA fuses the gradient of a lone substep into a loop that it never compiles.
-        self._substeps = max(space.model.substeps, 1 + (self.has_jumps or space.sides is not None))
+        self._substeps = max(space.model.substeps, 1 + self.has_jumps)
         kind = GaussianSites if space.sides is None else CensoredSites
         self._sites: Sites = (
             EmissionSites(sensor) if isinstance(sensor, Emitter) else kind(sensor, system)
@@ -187,7 +186,8 @@ class Proposal:
         system = self.system_of(row.series)
         (ts, hs) = (each[:substeps] for each in self._times(row))
         stream, places = self.root.child(row.number, BRIDGES), np.arange(count, dtype=np.uint32)
-        blocks = stream.child(places[: count // size], ARRIVALS)
+        # Fused with a lone substep, Threefry's rounds can make a loop that XLA never compiles.
+        blocks = together(stream.child(places[: count // size], ARRIVALS), even_if_plain=True)
         draws = normals(stream.child(places, 0), 0, substeps * d).reshape(substeps, d, count)
         weights, faults, period = jnp.zeros(count, x.dtype), jnp.int32(0), self._period
         levels = None

@@ -53,9 +53,7 @@ def maximise(
     max_steps, starts = as_count("max_steps", max_steps), as_count("starts", starts)
     _check_effects(problem, parameters, sampling is not None, optimizer)
     start, steps = parameters.values, 0
-    # A search begins just inside any bound that the start is on.
-    box = parameters.box(slice(None))
-    priors.check_start(box.bounded(box.unbounded(start))[0])
+    priors.check_start(parameters.inside(start))
     if not (problem.model.sde.jumps or isinstance(problem.model.observation, Emission)):
         kind = PopulationObjective if parameters.effects else Objective
         objective = kind(problem, parameters, priors)

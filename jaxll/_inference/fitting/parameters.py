@@ -84,6 +84,12 @@ class Parameters:
     def box(self, places: Any) -> "Box":
         return Box(self.lower[places], self.upper[places])
 
+    def inside(self, values: np.ndarray) -> np.ndarray:
+        """With any free one that is on a bound just inside it, where a search begins."""
+        box, values = self.box(self.free), values.copy()
+        values[self.free] = box.bounded(box.unbounded(values[self.free]))[0]
+        return values
+
     def by_leaf(self, places: list[int]) -> list[np.ndarray]:
         """These places, each whole leaf's in its own shape, and any others one by one."""
         rest, leaves = set(places), []
@@ -208,11 +214,11 @@ class Box(eqx.Module):
         self._edge = np.where(has_lower, lower, np.where(has_upper, upper, 0))
         self._reach = np.where(self.is_two_sided, upper - lower, np.where(has_upper, -1, 1))
 
-    def unbounded(self, values: np.ndarray) -> np.ndarray:
+    def unbounded(self, values: np.ndarray, inset: float = _INSET) -> np.ndarray:
         share = (values - self._edge) / self._reach
-        inset = _INSET * np.where(self.is_two_sided, 1, np.maximum(abs(self._edge), 1))
-        share = np.where(share <= 0, inset, share)
-        share = np.where(self.is_two_sided & (share >= 1), 1 - _INSET, share)
+        least = inset * np.where(self.is_two_sided, 1, np.maximum(abs(self._edge), 1))
+        share = np.where(share <= 0, least, share)
+        share = np.where(self.is_two_sided & (share >= 1), 1 - inset, share)
         odds = share / np.where(self.is_two_sided, 1 - share, 1)
         return np.where(self.is_bounded, np.log(odds), values)
 

@@ -82,7 +82,7 @@ class Climb:
             # Where calls are cheap, every tolerance is tighter.
             slack = np.clip(work / _MUCH_WORK, 0.01, 1)
             if np.isfinite(start := self._begin(sites, levels, values)):
-                self.search.small_gradient = 2 * _CLOSE
+                self.search.small_gradient = 2 * slack * _CLOSE
                 self.search.run_lbfgs(self._most)
             if not self._height - start > slack * _FAR:
                 break

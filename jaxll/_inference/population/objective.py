@@ -18,7 +18,7 @@ from jaxll._inference.model import Model, compiled_for_table
 from jaxll._inference.population.batch import Batch
 from jaxll._inference.population.climb import Climb, Maximum, Method
 from jaxll._inference.population.modes import find_modes
-from jaxll._inference.population.quadrature import Integrals, Quadrature
+from jaxll._inference.population.quadrature import ROUNDING, Integrals, Quadrature
 from jaxll._inference.population.refinement import Levels, count_nodes, size_of
 from jaxll._inference.population.rules import CENTRE, CROSS
 from jaxll._inference.population.search import CostlySearch
@@ -97,7 +97,7 @@ class PopulationObjective(Objective):
         uses: list[Any] = [levels.search, CENTRE, levels.hessian]
         loss, rough, coarse = (self.loss_by(Method(sites, each), free, values) for each in uses)
         box = self.parameters.box(free)
-        return CostlySearch(loss, box, box.unbounded(values[free]), rough, coarse)
+        return CostlySearch(loss, box, box.unbounded(values[free], ROUNDING), rough, coarse)
 
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         _, sites, levels, *_ = self._nearest(values)
@@ -161,7 +161,7 @@ class PopulationObjective(Objective):
         self, values: np.ndarray, run: Callable[[np.ndarray, int], Search], most: int
     ) -> Search:
         """`run` is not used, since each round has a rule of its own."""
-        climb = Climb(self, values, most)
+        climb = Climb(self, self.parameters.inside(values), most)
         self._maxima.append(found := climb.to_maximum())
         self.form = self._total_for(self.own_values(found.values))[1]
         return climb.search

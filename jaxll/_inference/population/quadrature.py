@@ -24,6 +24,8 @@ from jaxll._inference.population.sites import (
 )
 
 _NUMBERS_AT_ONCE = 2**19
+ROUNDING = 2.0**-52
+"""How far inside a bound a value is taken to be, if a search has rounded it onto that bound."""
 # A site is fitted over at least this share of an effect's starting spread.
 _LEAST_SCALE = 1e-4
 # A site follows a typical value for so many of the population's standard deviations.
@@ -79,9 +81,8 @@ class Quadrature:
         self._rotations = rotations(len(self.places), batch.count)
 
     def population(self, values: np.ndarray) -> Population:
-        mean, shared = np.split(
-            self._model_box.unbounded(values[self._in_model]), [len(self.places)]
-        )
+        u = self._model_box.unbounded(values[self._in_model], ROUNDING)
+        mean, shared = np.split(u, [len(self.places)])
         return Population(mean, shared, values[self.spreads])
 
     def flat_site(self, values: np.ndarray) -> Sites:

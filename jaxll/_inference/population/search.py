@@ -11,8 +11,9 @@ _DAMPING = 1.0
 # A parameter whose logarithm is known better than this is far from its bound.
 _VAGUE = 0.3
 _STEPS_IN_A_ROUND = 30
-# A Hessian serves until the search has moved by so many times its tolerance.
-_UNMOVED = 5.0
+# A Hessian serves until the search has moved by so many times its tolerance, and at least
+# by this share of a standard error.
+_UNMOVED, _SLIGHT = 5.0, 0.03
 
 
 class CostlySearch(Search):
@@ -32,7 +33,7 @@ class CostlySearch(Search):
         self.point = self._at(self.point.u)
 
     def _has_moved_from(self, value: float) -> bool:
-        return value - self.point.value > (_UNMOVED * self.small_gradient) ** 2 / 2
+        return value - self.point.value > max(_UNMOVED * self.small_gradient, _SLIGHT) ** 2 / 2
 
     def _analysed(self, matrix: np.ndarray, places: np.ndarray | slice = slice(None)) -> Curvature:
         return analyse(matrix[places][:, places], self.units[places], self._caps[places])

@@ -31,7 +31,7 @@ from jaxll._compiler.plain import is_on
 from jaxll._compiler.rewriting import is_inexact
 
 # XLA aborts on what it cannot compile in this way, so only what has been tested is offered.
-TESTED_VERSIONS = ("0.10.2", "0.12.1")
+TESTED_VERSIONS = ("0.10.2", "0.12.1", "0.12.2")
 IS_TESTED_VERSION = jaxlib.version.__version__ in TESTED_VERSIONS
 _PRIMITIVES = {*ELEMENTWISE, *REARRANGEMENTS, *SCATTERS} | set(
     """argmax argmin bitcast_convert_type closed_call cond custom_jvp_call dot_general

@@ -284,4 +284,6 @@ def notes_on_model(objective: Objective, outcome: Outcome) -> list[str]:
             )
         notes.append(note_on_substeps(objective, peak.values, covariance, errors))
         notes.append(note_on_outliers(problem, np.asarray(total.residuals)))
-    return list(filter(None, notes))
+    alone = " With `particles`, leave out `random` and fit each series by itself."
+    has_effects = bool(objective.parameters.effects)
+    return [each + alone * (has_effects and "`particles`" in each) for each in notes if each]

@@ -161,5 +161,5 @@ def test_subjects_values_are_sampled_with_no_funnel_at_a_small_spread():
     assert abs(own.mean() - mean) < 4 * own.std() / ess.min() ** 0.5
     assert result.random.series[0] == "A" and ess.min() > 1000
 
-    found = pytest.importorskip("arviz") and result.to_arviz()
+    found = result.to_arviz()
     np.testing.assert_array_equal(found.posterior["own(mu)"].sel(series="A"), own)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from cases import everyday, series
+from populations import simulated
 from support.measuring import Table, measure, parser
 from support.settings import runner
 
@@ -53,6 +54,7 @@ CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "linear filter": likelihood,
     "nonlinear filter": nonlinear_likelihood,
     "first likelihood": first_likelihood,
+    "population": lambda: partial(jaxll.fit, **simulated(200, 0)),
 }
 # `make gpu-check` counts what fused steps gain.
 STUDIES = {
@@ -66,6 +68,7 @@ STUDIES = {
     "speculation": ("MomentLL, Lorenz",),
     "small calls": ("linear filter", "nonlinear filter"),
     "compiler options": ("first likelihood",),
+    "threads": ("population",),
 }
 
 

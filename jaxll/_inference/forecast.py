@@ -27,7 +27,6 @@ from jaxll._data.table import Table
 from jaxll._inference.gaussian.kalman import GaussianState
 from jaxll._inference.gaussian.transitions import with_impulses
 from jaxll._inference.model import Model
-from jaxll._inference.particles.filter import systematic
 from jaxll._inference.statespace import StateSpace
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import psd_factor
@@ -43,6 +42,7 @@ from jaxll._paths.state import PathState
 from jaxll._random.bits import INITIAL_STATE, Streams
 from jaxll._random.chunk import Chunk
 from jaxll._random.noise import Gaussian, with_signs
+from jaxll._random.resampling import systematic
 from jaxll._schemes.noise.columns import correlated
 from jaxll._schemes.profiles import profile_of
 
@@ -241,7 +241,7 @@ class _Simulated:
             source, scheme.draws(system), self._chunk, scheme.signs(system), system.dtype
         )
         if isinstance(estimate, Particles):
-            x = estimate.x[systematic(jnp.log(estimate.weights), 0.5, len(self._streams.low))]
+            x = estimate.x[systematic(estimate.weights, 0.5, len(self._streams.low))]
         else:
             spread = partial(correlated, psd_factor(estimate.covariance), system.bounds)
             changes = jax.vmap(partial(spread, estimate.mean))(self._normals(0, system.d))

@@ -22,6 +22,7 @@ from jaxll._inference.particles.proposal import Cloud, Plan, Proposal, Row, Samp
 from jaxll._inference.statespace import Scores, StateSpace
 from jaxll._linalg.basics import Scalar
 from jaxll._random.bits import SCRAMBLING, uniform
+from jaxll._random.resampling import systematic
 
 REPLICAS = 8
 # A filter's replicas have this share of its particles, but enough to err as it does.
@@ -168,13 +169,12 @@ class _Filter:
         words = proposal.root.child(row.number, SCRAMBLING).child(np.arange(1 + self._replicas), 0)
         turns = uniform(words.high, x.dtype)
         if frozen is None:
-            parents = systematic(lax.stop_gradient(shares), turns[0], count)
+            parents = systematic(jnp.exp(lax.stop_gradient(shares)), turns[0], count)
             frozen = FrozenDraws(plan, parents, lax.stop_gradient(shares[parents]))
         draw = partial(systematic, count=self._size)
+        own = jax.vmap(draw)(jnp.exp(lax.stop_gradient(others)), turns[1:])
         firsts = count + self._size * np.arange(self._replicas, dtype=np.int32)[:, None]
-        parents = jnp.append(
-            frozen.parents, firsts + jax.vmap(draw)(lax.stop_gradient(others), turns[1:])
-        )
+        parents = jnp.append(frozen.parents, firsts + own)
         # This is 0 where the draws were frozen, and carries the derivative of resampling.
         corrections = shares[frozen.parents] - frozen.chances
         is_known = proposal.space.is_exact & row.datum.present.all()
@@ -199,13 +199,6 @@ class _Filter:
         deviations = x - mean[:, None]
         covariance = (deviations[:, None] * deviations[None]).mean(axis=2) + row.prior.covariance
         return lax.stop_gradient(self._proposal.plan(row, GaussianState(mean, covariance)))
-
-
-def systematic(shares: Array, turn: Scalar | float, count: int) -> Array:
-    """`count` parents, at even steps along the weights from a random start."""
-    reached = jnp.cumsum(jnp.exp(shares))
-    children = jnp.ceil(count * (reached[:-1] / reached[-1]) - turn).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[children].add(1, mode="drop"), dtype=jnp.int32)
 
 
 def _variance_of_sum(replicas: Float[Array, "n replicas"], length: Array) -> Scalar:

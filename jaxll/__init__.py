@@ -24,9 +24,9 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.walls import Absorb, Reflect, Reset
 from jaxll._montecarlo.derivatives import Derivatives, derivatives
-from jaxll._montecarlo.estimate import Estimate, estimate
+from jaxll._montecarlo.estimate import estimate
 from jaxll._montecarlo.expectation import expectation
-from jaxll._montecarlo.results import Expectation
+from jaxll._montecarlo.results import Estimate, Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
 from jaxll._paths.functionals.base import Integral, Running
 from jaxll._paths.functionals.crossings import Barrier, Maximum

@@ -1,5 +1,6 @@
 """Estimates with their errors: printing, intervals and merging."""
 
+from dataclasses import dataclass
 from functools import reduce
 from math import floor, isfinite, log10
 from typing import Any
@@ -15,6 +16,7 @@ from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.validation import check_instance
 from jaxll._montecarlo.merging import merged
 from jaxll._montecarlo.naming import NamesScheme
+from jaxll._random.sobol import SCRAMBLINGS
 
 
 def student_quantile(level: float, groups: int) -> float:
@@ -103,3 +105,50 @@ class Expectation(NamesScheme):
         """The end of its printed form: the paths, and how they were stepped."""
         failed = f", {np.sum(self.failed):,} failed" if np.any(self.failed) else ""
         return f"({self.paths:,} paths{failed}{self._chosen()})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """What `estimate`, `stationary`, `rare_event` and `escape_time` return.
+
+    It prints as value ± error.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its sampling error.
+        bias: An estimated bound on the size of its bias. It is infinite if none was found.
+        steps: The finest number of steps used; with an `Input`, between two of its times.
+        paths: The most paths used at any one number of steps.
+        work: The path-steps spent in all.
+        converged: Whether `error()` is within the tolerance for every component, the steps were
+            seen to resolve the model, and a second scheme on another grid agreed.
+        scheme: The name of the scheme, whether given or chosen.
+        reason: If it has not converged, why not, and what would help.
+    """
+
+    value: PyTree
+    stderr: PyTree
+    bias: PyTree
+    steps: int
+    paths: int
+    work: int
+    converged: bool
+    scheme: str | None = None
+    reason: str | None = None
+
+    def error(self, level: float = 0.95) -> PyTree:
+        """A bound on the total error, at this confidence: the bias plus the sampling margin."""
+        width = student_quantile(level, SCRAMBLINGS)
+        return jax.tree.map(lambda bias, stderr: bias + width * stderr, self.bias, self.stderr)
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """The ends of a confidence interval for the true value."""
+        return around(self.value, self.error(level))
+
+    def __repr__(self) -> str:
+        state = (
+            "95%, bias included" if self.converged else "NOT converged, so the error may be larger"
+        )
+        steps = f"{self.steps:,} steps" + (f" of {self.scheme}" if self.scheme else "")
+        detail = f"{state}; {steps}, {self.paths:,} paths"
+        return f"{describe(self.value, self.error())}  ({detail})"

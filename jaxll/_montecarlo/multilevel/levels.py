@@ -1,10 +1,11 @@
 """Coupled runs at any number of steps and paths, from one compiled program."""
 
+import copy
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -92,10 +93,19 @@ class Levels:
         chunk: int | None,
         budget: Budget,
     ) -> None:
-        self._planner = planner = Planner(sample, args, job, Size(1, chunk), (fn,))
+        self._fn, self._args, self.budget, self._is_chunk_given = fn, args, budget, bool(chunk)
+        self._prepare(job, method, chunk)
+
+    def by(self, method: Method) -> Self:
+        """The same paths by another method, since equal chunks hold the same ones."""
+        other = copy.copy(self)
+        other._prepare(self.job, method, self.chunk)
+        return other
+
+    def _prepare(self, job: Job, method: Method, chunk: int | None) -> None:
+        args, self.job, self.scheme = self._args, job, method.scheme
+        planner = Planner(sample, args, job, Size(1, chunk), (self._fn,))
         _, self._method, self._plan = planner.inputs_for_estimate(method, is_on_an_accelerator(job))
-        self._fn, self._args, self._job = fn, args, job
-        self.scheme, self.budget = method.scheme, budget
         self.cost = min(planner.form(method.scheme).profile.cost, MOST_STEPS)
         """Of a step, over one of Heun's."""
         self.order = min(method.scheme.weak_order, weak_order_of(job.track))
@@ -122,8 +132,7 @@ class Levels:
 
     def allow_for_jumps(self, steps: int) -> None:
         """Before any sample, take smaller chunks if a trial shows that paths have many jumps."""
-        job, is_given = self._job, self._planner.size.chunk is not None
-        if not job.sde.jumps or is_given or is_on_an_accelerator(job):
+        if not self.job.sde.jumps or self._is_chunk_given or is_on_an_accelerator(self.job):
             return
         *inputs, plan, fn = self._inputs(steps, 0, 1)
         trial = sample(*inputs, replace(plan, most_jumps=np.int32(_MANY_JUMPS)), fn)
@@ -134,12 +143,12 @@ class Levels:
 
     def _inputs(self, steps: int, first: int, count: int) -> tuple[Any, ...]:
         plan = replace(self._plan, first=np.int32(first), count=np.int32(count))
-        return self._args, self._job.with_steps(steps), self._method, plan, self._fn
+        return self._args, self.job.with_steps(steps), self._method, plan, self._fn
 
     def evidence(self, steps: int) -> Evidence:
         """From the first chunk, which must have been sampled."""
         if steps not in self._evidence:
-            job = self._job.with_steps(steps)
+            job = self.job.with_steps(steps)
             found = evidence_of(self._args, job, self.scheme, self._fn, self._seen[steps])
             self._evidence[steps] = jax.tree.map(partial(np.asarray, dtype=float), found)
         return self._evidence[steps]
@@ -166,8 +175,8 @@ class Levels:
         return self._samples[steps, chunks]
 
     def _run(self, steps: int, first: int, count: int) -> Sample:
-        devices, half = self._job.device_count, count // 2
-        work = steps * self._job.grid.blocks * count * self.chunk
+        devices, half = self.job.device_count, count // 2
+        work = steps * self.job.grid.blocks * count * self.chunk
         self.budget.check_work(work)
         seconds = steps * count * self.budget.agreed(self._seconds_a_step)
         if count > devices and seconds > _SECONDS_IN_A_CALL:

@@ -25,6 +25,7 @@ from jaxll._paths.driver import Departure, Driver, Ensemble, Method
 from jaxll._paths.fixed_steps import FixedSteps
 from jaxll._paths.functionals.tracking import Moment, Tracker
 from jaxll._paths.fused_steps import FusedSteps
+from jaxll._paths.grid.intervals import Interval
 from jaxll._paths.grid.table import StepTable
 from jaxll._paths.jump_adapted import JumpAdapted
 from jaxll._paths.jumps.arrivals import Arrivals, likelihood_ratio
@@ -62,6 +63,16 @@ class Reached(NamedTuple):
 
 Record = Callable[[Reached], tuple[Any, PathFaults]]
 """Gives what to keep, and the faults."""
+
+
+class Segment(NamedTuple):
+    number: Array
+    end: Array
+    length: Array
+
+
+Between = Callable[[Segment, PathState, Any], tuple[PathState, Any]]
+"""After a segment, gives the paths that go on, and what it carries. The path axis is first."""
 
 
 class PathSample(NamedTuple):
@@ -118,27 +129,56 @@ class Run:
             report_progress(summed_on_first_devices(self.job.mesh, finished), self.job.progress)
 
     def records(
-        self, chunk: Chunk, record: Record, nudge: Array | None = None
+        self, chunk: Chunk, record: Record, moved: Callable[[Array], Array] | None = None
     ) -> tuple[Any, PathFaults, PathSample]:
         """The records at the saved times, each path's faults, and a sample for the checks.
 
-        `nudge` is added to every start.
+        The paths start from `moved(x)`, where x has a row for each initial state.
         """
-        grid, streams, tracker = self.job.grid, chunk.streams(), self.stepper.tracker
+        grid, streams = self.job.grid, chunk.streams()
         ensemble, records = self._driver(chunk, streams).integrate(
-            grid, partial(self._observe, record, streams), self._start(streams, nudge)
+            grid, partial(self._observe, record, streams), self._start(streams, moved)
         )
         paths, end = self.arrangement.plain(ensemble.paths), grid.t0 + grid.stops().offset[-1]
-        h = grid.span / grid.steps / self.method.substeps
-        is_long = jax.vmap(tracker.is_unresolved, (0, None, None, 0))(paths, end, h, streams)
-        doubts = Fault.LONG_STEP.where(is_long)
+        doubts = self.doubts(paths, end, streams)
         if ensemble.overshoots is not None:
             has_overshot = jax.vmap(jnp.any, self.arrangement.path_axis)(ensemble.overshoots)
             doubts |= Fault.STIFF.where(has_overshot)
+        return records, first_fault(paths.faults, doubts), self._sample(ensemble)
+
+    def in_segments(
+        self, chunk: Chunk, count: Array, between: Between, carry: Any
+    ) -> tuple[Any, PathSample]:
+        """Fold `between` over `count` segments of equal steps. Give a sample for the checks too."""
+        grid, streams = self.job.grid, chunk.streams()
+
+        def plainly(segment: Array, interval: Interval, now: Ensemble, carry: Any) -> Any:
+            begin, end = interval.start.offset, interval.end.offset
+            times = Segment(segment, grid.t0 + end, end - begin)
+            paths, carry = between(times, self._on_arrival(now), carry)
+            return now._replace(paths=self.arrangement.arranged(paths)), carry
+
+        driver, start = self._driver(chunk, streams), self._start(streams, None)
+        ensemble, carry = driver.in_segments(grid, count, plainly, start, carry)
+        return carry, self._sample(ensemble)
+
+    def doubts(self, paths: PathState, t: Array, streams: Streams) -> PathFaults:
+        """Whether the step that ended at t was too long for any bridge."""
+        grid, tracker = self.job.grid, self.stepper.tracker
+        h = grid.span / grid.steps / self.method.substeps
+        is_long = jax.vmap(tracker.is_unresolved, (0, None, None, 0))(paths, t, h, streams)
+        return Fault.LONG_STEP.where(is_long)
+
+    def _sample(self, ensemble: Ensemble) -> PathSample:
+        paths = self.arrangement.plain(ensemble.paths)
         few = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[: self.plan.sample.ends]), paths)
         snapshots = None if ensemble.snapshots is None else Snapshots.of(ensemble.snapshots)
-        sample = PathSample(snapshots, few.x, jax.vmap(tracker.read)(few))
-        return records, first_fault(paths.faults, doubts), sample
+        return PathSample(snapshots, few.x, jax.vmap(self.stepper.tracker.read)(few))
+
+    def _on_arrival(self, ensemble: Ensemble) -> PathState:
+        # A state that is not finite stays so, and needs no check between saved times.
+        paths, end = self.arrangement.plain(ensemble.paths), self.job.grid.t1
+        return paths.marked(jax.vmap(partial(self.system.faults_on_arrival, end))(paths.x))
 
     def _driver(self, chunk: Chunk, streams: Streams) -> Driver:
         system, scheme, fuses_steps = self.system, self.stepper.scheme, self._fuses_steps
@@ -151,10 +191,10 @@ class Run:
         speculates = self._speculates and is_on("speculation")
         return (FusedSteps if fuses_steps else FixedSteps)(*shared, self._table, speculates)
 
-    def _start(self, streams: Streams, nudge: Array | None) -> Ensemble:
+    def _start(self, streams: Streams, moved: Callable[[Array], Array] | None) -> Ensemble:
         grid, has_clock = self.job.grid, self.job.sde.has_state_rates
         x = initial_states(self.system, self.job.x0, streams)
-        x = x if nudge is None else x + nudge[None]
+        x = x if moved is None else moved(x)
         plain = jax.vmap(partial(self.stepper.begin, grid.t0, has_clock=has_clock))(x, streams)
         plain = plain._replace(
             faults=first_fault(Fault.TIMES.where(~grid.is_valid()), plain.faults),
@@ -175,9 +215,7 @@ class Run:
         )
 
     def _observe(self, record: Record, streams: Streams, now: Ensemble) -> tuple[Ensemble, Any]:
-        # A state that is not finite stays so, and needs no check between saved times.
-        system, paths = self.system, self.arrangement.plain(now.paths)
-        paths = paths.marked(jax.vmap(partial(system.faults_on_arrival, self.job.grid.t1))(paths.x))
+        system, paths = self.system, self._on_arrival(now)
         departure = now.departure and self._after_its_jumps(now.departure, paths.faults, streams)
         jumping = now.own if self.arrivals else (departure.paths if departure else paths).clock
         weights = None if jumping is None else likelihood_ratio(jumping.log_density)

@@ -18,7 +18,7 @@ from jaxll._data.signals import Window
 from jaxll._linalg.basics import Vector
 from jaxll._paths.advance import StepDraws, Stepper
 from jaxll._paths.arrangement import Arrangement
-from jaxll._paths.grid.grid import Grid
+from jaxll._paths.grid.grid import Grid, Stop
 from jaxll._paths.grid.intervals import Interval, over_intervals
 from jaxll._paths.snapshots import Sampler
 from jaxll._paths.state import PathState
@@ -71,6 +71,8 @@ class Ensemble(NamedTuple):
 
 Observe = Callable[[Ensemble], tuple[Ensemble, Any]]
 """Gives what to keep at a saved time."""
+Between = Callable[[Array, Interval, Ensemble, Any], tuple[Ensemble, Any]]
+"""Given a segment's number and times, it may change the paths and what it carries."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,28 @@ class Driver(abc.ABC):
 
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
         """Take the paths through every saved time, and observe them at each."""
-        return over_intervals(grid, lambda each, now: observe(self._cross(each, now)), ensemble)
+        return over_intervals(
+            grid, lambda each, now: observe(self._cross(each, now)), self._begun(ensemble)
+        )
+
+    def in_segments(
+        self, grid: Grid, count: Array, between: Between, ensemble: Ensemble, carry: Any
+    ) -> tuple[Ensemble, Any]:
+        """Take the paths through `count` segments of equal steps, with `between` after each."""
+        steps = grid.steps // count
+
+        def stop(segment: Array) -> Stop:
+            return Stop(grid.offset(segment * steps), segment * steps, jnp.bool(False))
+
+        def cross(segment: Array, both: tuple[Ensemble, Any]) -> tuple[Ensemble, Any]:
+            interval = Interval(grid, stop(segment), stop(segment + 1), steps, steps)
+            return between(segment, interval, self._cross(interval, both[0]), both[1])
+
+        return repeat(cross, count, (self._begun(ensemble), carry))
+
+    @abc.abstractmethod
+    def _begun(self, ensemble: Ensemble) -> Ensemble:
+        """With what this kind of loop carries."""
 
     @abc.abstractmethod
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble: ...

@@ -15,8 +15,7 @@ from jaxll._data.signals import Window
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.advance import StepDraws
 from jaxll._paths.arrangement import Parts
-from jaxll._paths.driver import Driver, Ensemble, Observe
-from jaxll._paths.grid.grid import Grid
+from jaxll._paths.driver import Driver, Ensemble
 from jaxll._paths.grid.intervals import Interval
 from jaxll._paths.grid.table import StepTable
 from jaxll._random.noise import Block
@@ -38,11 +37,9 @@ class FixedSteps(Driver):
     table: StepTable | None
     speculates: bool
 
-    def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        return super().integrate(grid, observe, self._begun(ensemble, self.source.block))
-
-    def _begun(self, ensemble: Ensemble, block: Block) -> Ensemble:
-        return ensemble._replace(own=Ahead(block, jnp.bool(True) if self.speculates else None))
+    def _begun(self, ensemble: Ensemble) -> Ensemble:
+        speculates = jnp.bool(True) if self.speculates else None
+        return ensemble._replace(own=Ahead(self.source.block, speculates))
 
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         return repeat(

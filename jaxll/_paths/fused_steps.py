@@ -21,7 +21,7 @@ from jaxll._compiler.gpu.kernel import in_one_kernel
 from jaxll._compiler.loop import checkpoints_for, repeat
 from jaxll._data.signals import Window
 from jaxll._paths.arrangement import Parts
-from jaxll._paths.driver import Driver, Ensemble, Observe
+from jaxll._paths.driver import Ensemble, Observe
 from jaxll._paths.fixed_steps import FixedSteps
 from jaxll._paths.grid.grid import Grid
 from jaxll._paths.grid.intervals import Interval, whole_interval
@@ -59,13 +59,13 @@ class _Times(NamedTuple):
 
 class FusedSteps(FixedSteps):
     def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
-        ensemble, is_fixed = self._begun(ensemble, ()), isinstance(self.method.substeps, int)
+        is_fixed = isinstance(self.method.substeps, int)
         if grid.has_own_stops or not grid.saves_every_time or not is_fixed:
-            return Driver.integrate(self, grid, observe, ensemble)
+            return super().integrate(grid, observe, ensemble)
 
         # Every step ends at a saved time, so a batch observes as it goes.
         interval = whole_interval(grid)
-        batches, (ensemble, first) = self._batches(interval, 1), observe(ensemble)
+        batches, (ensemble, first) = self._batches(interval, 1), observe(self._begun(ensemble))
         batch = jax.checkpoint(partial(self._batch, interval, batches, observe), prevent_cse=False)
         numbers = jnp.arange(-(-grid.steps // batches.length), dtype=jnp.int32)
         ensemble, rest = lax.scan(lambda current, i: batch(i, current), ensemble, numbers)
@@ -74,6 +74,10 @@ class FusedSteps(FixedSteps):
             return jnp.concatenate([first[None], rest.reshape(-1, *first.shape)[: grid.steps]])
 
         return ensemble, jax.tree.map(joined, first, rest)
+
+    def _begun(self, ensemble: Ensemble) -> Ensemble:
+        ensemble = super()._begun(ensemble)
+        return ensemble._replace(own=ensemble.own._replace(block=()))
 
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         batches = self._batches(interval, len(interval.grid.stops().offset))
@@ -101,7 +105,8 @@ class FusedSteps(FixedSteps):
     def _batches(self, interval: Interval, intervals: int) -> _Batches:
         total = interval.grid.steps * self.method.substeps
         if not isinstance(total, int):
-            return _Batches(STEPS_IN_A_BATCH, True, intervals == 1)
+            is_whole = intervals == 1 and interval.steps is interval.grid.steps
+            return _Batches(STEPS_IN_A_BATCH, True, is_whole)
         # Equal batches leave the fewest substeps to spare.
         each = -(-total // intervals)
         count = -(-each // (self._most_fused(None) if self._is_light else _HEAVY_STEPS))

@@ -20,9 +20,8 @@ from jaxll._compiler.loop import checkpoints_for, repeat
 from jaxll._data.signals import Window
 from jaxll._linalg.basics import Scalar
 from jaxll._paths.advance import StepDraws
-from jaxll._paths.driver import Driver, Ensemble, Observe
+from jaxll._paths.driver import Driver, Ensemble
 from jaxll._paths.fused_steps import STEPS_IN_A_BATCH
-from jaxll._paths.grid.grid import Grid
 from jaxll._paths.grid.intervals import Interval
 from jaxll._paths.jumps.arrivals import Arrivals, Candidate
 from jaxll._paths.jumps.jump import jump
@@ -54,14 +53,13 @@ class JumpAdapted(Driver):
     arrivals: Arrivals
     fuses_steps: bool
 
-    def integrate(self, grid: Grid, observe: Observe, ensemble: Ensemble) -> tuple[Ensemble, Any]:
+    def _begun(self, ensemble: Ensemble) -> Ensemble:
         candidate = self.arrivals.first(self.streams)
-        ensemble = ensemble._replace(
+        return ensemble._replace(
             paths=ensemble.paths.marked(self.arrivals.faults),
             taken=jnp.zeros_like(candidate.number),
             own=Jumping(candidate, jnp.zeros_like(candidate.clock)),
         )
-        return super().integrate(grid, observe, ensemble)
 
     def _cross(self, interval: Interval, ensemble: Ensemble) -> Ensemble:
         first = ensemble.own.candidate

@@ -50,7 +50,7 @@ def ends_of(
         return (jax.vmap(system.to_vector)(at.states), at.tracked), at.faults
 
     def ends(nudge: Array) -> tuple[Array, tuple[PyTree, Array]]:
-        found, faults, _ = run.records(run.chunk(jnp.int32(0)), record, nudge)
+        found, faults, _ = run.records(run.chunk(jnp.int32(0)), record, lambda x: x + nudge[None])
         x, tracked = jax.tree.map(lambda leaf: leaf[None], found) if grid.save_at is None else found
         return x, (tracked, faults)
 

@@ -77,6 +77,35 @@ class DyadicSobol(Sobol):
         return Source((totals,), next_draws, segments.draws_at, all_at_once(segments.draws_at))
 
 
+class Stratified(Noise):
+    """For 32 groups of paths that are sorted before each of some equal segments.
+
+    Neighbours in that order take well spread totals of noise over the segment. Each path alone is
+    still Brownian. L'Ecuyer, Lécot and Tuffin (2008), "A randomized quasi-Monte Carlo simulation
+    method for Markov chains".
+    """
+
+    segments: Any
+
+    @property
+    def replicates(self) -> int:
+        return SCRAMBLINGS
+
+    def source(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any) -> Source:
+        draws_at = _SpreadSegments(chunk, width, dtype, steps, self.segments).draws_at
+        return Source((), lambda k, block: (draws_at(k), block), draws_at, all_at_once(draws_at))
+
+
+def group_streams(chunk: Chunk) -> Streams:
+    """One for each of the chunk's 32 groups, which are runs of consecutive paths."""
+    return chunk.root.child(SCRAMBLING, 1).child(chunk.number, np.arange(SCRAMBLINGS))
+
+
+def ranks_in_a_group(size: int) -> np.ndarray:
+    """Of the paths in a group of a power of two. The first few are spread over all the ranks."""
+    return _reversed(np.arange(size, dtype=np.uint32)) >> min(33 - size.bit_length(), 31)
+
+
 class _Segments:
     """A chunk's paths at the ends of their segments, each of `length` steps."""
 
@@ -118,6 +147,21 @@ class _Segments:
         # Only jumps take draws beyond the grid's, and then each path has its own k.
         found = lax.cond((k >= self._steps).any(), with_extra, lambda: draws) if k.ndim else draws
         return lambda rows: found[rows].astype(self._dtype)
+
+
+class _SpreadSegments(_Segments):
+    def __init__(self, chunk: Chunk, width: int, dtype: np.dtype, steps: Any, count: Any) -> None:
+        self._width, self._dtype, self._steps = width, dtype, steps
+        self.most, self._room, self.length = count, count, steps // count
+        self._streams, size = chunk.streams(), chunk.size // SCRAMBLINGS
+        groups = Streams(*(jnp.repeat(word, size)[None] for word in group_streams(chunk)))
+        self._groups = stored(lambda: groups, count > 0)
+        self._ranks = jnp.tile(ranks_in_a_group(size), (1, SCRAMBLINGS))
+
+    def total(self, segment: Array) -> Normals:
+        draws = segment.reshape(1, -1) * self._width + np.arange(self._width)[:, None]
+        words = spread_words(self._groups, draws, self._ranks)
+        return normal(words) * jnp.sqrt(jnp.float32(self.length))
 
 
 def _bisected(

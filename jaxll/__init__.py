@@ -24,10 +24,13 @@ from jaxll._model.observation import Observation
 from jaxll._model.sde import SDE
 from jaxll._model.walls import Absorb, Reflect, Reset
 from jaxll._montecarlo.derivatives import Derivatives, derivatives
+from jaxll._montecarlo.escape_time import escape_time
 from jaxll._montecarlo.estimate import estimate
 from jaxll._montecarlo.expectation import expectation
+from jaxll._montecarlo.rare_event import rare_event
 from jaxll._montecarlo.results import Estimate, Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
+from jaxll._montecarlo.stationary import stationary
 from jaxll._paths.functionals.base import Integral, Running
 from jaxll._paths.functionals.crossings import Barrier, Maximum
 from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
@@ -86,6 +89,7 @@ __all__ = [
     "TwoPoint",
     "derivatives",
     "dose_records",
+    "escape_time",
     "estimate",
     "expectation",
     "expm",
@@ -98,6 +102,8 @@ __all__ = [
     "plot",
     "posterior",
     "problems",
+    "rare_event",
     "simulate",
     "simulated_log_likelihood",
+    "stationary",
 ]

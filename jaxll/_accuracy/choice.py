@@ -107,8 +107,10 @@ class Chooser:
         order = (HEUN, few), (SHARED, inf), (MATRIX_FREE, inf), *again, (MOMENT, inf)
         return [(i, limit) for i, limit in order if i in possible]
 
-    def on_the_host(self, meanwhile: Callable[[Method], None] = lambda _: None) -> Choice | None:
-        """None if the model has no values yet.
+    def on_the_host(
+        self, meanwhile: Callable[[Method], None] = lambda _: None, unrivalled: float = 0
+    ) -> Choice | None:
+        """None if the model has no values yet. A cost up to `unrivalled` ends the search.
 
         Before it compiles the pilot of a scheme that is likely to win, it calls `meanwhile`.
         """
@@ -132,6 +134,8 @@ class Chooser:
                 return None
             verdict, explored = jax.device_get(found)
             best = self._better(best, Choice(np.int32(i), verdict))
+            if best.verdict.error <= TOLERANCE and self._cost(best) <= unrivalled:
+                break
         return best
 
     def in_the_program(self) -> tuple[Choice, list[int]]:

@@ -77,7 +77,7 @@ class Walls(NamedTuple):
             with_safe_roots(partial(self.call, "distance", wall.distance))(t, x)
             for wall in self.given
         )
-        return [_as_distances(each, x.dtype) for each in found]
+        return [as_distances(each, x.dtype) for each in found]
 
     def distances(self, t: Scalar, x: Vector) -> Array:
         return jnp.concatenate(self._each(t, x))
@@ -114,7 +114,7 @@ class Walls(NamedTuple):
         return total
 
 
-def _as_distances(value: Any, dtype: Any) -> Array:
+def as_distances(value: Any, dtype: Any) -> Array:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(value)]
     if not leaves or any(leaf.dtype == bool or jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(

@@ -31,6 +31,10 @@ def count_of(fault: Fault, counts: Any) -> Any:
     return counts[1 + list(Fault).index(fault)]
 
 
+def faults_in(counts: np.ndarray) -> int:
+    return sum(fault.value for fault in Fault if count_of(fault, counts))
+
+
 def count_in_doubt(counts: Counts) -> Array:
     return numpy_for(counts).stack([count_of(fault, counts) for fault in DOUBTS]).max(axis=0)
 

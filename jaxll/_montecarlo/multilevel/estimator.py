@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxll._accuracy.choice import candidates_for
+from jaxll._accuracy.choice import Chooser, candidates_for
+from jaxll._accuracy.pilot import LARGEST_ERROR
 from jaxll._base.faults import EXPLANATIONS, Fault
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.validation import as_count
@@ -21,6 +22,7 @@ from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import count_of, warn_of_failures
 from jaxll._montecarlo.multilevel.bias import LEVELS
 from jaxll._montecarlo.multilevel.levels import MOST_STEPS, Budget, Levels, OutOfBudget
+from jaxll._montecarlo.multilevel.obstacles import UNFINISHED
 from jaxll._montecarlo.multilevel.refinement import Answer, Refinement, Target
 from jaxll._montecarlo.results import Estimate
 from jaxll._montecarlo.sensitivity.switches import warn_of_a_stratonovich_step
@@ -29,10 +31,12 @@ from jaxll._paths.grid.grid import Times
 from jaxll._random.sobol import DyadicSobol, Sobol
 from jaxll._random.staggered import Staggered
 from jaxll._schemes.base import Scheme
-from jaxll._schemes.candidates import Candidates
+from jaxll._schemes.candidates import SCHEMES, Candidates
 
 STEPS_IN_ALL = 2**17
 """The most that the choice of scheme plans for, in steps of Heun's method."""
+# With no more steps of Heun's method than this, another scheme would not repay its compilation.
+_BRIEF = 2**12
 
 AnyLevels = TypeVar("AnyLevels", bound=Levels)
 
@@ -53,8 +57,18 @@ class Request(NamedTuple):
     progress: bool
 
 
+class Chosen(NamedTuple):
+    scheme: Scheme
+    steps: int
+    """In all, and a power of two."""
+    is_resolved: bool
+
+
 class Estimator:
-    """For one call, with this `name`. Until a refinement begins, `rough` is all that it has."""
+    """For one call, with this `name`.
+
+    Until a refinement begins, `rough` is its answer, and `obstacle` is what more budget would mend.
+    """
 
     def __init__(
         self, name: str, request: Request, sde: SDE, x0: PyTree, t0: ArrayLike, t1: Any = None
@@ -79,7 +93,7 @@ class Estimator:
         self._name, self._sde, self._x0 = name, sde, x0
         self._refinements: list[Refinement] = []
         self._is_checked = False
-        self.rough = Answer()
+        self.rough, self.obstacle = Answer(), UNFINISHED
 
     def job(self, t1: ArrayLike, track: PyTree = None) -> Job:
         """With the least steps, and Sobol paths that are coupled across step counts."""
@@ -105,8 +119,21 @@ class Estimator:
         noise, job = job.noise if job.grid.ts is None else Sobol(), job.with_steps(steps)
         return replace(job, noise=Staggered(noise, job.grid.blocks))
 
+    def job_for(self, span: float, track: PyTree = None) -> Job:
+        return self.job(np.asarray(self.t0, float) + span, track)
+
     def candidates(self, job: Job) -> Candidates:
         return candidates_for(self.args, job)
+
+    def choice(self, job: Job, most: int = STEPS_IN_ALL) -> Chosen:
+        """The default's scheme for this job, at a cost of up to `most` steps of Heun's method."""
+        candidates, steps = self.candidates(job), int(job.grid.steps)
+        if candidates.exact is not None:
+            return Chosen(SCHEMES[candidates.exact], steps, True)
+        choice = Chooser(self.args, job, candidates, most).on_the_host(unrivalled=_BRIEF / steps)
+        assert choice is not None
+        steps <<= (int(choice.verdict.substeps) - 1).bit_length()
+        return Chosen(SCHEMES[choice.scheme], steps, bool(choice.verdict.error <= LARGEST_ERROR))
 
     def levels(
         self,
@@ -114,8 +141,10 @@ class Estimator:
         fn: Any,
         job: Job,
         scheme: Scheme,
+        chunk: int | None = None,
     ) -> AnyLevels:
-        chunk = None if self.request.chunk is None else int(self.request.chunk)
+        """The user's own `chunk` prevails."""
+        chunk = chunk if self.request.chunk is None else int(self.request.chunk)
         return kind(fn, self.args, job, self._method(job, scheme), chunk, self.budget)
 
     def _method(self, job: Job, scheme: Scheme, expands: bool = False) -> Method:
@@ -140,6 +169,16 @@ class Estimator:
         self._refinements.append(kind(make_levels, None if is_exact else second_levels, target))
         return self._refinements[-1].attempts()
 
+    def refine(
+        self,
+        levels: Levels,
+        steps: int,
+        is_exact: bool = False,
+        kind: type[Refinement] = Refinement,
+    ) -> None:
+        """Until the tolerance is met."""
+        list(self.attempts(lambda: levels, is_exact, steps, kind))
+
     def result(
         self, solve: Callable[[], None], unflatten: Callable[[Any], PyTree] | None = None
     ) -> Estimate:
@@ -147,6 +186,8 @@ class Estimator:
         reason = self._reason_to_stop(solve)
         if not self._refinements:
             assert unflatten is not None
+            if reason and ("max_" in reason or "interrupted" in reason):
+                reason = f"{reason}. {self.obstacle}"
             return self._reported(self.rough, unflatten, reason)
         if reason is None:
             leader = self._refinements[-1]

@@ -41,7 +41,11 @@ class OutOfBudget(Exception):
 
 @compiled
 def sample(args: PyTree, job: Job, method: Method, plan: Plan, fn: Callable[..., PyTree]) -> Totals:
-    totals = accumulate_chunks(Run(args, job, method, plan), fn)
+    return in_parts(accumulate_chunks(Run(args, job, method, plan), fn))
+
+
+def in_parts(totals: Totals) -> Totals:
+    """With each accumulator as one array."""
 
     def parts(each: Any) -> Array:
         if jnp.iscomplexobj(each.paths.centre):
@@ -84,9 +88,15 @@ class Budget:
 class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
+    program = sample
+    allowance: Any = 0.0
+    """A bound on any bias that does not come from the steps."""
+    is_beside_a_wall = True
+    """Whether what is tracked may happen beside one of the model's own walls."""
+
     def __init__(
         self,
-        fn: Callable[..., PyTree],
+        fn: Any,
         args: PyTree,
         job: Job,
         method: Method,
@@ -96,31 +106,47 @@ class Levels:
         self._fn, self._args, self.budget, self._is_chunk_given = fn, args, budget, bool(chunk)
         self._prepare(job, method, chunk)
 
-    def by(self, method: Method) -> Self:
+    def by(self, method: Method, job: Job | None = None) -> Self:
         """The same paths by another method, since equal chunks hold the same ones."""
         other = copy.copy(self)
-        other._prepare(self.job, method, self.chunk)
+        other._prepare(job or self.job, method, self.chunk)
         return other
+
+    def of(self, job: Job) -> Self:
+        """By the same program, for a job with another start or span."""
+        other = self.by(self._method, job)
+        other.keep_pace_of(self)
+        return other
+
+    def keep_pace_of(self, other: "Levels") -> None:
+        """So that even its first run is known to fit in the budget."""
+        self._seconds_a_step = other._seconds_a_step
 
     def _prepare(self, job: Job, method: Method, chunk: int | None) -> None:
         args, self.job, self.scheme = self._args, job, method.scheme
-        planner = Planner(sample, args, job, Size(1, chunk), (self._fn,))
+        planner = Planner(self.program, args, job, Size(1, chunk), (self._fn,))
         _, self._method, self._plan = planner.inputs_for_estimate(method, is_on_an_accelerator(job))
         self.cost = min(planner.form(method.scheme).profile.cost, MOST_STEPS)
         """Of a step, over one of Heun's."""
-        self.order = min(method.scheme.weak_order, weak_order_of(job.track))
-        if job.sde.walls:
-            # A functional's own bridge does not know of the walls.
-            self.order = min(self.order, 1 if weak_order_of(job.track) > 1 else 0.5)
-        if noise_has_a_step(args, job):
-            self.order = 0.5
+        self._has_a_step = noise_has_a_step(args, job)
         self.eps = float(np.finfo(job.grid.t0.dtype).eps)
         self._samples: dict[tuple[int, int], Sample] = {}
         self._seen: dict[int, PathSample] = {}
         self._evidence: dict[int, Evidence] = {}
         self._seconds_a_step = np.inf
         # A run of no chunks gives the shapes.
-        self._shapes = sample(*self._inputs(2, 0, 0)).accumulators
+        self._shapes = jax.tree.map(
+            lambda parts: jax.ShapeDtypeStruct(parts.shape[1:-1], parts.dtype),
+            self.program(*self._inputs(2, 0, 0)).accumulators,
+        )
+
+    @property
+    def order(self) -> float:
+        tracked = weak_order_of(self.job.track)
+        order = min(self.scheme.weak_order, tracked, 0.5 if self._has_a_step else np.inf)
+        # A functional's own bridge does not know of the walls.
+        at_walls = 0.5 if tracked <= 1 and self.is_beside_a_wall else 1
+        return min(order, at_walls) if self.job.sde.walls else order
 
     @property
     def chunk(self) -> int:
@@ -132,43 +158,48 @@ class Levels:
 
     def allow_for_jumps(self, steps: int) -> None:
         """Before any sample, take smaller chunks if a trial shows that paths have many jumps."""
-        if not self.job.sde.jumps or self._is_chunk_given or is_on_an_accelerator(self.job):
+        is_fixed = self._is_chunk_given or self._samples or is_on_an_accelerator(self.job)
+        if is_fixed or not self.job.sde.jumps:
             return
         *inputs, plan, fn = self._inputs(steps, 0, 1)
-        trial = sample(*inputs, replace(plan, most_jumps=np.int32(_MANY_JUMPS)), fn)
+        trial = self.program(*inputs, replace(plan, most_jumps=np.int32(_MANY_JUMPS)), fn)
         if count_of(Fault.JUMP_COUNT, np.asarray(trial.failures)):
             self._plan = replace(
                 self._plan, size=(size := min(self.chunk, _CHUNK_FOR_MANY_JUMPS)), in_last=size
             )
 
+    def _job_with(self, steps: int) -> Job:
+        return self.job.with_steps(steps)
+
+    @property
+    def _judged_fn(self) -> Callable[..., PyTree]:
+        """The function whose rounding and form the evidence shows."""
+        return self._fn
+
     def _inputs(self, steps: int, first: int, count: int) -> tuple[Any, ...]:
         plan = replace(self._plan, first=np.int32(first), count=np.int32(count))
-        return self._args, self.job.with_steps(steps), self._method, plan, self._fn
+        return self._args, self._job_with(steps), self._method, plan, self._fn
 
     def evidence(self, steps: int) -> Evidence:
         """From the first chunk, which must have been sampled."""
         if steps not in self._evidence:
-            job = self.job.with_steps(steps)
-            found = evidence_of(self._args, job, self.scheme, self._fn, self._seen[steps])
+            job, seen = self._job_with(steps), self._seen[steps]
+            found = evidence_of(self._args, job, self.scheme, self._judged_fn, seen)
             self._evidence[steps] = jax.tree.map(partial(np.asarray, dtype=float), found)
         return self._evidence[steps]
 
     def unflatten(self, components: Any) -> PyTree:
         """A value for each component, in the structure of `fn`'s result."""
-        leaves, structure = jax.tree.flatten(self._shapes)
-        sizes = [int(np.prod(leaf.shape[1:-1])) for leaf in leaves]
-        pieces = np.split(np.broadcast_to(components, sum(sizes)), np.cumsum(sizes)[:-1])
-        arrays = [
-            jnp.asarray(piece.reshape(leaf.shape[1:-1]), leaf.dtype)
-            for piece, leaf in zip(pieces, leaves, strict=True)
-        ]
-        return jax.tree.unflatten(structure, arrays)
+        return unflattened(self._shapes, components)
 
     def sample(self, steps: int, chunks: int) -> Sample:
         """Over the first `chunks` chunks, a power of two. No chunk is run twice."""
+        return self._measured(steps, chunks)
+
+    def _measured(self, steps: int, chunks: int) -> Sample:
         if (steps, chunks) not in self._samples:
             half = chunks // 2
-            earlier = [self.sample(steps, half)] if half else []
+            earlier = [self._measured(steps, half)] if half else []
             self._samples[steps, chunks] = _pooled(
                 [*earlier, self._run(steps, half, chunks - half)]
             )
@@ -176,15 +207,15 @@ class Levels:
 
     def _run(self, steps: int, first: int, count: int) -> Sample:
         devices, half = self.job.device_count, count // 2
-        work = steps * self.job.grid.blocks * count * self.chunk
+        work = int(self._job_with(steps).grid.steps) * count * self.chunk
         self.budget.check_work(work)
-        seconds = steps * count * self.budget.agreed(self._seconds_a_step)
+        seconds = work * self.budget.agreed(self._seconds_a_step)
         if count > devices and seconds > _SECONDS_IN_A_CALL:
             return _pooled([self._run(steps, first, half), self._run(steps, first + half, half)])
         self.budget.check_time(seconds / devices if seconds < np.inf else 0)
 
         started = time.monotonic()
-        parts, failures, seen = sample(*self._inputs(steps, first, count))
+        parts, failures, seen = self.program(*self._inputs(steps, first, count))
         if first == 0:
             self._seen[steps] = seen
         rows = [
@@ -192,9 +223,20 @@ class Levels:
             for leaf in jax.tree.leaves(parts)
         ]
         centres, offsets, variances = np.concatenate(rows, axis=1)
-        self._seconds_a_step = (time.monotonic() - started) / (steps * count)
+        self._seconds_a_step = (time.monotonic() - started) / work
         self.budget.spend(work)
         return Sample(centres + offsets, variances, np.asarray(failures, np.int64))
+
+
+def unflattened(shapes: PyTree, components: Any) -> PyTree:
+    leaves, structure = jax.tree.flatten(shapes)
+    sizes = [leaf.size for leaf in leaves]
+    pieces = np.split(np.broadcast_to(components, sum(sizes)), np.cumsum(sizes)[:-1])
+    arrays = [
+        jnp.asarray(piece.reshape(leaf.shape), leaf.dtype)
+        for piece, leaf in zip(pieces, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def _pooled(equal_samples: list[Sample]) -> Sample:

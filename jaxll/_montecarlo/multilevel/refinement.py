@@ -157,8 +157,7 @@ class Refinement:
         sample = self.levels.sample(steps, chunks)
         self.failures = sample.failures
         if self.answer.steps < steps and np.isinf(self.answer.bias).all():
-            unchecked = sample.means.mean(axis=-1), stderr_of(sample.means), np.array(np.inf)
-            self.answer = self._answer(*unchecked, steps, chunks)
+            self.answer = self._answer(*unchecked(self.levels, steps, chunks)[:3], steps, chunks)
         for fault, reason in _AT_ANY_STEP.items():
             if count_of(fault, sample.failures):
                 self.answer, self.obstacle = self.answer._replace(value=np.array(np.nan)), ""
@@ -189,7 +188,8 @@ class Refinement:
         widest = self._target.around(abs(value) + _WIDTH * stderr)
 
         unresolved = self._unresolved(allocation, sample, float((widest / spread).min()))
-        bound = np.full_like(value, np.inf) if unresolved else bias.bound + rounding + tail + unseen
+        fixed = rounding + self.levels.allowance
+        bound = np.full_like(value, np.inf) if unresolved else bias.bound + fixed + tail + unseen
         self.answer = self._answer(value, stderr, bound, allocation.steps, allocation.chunks[0])
         if unresolved:
             self.obstacle = unresolved
@@ -197,11 +197,11 @@ class Refinement:
         excess = self.answer.error / tolerance
         if excess.max() <= 1 and not may_be_rare:
             return Claim(self.levels, allocation.steps, value - finest, tolerance)
-        if (rounding > 0.9 * widest).any():
+        if (fixed > 0.9 * widest).any():
             self.obstacle = obstacles.ROUNDING
             raise OutOfBudget("the tolerance is below rounding error")
         # A bias far below the sampling error can wait, which keeps an early answer cheap.
-        if (bias.certain > np.maximum((tolerance - rounding) / 2, stderr / 8)).any():
+        if (bias.certain > np.maximum((tolerance - fixed) / 2, stderr / 8)).any():
             self.obstacle = obstacles.BIAS
             return refined
         i = np.argmax(excess)
@@ -212,7 +212,7 @@ class Refinement:
                 raise OutOfBudget(f"no event occurred in {self.answer.paths:,} paths")
             return allocation.doubled(0)
         if excess[i] <= 1 or tail[i] > self.answer.error[i] / 3:
-            self.obstacle = obstacles.RARE if evidence.is_level[i] else obstacles.TAILS
+            self.obstacle = self._of_the_tail(bool(evidence.is_level[i]))
             return allocation.doubled(0)
         self.obstacle = obstacles.SAMPLING
         return allocation.doubled(self._neediest(allocation, terms[:, i], bias, i))
@@ -264,6 +264,9 @@ class Refinement:
         has_room = paths < _MOST_PATHS_FOR_A_RARE_EVENT and chunks < _MOST_CHUNKS_FOR_A_RARE_EVENT
         return unseen_mean(variances, paths, index), bool(may_be_rare and has_room)
 
+    def _of_the_tail(self, is_level: bool) -> str:
+        return obstacles.RARE if is_level else obstacles.TAILS
+
     def _unseen_event(self, allocation: Allocation, value: np.ndarray) -> np.ndarray:
         """Where the sample is constant, what three more paths with an event of unit size would add.
 
@@ -286,3 +289,10 @@ class Refinement:
         doubt = np.nan_to_num((bias.bound - bias.certain)[i], posinf=stderr) / _WIDTH
         gains = errors**2 + 2 * stderr * doubt * blame / blame.sum()
         return int(np.argmax(gains / (np.array(allocation.chunks) * 2.0**ranks)))
+
+
+def unchecked(levels: Levels, steps: int, chunks: int) -> Answer:
+    """From one level, with no bound on its bias."""
+    means, paths = levels.sample(steps, chunks).means, chunks * levels.chunk
+    parts = means.mean(axis=-1), stderr_of(means), np.array(np.inf)
+    return Answer(*parts, steps, paths, name_of(levels.scheme))

@@ -1,0 +1,1 @@
+"""When a model has forgotten its start, for `stationary` and `escape_time`."""

@@ -1,0 +1,233 @@
+"""How long a model takes to forget its start, and where else its chains might have settled.
+
+Many short chains with dispersed starts show what one long chain cannot. Margossian and others
+(2024), "Nested R̂: assessing the convergence of Markov chain Monte Carlo when running many short
+chains".
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxll._base.faults import MOST_JUMPS, Fault, explain
+from jaxll._base.tracers import PyTree
+from jaxll._execution.job import Job
+from jaxll._montecarlo.failures import count_of, faults_in, warn_of_failures
+from jaxll._montecarlo.long_run.chains import CHAINS, FEWEST_STEPS, LATE, SHARES, Visits, visits
+from jaxll._montecarlo.long_run.form import (
+    Watched,
+    as_users_state,
+    periodic_components,
+    rate_at_the_start,
+)
+from jaxll._montecarlo.long_run.statistics import apart, dispersed, first_settled, living, slack_of
+from jaxll._montecarlo.multilevel.estimator import Estimator
+from jaxll._montecarlo.multilevel.levels import OutOfBudget
+from jaxll._schemes.candidates import HEUN, SCHEMES
+
+_DRIFTS = (
+    "the chains' law was still changing at t = {span:.3g}. The model may drift off, or spread for "
+    "ever; or it settles too slowly for its fastest rate. Check that it has a stationary law, "
+    "and start it near that, or use `estimate` with a finite `t1`"
+)
+_WELLS = (
+    "the answer depends on where the chains start, and by t = {span:.3g} they had not mixed. The "
+    "model has separate wells, or a very slow mode: one chain stayed near {place}. For one well "
+    "alone, shut it in with `Reflect`; if that state cannot be reached, give `lower` or `upper`"
+)
+_FAILS = "chains failed by t = {span:.3g}, so the model may drift off: {cause}"
+UNRESOLVED = (
+    "no affordable steps resolve the model up to t = {span:.3g}, which it needs to settle. Soften "
+    "its stiffest term"
+)
+# The chains run this many times as long as they take to settle.
+_SPANS = 16
+# In steps of Heun's method, and in jumps, for one chain.
+_MOST_STEPS, _MOST_STEPS_AT_FIRST, _MOST_JUMPS = 2**19, 2**12, 2**18
+_MOST_ROUNDS, _ROUNDS_AT_REST, _MOST_DOUBLINGS = 24, 6, 16
+_ENOUGH_CHAINS = 32
+
+
+class Settled(NamedTuple):
+    time: float
+    """In which a chain forgets most of its start."""
+    values: np.ndarray
+    """Of the watched function, with a row for each late visit."""
+    centre: np.ndarray | None
+    """A typical state, if any chain is left."""
+    outlier: np.ndarray | None
+    """An untypical one."""
+    strays: list[np.ndarray]
+    """States of chains that have kept away from the rest."""
+
+    @property
+    def farthest(self) -> np.ndarray:
+        centre = self.strays[0] if self.centre is None else self.centre
+        return max(self.strays, key=lambda x: np.linalg.norm(x - centre))
+
+
+class _TooDear(Exception):
+    pass
+
+
+class Survey:
+    """If a `track` is given, a chain ends at its touch, and the law is that of the survivors."""
+
+    def __init__(self, estimator: Estimator, watched: Watched, track: PyTree = None) -> None:
+        self._estimator, self._watched, self._track = estimator, watched, track
+        job = self._job(1.0)
+        self._d, self._eps = estimator.candidates(job).d, float(np.finfo(job.grid.t0.dtype).eps)
+        self._span = _SPANS * first_guess(estimator, job)
+        self._rng = np.random.default_rng(np.asarray(job.seed))
+        self._has_grown, self._rounds = False, 0
+        self._jump_rate = self._seconds_a_step = 0.0
+        self._scheme, self._steps = SCHEMES[HEUN], 0
+        self._is_periodic: np.ndarray | None = None
+
+    def _job(self, span: float) -> Job:
+        return self._estimator.job_for(span, self._track).with_steps(FEWEST_STEPS)
+
+    def rounds(self) -> Iterator[Settled]:
+        """Ask for the next if the starts disagree. Each allows at least twice the time."""
+        settled = self._settled(0.0)
+        for _ in range(_MOST_DOUBLINGS):
+            yield settled
+            if not settled.strays:
+                settled = settled._replace(time=2 * settled.time)
+                continue
+            span, place = self._span, np.array2string(settled.farthest, precision=3, threshold=8)
+            self._span *= 4
+            try:
+                settled = self._settled(2 * settled.time)
+            except _NotSettled:
+                raise OutOfBudget(_WELLS.format(span=span, place=place)) from None
+
+    def _settled(self, least: float) -> Settled:
+        reached = 0.0
+        while self._rounds < _MOST_ROUNDS:
+            self._rounds += 1
+            try:
+                home, steps = self._home()
+            except _TooDear as refusal:
+                if self._has_grown or self._rounds == _MOST_ROUNDS:
+                    raise _NotSettled(str(refusal) or _DRIFTS.format(span=reached)) from None
+                self._span /= _SPANS**2
+                continue
+            share, reached = SHARES[self._first_settled(home)], self._span
+            is_at_rest = (home.x == home.starts).all() and self._rounds <= _ROUNDS_AT_REST
+            if share > 1 / _SPANS or is_at_rest:
+                self._span, self._has_grown = 4 * self._span, True
+            elif share == SHARES[0] and not self._has_grown and self._rounds <= _ROUNDS_AT_REST:
+                self._span /= _SPANS / 2
+            else:
+                self._has_grown = True
+                # The earliest time that was seen is only a bound.
+                found = least if least and share == SHARES[0] else max(share * self._span, least)
+                return self._with_starts(found, home, steps)
+        raise _NotSettled(_DRIFTS.format(span=reached))
+
+    def _home(self) -> tuple[Visits, int]:
+        """The chains from the user's start, with steps that are short enough; and those steps."""
+        job, most = self._job(self._span), _MOST_STEPS if self._has_grown else _MOST_STEPS_AT_FIRST
+        chosen, cause = self._estimator.choice(job, most), ""
+        # Where the choice could afford no paths of its own, it judges only the start.
+        is_longer = self._has_grown and chosen.scheme is self._scheme
+        self._scheme, steps = chosen.scheme, max(chosen.steps, self._steps if is_longer else 0)
+        if not chosen.is_resolved:
+            raise _TooDear("" if self._has_grown else UNRESOLVED.format(span=self._span))
+        for attempt in range(3):
+            if steps > most or self._jump_rate * self._span > _MOST_JUMPS:
+                break
+            home = self._visits(steps, None, MOST_JUMPS if self._has_grown else _MOST_JUMPS)
+            faults = faults_in(home.failures)
+            if faults & (Fault.OUTSIDE | Fault.TRANSFORM | Fault.DOMAIN) and not attempt:
+                warn_of_failures(home.failures, CHAINS, "so `value` is NaN", "min_steps")
+            is_coarse = count_of(Fault.LONG_STEP, home.failures) > CHAINS / 2
+            if not home.failures[0] and not is_coarse:
+                self._jump_rate, self._steps = float(home.jump_rate), steps
+                return home, steps
+            cause = _FAILS.format(span=self._span, cause=explain(faults, "min_steps", self._scheme))
+            if faults & Fault.JUMP_COUNT:
+                break
+            steps *= 4
+        raise _TooDear(cause)
+
+    def _visits(self, steps: int, starts: np.ndarray | None, most_jumps: int) -> Visits:
+        estimator, job, work = self._estimator, self._job(self._span), steps * CHAINS
+        estimator.budget.check_work(work)
+        estimator.budget.check_time(work * self._seconds_a_step)
+        started = time.monotonic()
+        found = visits(
+            estimator.args, job, self._scheme, steps, self._watched, most_jumps, starts, self._d
+        )
+        # A brief run's time is mostly that of compiling it.
+        if steps > _MOST_STEPS_AT_FIRST:
+            self._seconds_a_step = (time.monotonic() - started) / work
+        estimator.budget.spend(work)
+        return found
+
+    def _first_settled(self, home: Visits) -> int:
+        origin = np.nanmedian(home.values[0], axis=0) if len(living(home.x[0])) else 0
+        of_values = first_settled(home.values, origin, self._eps).max()
+        of_states = first_settled(home.x, np.median(home.starts, axis=0), self._eps)
+        # An angle, or a total that nothing reads, need never settle.
+        if SHARES[of_values] <= 1 / _SPANS < SHARES[of_states.max()] and self._rounds > 1:
+            job = self._job(self._span)
+            states = living(home.x[-1])[:_ENOUGH_CHAINS].astype(job.grid.t0.dtype)
+            if len(states) == _ENOUGH_CHAINS:
+                found = periodic_components(self._estimator.args, job, self._watched, states)
+                self._is_periodic = np.asarray(found)
+        return int(max(of_values, of_states[self._must_settle].max(initial=0)))
+
+    @property
+    def _must_settle(self) -> np.ndarray:
+        return np.ones(self._d, bool) if self._is_periodic is None else ~self._is_periodic
+
+    def _with_starts(self, time: float, home: Visits, steps: int) -> Settled:
+        pools = [each for each in map(living, home.x) if len(each) >= _ENOUGH_CHAINS]
+        starts = dispersed(pools[-1] if pools else home.starts, self._rng)
+        # A far start may jump far more often than the rest, and is then left out.
+        most_jumps = min(int(_SPANS * (self._jump_rate * self._span + _SPANS)), MOST_JUMPS)
+        away = self._visits(steps, starts, most_jumps)
+
+        def late_means(each: Visits) -> np.ndarray:
+            columns = each.values[-LATE:], each.x[-LATE:, :, self._must_settle]
+            return living(np.concatenate(columns, axis=2).mean(axis=0))
+
+        own, ends = late_means(home), np.concatenate([living(home.x[-1]), living(away.x[-1])])
+        values = living(home.values[-LATE:].reshape(-1, home.values.shape[-1]))
+        if len(own) < _ENOUGH_CHAINS:
+            return Settled(time, values, None, None, list(ends[len(own) :][:1]))
+        means, count = np.concatenate([own, late_means(away)]), home.values.shape[-1]
+        origin = np.append(
+            np.nanmedian(home.values[0], 0), np.median(home.starts, 0)[self._must_settle]
+        )
+        strays = apart(means, own, slack_of(np.median(own, axis=0), origin, self._eps), count)
+        last = np.concatenate(
+            [living(home.values[-1]), living(home.x[-1])[:, self._must_settle]], 1
+        )
+        spread = last.std(axis=0)
+        ranks = np.argsort(
+            (((last - last.mean(axis=0)) / np.where(spread > 0, spread, 1)) ** 2).sum(1)
+        )
+        return Settled(
+            time, values, ends[ranks[0]], ends[ranks[-len(ranks) // 32]], list(ends[strays])
+        )
+
+
+class _NotSettled(OutOfBudget):
+    pass
+
+
+def first_guess(estimator: Estimator, job: Job) -> float:
+    """At the time in which the model relaxes."""
+    rate = float(rate_at_the_start(estimator.args, job))
+    return 1 / rate if 0 < rate < np.inf else 1.0
+
+
+def with_start(args: PyTree, job: Job, x: Any) -> Job:
+    """From a state that a chain has reached."""
+    return replace(job, x0=as_users_state(args, job, x.astype(job.grid.t0.dtype)))

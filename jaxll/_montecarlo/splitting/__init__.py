@@ -1,0 +1,1 @@
+"""The weighted ensemble behind `rare_event` and `escape_time`."""

@@ -118,7 +118,7 @@ def as_distances(value: Any, dtype: Any) -> Array:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(value)]
     if not leaves or any(leaf.dtype == bool or jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(
-            "A wall's `distance` must give real numbers that are positive inside, such as 1 - x, "
+            "`distance` must give real numbers that are positive inside, such as 1 - x, "
             "and not a condition such as x < 1."
         )
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])

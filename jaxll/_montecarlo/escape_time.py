@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -12,18 +11,19 @@ from jaxll._base.tracers import PyTree
 from jaxll._compiler.surroundings import entry_point
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.long_run.agreement import (
+    Gaps,
     Replicates,
-    allowance_for,
     at_stable_steps,
+    gaps_between,
     means_of,
 )
-from jaxll._montecarlo.long_run.form import Watched, is_autonomous
+from jaxll._montecarlo.long_run.form import is_autonomous
 from jaxll._montecarlo.long_run.survey import Survey, first_guess, with_start
 from jaxll._montecarlo.multilevel.estimator import Estimator, Request
 from jaxll._montecarlo.multilevel.levels import OutOfBudget
 from jaxll._montecarlo.results import Estimate
 from jaxll._montecarlo.splitting.ensemble import Tally
-from jaxll._montecarlo.splitting.event import Event, flat_distances
+from jaxll._montecarlo.splitting.event import Event, check_functions
 from jaxll._montecarlo.splitting.levels import SCORE, SplitLevels, as_scalar, rough_answer, tuned
 from jaxll._montecarlo.splitting.refinement import SplitRefinement
 from jaxll._schemes.base import Scheme
@@ -40,6 +40,10 @@ _COMPARING = (
     "It had not yet seen the rate of escape settle. Raise the tolerance, or `max_seconds` or "
     f"`max_work`. {SCORE}"
 )
+_OF_ANOTHER_WELL = (
+    "Paths can stay in another well, and it had not yet seen the rate of escape settle with both. "
+    "Raise `max_seconds` or `max_work`; or for this well alone, shut it in with `Reflect`"
+)
 # The span of the ensemble, in settling times.
 _SPAN = 16
 # The rate is nearer its limit in the span's second half than to its value in the quarter before.
@@ -48,7 +52,9 @@ _NEARER = 3
 _LOOSEST = 0.15
 # Where the rate may yet change, the time that is left may be this many times what it seems.
 _IF_IT_CHANGES = 10
-_MOST_DOUBLINGS, _HOPELESS = 24, 2**10
+_FEWEST_DOUBLINGS, _MOST_DOUBLINGS = 5, 24
+# It then gives up if the mean seems this many times the span, and a doubling has not cut it so.
+_HOPELESS, _FALLS = 2**10, 0.8
 
 Spans = Iterator[tuple[float, list[np.ndarray]]]
 """Each to be tried in turn, with the other starts from which the rate must be the same."""
@@ -84,11 +90,12 @@ def escape_time(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress
     )
     estimator, event = Estimator("escape_time", request, sde, x0, t0), Event(distance, score, False)
-    job, watched = estimator.job_for(1.0, event.track), eqx.Partial(flat_distances, distance)
+    job = estimator.job_for(1.0, event.track)
+    check_functions(args, job, event)
 
     def solve() -> None:
-        is_steady, span, segments = is_autonomous(args, job, watched), 0.0, 0
-        for span, strays in (_settling if is_steady else _doubling)(estimator, event, watched):
+        is_steady, span, segments = is_autonomous(args, job, event), 0.0, 0
+        for span, strays in (_settling if is_steady else _doubling)(estimator, event):
             own = estimator.job_for(span, event.track)
             home, steps = tuned(
                 _EscapeLevels, estimator, event, own, estimator.choice(own), segments
@@ -98,31 +105,32 @@ def escape_time(
                 estimator.rough = estimator.rough._replace(bias=np.array(0.0))
                 return
             others = [home.of(with_start(args, home.job, x)) for x in strays] if is_steady else None
-            estimator.obstacle, segments = _COMPARING, 2 * home.segments
-            home.allowance = at_stable_steps(partial(_allowance, estimator, home, others), steps)
-            if home.allowance is not None:
+            estimator.obstacle, segments = _OF_ANOTHER_WELL if strays else _COMPARING, home.segments
+            gaps = at_stable_steps(partial(_gaps, estimator, home, others), steps)
+            if gaps.are_narrow:
+                home.allowance = gaps.bound
                 return estimator.refine(home, steps, kind=SplitRefinement)
         raise OutOfBudget((_UNSETTLED if is_steady else _IN_TIME).format(span=span))
 
     return estimator.result(solve, partial(as_scalar, job))
 
 
-def _settling(estimator: Estimator, event: Event, watched: Watched) -> Spans:
+def _settling(estimator: Estimator, event: Event) -> Spans:
     estimator.t0 = 0.0
-    for settled in Survey(estimator, watched, event.track).rounds():
-        yield _SPAN * settled.time, settled.strays
+    for settled in Survey(estimator, event, event.track).rounds():
+        yield min(_SPAN * settled.time, settled.lifetime), settled.starts.strays
 
 
-def _doubling(estimator: Estimator, event: Event, watched: Watched) -> Spans:
+def _doubling(estimator: Estimator, event: Event) -> Spans:
     """A model that depends on time has no law to settle in."""
-    span = first_guess(estimator, estimator.job_for(1.0))
+    span, earlier = first_guess(estimator, estimator.job_for(1.0)), np.inf
     for doublings in range(_MOST_DOUBLINGS):
-        yield span * 2**doublings, []
-        if (
-            doublings > _MOST_DOUBLINGS / 4
-            and estimator.rough.value > _HOPELESS * span * 2**doublings
-        ):
+        yield span, []
+        seems = float(np.squeeze(estimator.rough.value))
+        is_hopeless = seems > _HOPELESS * span and not seems < _FALLS * earlier
+        if is_hopeless and doublings >= _FEWEST_DOUBLINGS:
             return
+        span, earlier = 2 * span, seems
 
 
 def _time_left(survival: np.ndarray, time: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -148,10 +156,10 @@ class _EscapeLevels(SplitLevels):
         return tally.time + _late(tally, tally)
 
 
-def _allowance(
+def _gaps(
     estimator: Estimator, home: SplitLevels, others: list[SplitLevels] | None, steps: int
-) -> Any:
-    """For a rate that has not quite settled. None if it differs earlier, or from another start.
+) -> Gaps:
+    """From the means at the rate of an earlier time, and at the rates from other starts.
 
     There are no `others` if the model depends on time.
     """
@@ -182,4 +190,4 @@ def _allowance(
         rivals = [at_the_early_rate, *(partial(at_the_rate_of, each) for each in others)]
     value = own(1).mean()
     tolerance = min(float(estimator.target.around(value)), _LOOSEST * value)
-    return allowance_for(own, rivals, 1, estimator.target._replace(tol=tolerance, rtol=0))
+    return gaps_between(own, rivals, 1, estimator.target._replace(tol=tolerance, rtol=0))

@@ -13,7 +13,7 @@ from jaxll._model.sde import SDE
 from jaxll._montecarlo.multilevel.estimator import Estimator, Request
 from jaxll._montecarlo.multilevel.levels import Levels
 from jaxll._montecarlo.results import Estimate
-from jaxll._montecarlo.splitting.event import Event
+from jaxll._montecarlo.splitting.event import Event, check_functions
 from jaxll._montecarlo.splitting.levels import SplitLevels, as_scalar, tuned
 from jaxll._montecarlo.splitting.refinement import SplitRefinement
 from jaxll._schemes.base import Scheme
@@ -66,6 +66,8 @@ def rare_event(
         Event(distance, score, bool(at_end)),
     )
     job = estimator.job(t1, event.track)
+
+    check_functions(args, job, event)
 
     def solve() -> None:
         chosen = estimator.choice(job)

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.surroundings import entry_point
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.long_run.agreement import allowance_for, at_stable_steps, means_of
-from jaxll._montecarlo.long_run.average import AverageLevels, LateAverage, flat_values, shapes_of
+from jaxll._montecarlo.long_run.agreement import Gaps, at_stable_steps, gaps_between, means_of
+from jaxll._montecarlo.long_run.average import AverageLevels, FlatValues, LateAverage, shapes_of
 from jaxll._montecarlo.long_run.form import is_autonomous
 from jaxll._montecarlo.long_run.survey import UNRESOLVED, Settled, Survey, with_start
 from jaxll._montecarlo.multilevel.estimator import Estimator, Request
@@ -66,7 +65,7 @@ def stationary(
     )
     estimator = Estimator("stationary", request, sde, x0, t0)
     check_fn(fn, None)
-    job, watched = estimator.job_for(1.0), eqx.Partial(flat_values, fn)
+    job, watched = estimator.job_for(1.0), FlatValues(fn)
     shapes = shapes_of(args, job, fn)
 
     def solve() -> None:
@@ -84,34 +83,35 @@ def stationary(
 
 def _is_solved(estimator: Estimator, fn: Callable[..., PyTree], settled: Settled) -> bool:
     """It is not, if chains from other starts give another mean."""
-    target, values = estimator.target, settled.values
+    target, values, (centre, outlier, strays) = estimator.target, settled.values, settled.starts
     # Each settling time leaves about e⁻² of a start's effect.
     ratio = (8 * values.std(axis=0) / target.around(values.mean(axis=0))).max()
     burn_in = settled.time * float(np.clip(np.log(ratio) / 2, *_BURN_IN))
     job = estimator.job_for(burn_in / _SHARE, LateAverage(fn, burn_in, burn_in / _SHARE))
-    job = with_start(estimator.args, job, settled.centre)
+    job = with_start(estimator.args, job, centre)
     chosen, given = estimator.choice(job, MOST_STEPS), estimator.request.scheme
     if not chosen.is_resolved and given is None:
         raise OutOfBudget(UNRESOLVED.format(span=burn_in / _SHARE))
     home = estimator.levels(AverageLevels, fn, job, given or chosen.scheme)
     steps = min(chosen.steps, MOST_STEPS)
     home.allow_for_jumps(steps)
-    starts = [with_start(estimator.args, job, x) for x in (settled.outlier, *settled.strays)]
+    starts = [with_start(estimator.args, job, x) for x in (outlier, *strays)]
     others = [home.of(each) for each in starts]
 
-    def compare(coarse: int) -> Any:
+    def compare(coarse: int) -> Gaps:
         def own(chunks: int) -> np.ndarray:
             means = means_of(home, coarse, chunks)
             estimator.rough = unchecked(home, coarse, chunks)
             return means
 
         rivals = [partial(means_of, each, coarse) for each in others]
-        return allowance_for(own, rivals, home.fewest_chunks, target)
+        return gaps_between(own, rivals, home.fewest_chunks, target)
 
     estimator.obstacle = _COMPARING
-    home.allowance = at_stable_steps(compare, steps)
-    if home.allowance is None:
+    gaps = at_stable_steps(compare, steps, may_be_biased=True)
+    if not gaps.are_narrow:
         return False
+    home.allowance = gaps.bound
     # Without jumps, an exact step samples the very law at any length.
     is_exact = given is None and estimator.candidates(job).is_unbiased and not job.sde.jumps
     estimator.refine(home, steps, is_exact)

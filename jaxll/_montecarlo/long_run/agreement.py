@@ -1,8 +1,8 @@
 """Whether answers from different starts agree to a share of the tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,24 @@ from jaxll._montecarlo.multilevel.levels import MOST_STEPS, Levels, OutOfBudget
 from jaxll._montecarlo.multilevel.refinement import Target
 
 _MOST_DOUBLINGS = 8
+# A gap that twice the steps bring down to this share comes from the steps.
+_FALLS = 0.8
 
 Replicates = Callable[[int], np.ndarray]
 """Given a number of chunks, it gives a row for each component and a column for each replicate."""
 
 
-def allowance_for(own: Replicates, others: list[Replicates], chunks: int, target: Target) -> Any:
-    """For each component, a bound on the others' gaps from it; or None if one is too wide."""
-    allowance = 0.0
+class Gaps(NamedTuple):
+    are_narrow: bool
+    bound: Any
+    """For each component, on every gap; or else one that is too wide, over the tolerance."""
+
+
+def gaps_between(
+    own: Replicates, others: Sequence[Replicates], chunks: int, target: Target
+) -> Gaps:
+    """It adds chunks until every gap is under half the tolerance, or one is over a quarter."""
+    bound = 0.0
     while others:
         values, undecided = own(chunks), []
         tolerance = target.around(values.mean(axis=-1))
@@ -28,13 +38,13 @@ def allowance_for(own: Replicates, others: list[Replicates], chunks: int, target
             gaps = other(chunks) - values
             size, noise = abs(gaps.mean(axis=-1)), stderr_of(gaps)
             if (size + noise <= tolerance / 2).all():
-                allowance = np.maximum(allowance, size + noise)
+                bound = np.maximum(bound, size + noise)
             elif (size - 3 * noise <= tolerance / 4).all():
                 undecided.append(other)
             else:
-                return None
+                return Gaps(False, (size / tolerance).max())
         others, chunks = undecided, 2 * chunks
-    return allowance
+    return Gaps(True, bound)
 
 
 class _PathsFailed(OutOfBudget):
@@ -50,14 +60,20 @@ def means_of(levels: Levels, steps: int, chunks: int) -> np.ndarray:
     return sample.means
 
 
-def at_stable_steps(compare: Callable[[int], Any], steps: int) -> Any:
+def at_stable_steps(
+    compare: Callable[[int], Gaps], steps: int, may_be_biased: bool = False
+) -> Gaps:
     """`compare` at a quarter of these steps, since their bias mostly cancels in a gap.
 
-    If paths fail, it takes more.
+    It takes more if paths fail. If the gap itself `may_be_biased`, as where a scheme linearises
+    about each start, it takes more for as long as that narrows it.
     """
-    steps = max(steps // 4, 2)
+    steps, before = max(steps // 4, 2), np.inf
     for _ in range(_MOST_DOUBLINGS):
         with suppress(_PathsFailed):
-            return compare(steps)
+            gaps = compare(steps)
+            if gaps.are_narrow or not (may_be_biased and gaps.bound < _FALLS * before):
+                return gaps
+            before = gaps.bound
         steps = min(2 * steps, MOST_STEPS)
     return compare(steps)

@@ -35,8 +35,13 @@ def _flat(fn: Callable[..., PyTree], state: PyTree, *rest: PyTree) -> Vector:
     return jnp.concatenate([leaf.ravel() for leaf in leaves])
 
 
-def flat_values(fn: Callable[..., PyTree], system: System, t: Scalar, x: Vector) -> Vector:
-    return _flat(fn, system.to_state(x), system.args)
+class FlatValues(eqx.Module):
+    """The user's function, from a flat state to a flat vector."""
+
+    fn: Callable[..., PyTree]
+
+    def __call__(self, system: System, t: Scalar, x: Vector) -> Vector:
+        return _flat(self.fn, system.to_state(x), system.args)
 
 
 @compiled
@@ -60,7 +65,7 @@ class LateAverage(Integral):
 
     def _at(self, point: Point) -> Array:
         share = ((point.t - self.begins) / (self.ends - self.begins)).astype(point.x.dtype)
-        values = flat_values(self.integrand, point.system, point.t, point.x)
+        values = FlatValues(self.integrand)(point.system, point.t, point.x)
         return jnp.maximum(share * (1 - share), 0) * jnp.append(values, 1)
 
     def read(self, carry: PyTree) -> Array:

@@ -54,7 +54,7 @@ def visits(
 ) -> Visits:
     """From the job's own start, unless others are given."""
     grid, dtype = job.grid, job.grid.t0.dtype
-    offsets = (float(grid.span) * SHARES).astype(dtype)
+    offsets: Any = (float(grid.span) * SHARES).astype(dtype)
     grid = replace(grid, save_at=np.asarray(grid.t0) + offsets, save_offsets=offsets)
     own = replace(job, grid=grid, noise=Gaussian(), mesh=None).with_steps(steps)
     sample, limit = SampleSize(0, 0, 1), np.int32(most_jumps)
@@ -62,7 +62,7 @@ def visits(
     given = np.zeros((CHAINS, d)) if starts is None else starts
     method, is_given = Method(scheme, speculates=False), np.asarray(starts is not None)
     found = _visits(args, own, method, plan, watched, given.astype(dtype), is_given)
-    return Visits(*(np.asarray(each, float) for each in found[:-1]), np.asarray(found[-1]))
+    return Visits._make([*(np.asarray(each, float) for each in found[:-1]), np.asarray(found[-1])])
 
 
 @compiled

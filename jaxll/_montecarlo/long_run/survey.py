@@ -23,20 +23,25 @@ from jaxll._montecarlo.long_run.form import (
     periodic_components,
     rate_at_the_start,
 )
-from jaxll._montecarlo.long_run.statistics import apart, dispersed, first_settled, living, slack_of
+from jaxll._montecarlo.long_run.settling import first_settled, living
+from jaxll._montecarlo.long_run.starts import ENOUGH_CHAINS, Starts, dispersed, starts_from
 from jaxll._montecarlo.multilevel.estimator import Estimator
 from jaxll._montecarlo.multilevel.levels import OutOfBudget
 from jaxll._schemes.candidates import HEUN, SCHEMES
 
 _DRIFTS = (
     "the chains' law was still changing at t = {span:.3g}. The model may drift off, or spread for "
-    "ever; or it settles too slowly for its fastest rate. Check that it has a stationary law, "
-    "and start it near that, or use `estimate` with a finite `t1`"
+    "ever; or it settles too slowly for its fastest rate. Check that its long run exists, and "
+    "start it near that; or ask about a finite `t1`, of `estimate` or `rare_event`"
 )
 _WELLS = (
     "the answer depends on where the chains start, and by t = {span:.3g} they had not mixed. The "
     "model has separate wells, or a very slow mode: one chain stayed near {place}. For one well "
     "alone, shut it in with `Reflect`; if that state cannot be reached, give `lower` or `upper`"
+)
+_UNFINISHED = (
+    "The chains' law was still changing at t = {span:.3g}, so the model may drift off. If it only "
+    "settles slowly, raise `max_seconds` or `max_work`"
 )
 _FAILS = "chains failed by t = {span:.3g}, so the model may drift off: {cause}"
 UNRESOLVED = (
@@ -47,29 +52,24 @@ UNRESOLVED = (
 _SPANS = 16
 # In steps of Heun's method, and in jumps, for one chain.
 _MOST_STEPS, _MOST_STEPS_AT_FIRST, _MOST_JUMPS = 2**19, 2**12, 2**18
-_MOST_ROUNDS, _ROUNDS_AT_REST, _MOST_DOUBLINGS = 24, 6, 16
-_ENOUGH_CHAINS = 32
+_MOST_ROUNDS, _ROUNDS_AT_REST, _MOST_DOUBLINGS, _MOST_EXTENSIONS = 24, 6, 16, 8
 
 
 class Settled(NamedTuple):
     time: float
     """In which a chain forgets most of its start."""
+    lifetime: float
+    """By which nearly all chains have touched. It is infinite if they have not."""
     values: np.ndarray
     """Of the watched function, with a row for each late visit."""
-    centre: np.ndarray | None
-    """A typical state, if any chain is left."""
-    outlier: np.ndarray | None
-    """An untypical one."""
-    strays: list[np.ndarray]
-    """States of chains that have kept away from the rest."""
-
-    @property
-    def farthest(self) -> np.ndarray:
-        centre = self.strays[0] if self.centre is None else self.centre
-        return max(self.strays, key=lambda x: np.linalg.norm(x - centre))
+    starts: Starts
 
 
 class _TooDear(Exception):
+    """The span needs too many steps or jumps. Any text says how its chains failed."""
+
+
+class _NotSettled(OutOfBudget):
     pass
 
 
@@ -82,28 +82,31 @@ class Survey:
         self._d, self._eps = estimator.candidates(job).d, float(np.finfo(job.grid.t0.dtype).eps)
         self._span = _SPANS * first_guess(estimator, job)
         self._rng = np.random.default_rng(np.asarray(job.seed))
-        self._has_grown, self._rounds = False, 0
+        self._has_grown, self._rounds, self._spent = False, 0, 0
         self._jump_rate = self._seconds_a_step = 0.0
         self._scheme, self._steps = SCHEMES[HEUN], 0
-        self._is_periodic: np.ndarray | None = None
+        self._must_settle = np.ones(self._d, bool)
 
     def _job(self, span: float) -> Job:
         return self._estimator.job_for(span, self._track).with_steps(FEWEST_STEPS)
 
     def rounds(self) -> Iterator[Settled]:
         """Ask for the next if the starts disagree. Each allows at least twice the time."""
-        settled = self._settled(0.0)
+        settled, extensions = self._settled(0.0), 0
         for _ in range(_MOST_DOUBLINGS):
             yield settled
-            if not settled.strays:
-                settled = settled._replace(time=2 * settled.time)
+            if not settled.starts.strays:
+                settled = settled._replace(time=2 * settled.time, lifetime=2 * settled.lifetime)
                 continue
-            span, place = self._span, np.array2string(settled.farthest, precision=3, threshold=8)
+            place = np.array2string(settled.starts.farthest, precision=3, threshold=8)
+            unmixed = OutOfBudget(_WELLS.format(span=self._span, place=place))
+            if (extensions := extensions + 1) > _MOST_EXTENSIONS:
+                raise unmixed
             self._span *= 4
             try:
                 settled = self._settled(2 * settled.time)
             except _NotSettled:
-                raise OutOfBudget(_WELLS.format(span=span, place=place)) from None
+                raise unmixed from None
 
     def _settled(self, least: float) -> Settled:
         reached = 0.0
@@ -119,6 +122,7 @@ class Survey:
             share, reached = SHARES[self._first_settled(home)], self._span
             is_at_rest = (home.x == home.starts).all() and self._rounds <= _ROUNDS_AT_REST
             if share > 1 / _SPANS or is_at_rest:
+                self._estimator.obstacle = _UNFINISHED.format(span=self._span)
                 self._span, self._has_grown = 4 * self._span, True
             elif share == SHARES[0] and not self._has_grown and self._rounds <= _ROUNDS_AT_REST:
                 self._span /= _SPANS / 2
@@ -139,7 +143,8 @@ class Survey:
         if not chosen.is_resolved:
             raise _TooDear("" if self._has_grown else UNRESOLVED.format(span=self._span))
         for attempt in range(3):
-            if steps > most or self._jump_rate * self._span > _MOST_JUMPS:
+            is_dear = steps > most or self._spent + steps > 2 * _MOST_STEPS
+            if is_dear or self._jump_rate * self._span > _MOST_JUMPS:
                 break
             home = self._visits(steps, None, MOST_JUMPS if self._has_grown else _MOST_JUMPS)
             faults = faults_in(home.failures)
@@ -167,59 +172,36 @@ class Survey:
         if steps > _MOST_STEPS_AT_FIRST:
             self._seconds_a_step = (time.monotonic() - started) / work
         estimator.budget.spend(work)
+        self._spent += steps
         return found
 
     def _first_settled(self, home: Visits) -> int:
-        origin = np.nanmedian(home.values[0], axis=0) if len(living(home.x[0])) else 0
+        origin: Any = np.nanmedian(home.values[0], axis=0) if len(living(home.x[0])) else 0
         of_values = first_settled(home.values, origin, self._eps).max()
         of_states = first_settled(home.x, np.median(home.starts, axis=0), self._eps)
         # An angle, or a total that nothing reads, need never settle.
         if SHARES[of_values] <= 1 / _SPANS < SHARES[of_states.max()] and self._rounds > 1:
             job = self._job(self._span)
-            states = living(home.x[-1])[:_ENOUGH_CHAINS].astype(job.grid.t0.dtype)
-            if len(states) == _ENOUGH_CHAINS:
+            states = np.concatenate(
+                [each[:ENOUGH_CHAINS] for each in (living(home.x[-1]), home.starts)]
+            )
+            if len(states) == 2 * ENOUGH_CHAINS:
+                states = states.astype(job.grid.t0.dtype)
                 found = periodic_components(self._estimator.args, job, self._watched, states)
-                self._is_periodic = np.asarray(found)
+                self._must_settle = ~np.asarray(found)
         return int(max(of_values, of_states[self._must_settle].max(initial=0)))
 
-    @property
-    def _must_settle(self) -> np.ndarray:
-        return np.ones(self._d, bool) if self._is_periodic is None else ~self._is_periodic
-
     def _with_starts(self, time: float, home: Visits, steps: int) -> Settled:
-        pools = [each for each in map(living, home.x) if len(each) >= _ENOUGH_CHAINS]
-        starts = dispersed(pools[-1] if pools else home.starts, self._rng)
         # A far start may jump far more often than the rest, and is then left out.
         most_jumps = min(int(_SPANS * (self._jump_rate * self._span + _SPANS)), MOST_JUMPS)
-        away = self._visits(steps, starts, most_jumps)
-
-        def late_means(each: Visits) -> np.ndarray:
-            columns = each.values[-LATE:], each.x[-LATE:, :, self._must_settle]
-            return living(np.concatenate(columns, axis=2).mean(axis=0))
-
-        own, ends = late_means(home), np.concatenate([living(home.x[-1]), living(away.x[-1])])
-        values = living(home.values[-LATE:].reshape(-1, home.values.shape[-1]))
-        if len(own) < _ENOUGH_CHAINS:
-            return Settled(time, values, None, None, list(ends[len(own) :][:1]))
-        means, count = np.concatenate([own, late_means(away)]), home.values.shape[-1]
-        origin = np.append(
-            np.nanmedian(home.values[0], 0), np.median(home.starts, 0)[self._must_settle]
-        )
-        strays = apart(means, own, slack_of(np.median(own, axis=0), origin, self._eps), count)
-        last = np.concatenate(
-            [living(home.values[-1]), living(home.x[-1])[:, self._must_settle]], 1
-        )
-        spread = last.std(axis=0)
-        ranks = np.argsort(
-            (((last - last.mean(axis=0)) / np.where(spread > 0, spread, 1)) ** 2).sum(1)
-        )
+        away = self._visits(steps, dispersed(home, self._rng), most_jumps)
+        is_over = [len(living(each)) < ENOUGH_CHAINS for each in home.x]
         return Settled(
-            time, values, ends[ranks[0]], ends[ranks[-len(ranks) // 32]], list(ends[strays])
+            time,
+            self._span * SHARES[is_over].min(initial=np.inf),
+            living(home.values[-LATE:].reshape(-1, home.values.shape[-1])),
+            starts_from(home, away, self._must_settle, self._eps),
         )
-
-
-class _NotSettled(OutOfBudget):
-    pass
 
 
 def first_guess(estimator: Estimator, job: Job) -> float:

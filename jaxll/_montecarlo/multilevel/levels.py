@@ -89,6 +89,7 @@ class Levels:
     """Every step count is driven by the same Brownian bridges, jumps and initial states."""
 
     program = sample
+    _seconds_a_step: float
     allowance: Any = 0.0
     """A bound on any bias that does not come from the steps."""
     is_beside_a_wall = True

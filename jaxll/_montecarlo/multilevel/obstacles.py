@@ -7,7 +7,7 @@ SAMPLING = f"It needs more paths. Raise the tolerance, or {_BUDGET}"
 BIAS = f"It needs more steps for the bias to be small enough. Raise the tolerance, or {_BUDGET}"
 UNRESOLVED = (
     "Its steps do not resolve the drift or the noise, so it cannot bound the bias. Shorten the "
-    "span, which changes nothing once the law has settled; soften the stiffest term; or raise "
+    "span, or use `stationary` if you want the long run; soften the stiffest term; or raise "
     f"{_BUDGET}"
 )
 TIME = (
@@ -16,7 +16,8 @@ TIME = (
 )
 BETWEEN = (
     "Its steps are longer than the relaxation time, or than a wall's shape allows, so it cannot "
-    f"tell what a path does between them. Shorten the span, or raise {_BUDGET}"
+    f"tell what a path does between them. Shorten the span, or raise {_BUDGET}. For a mean time of "
+    "first passage, use `escape_time`"
 )
 TAILS = (
     "A few paths carry much of the mean, so rarer ones may carry more. Estimate a bounded "
@@ -24,14 +25,13 @@ TAILS = (
 )
 RARE = (
     "`fn` has one value on nearly every path, and too few of the rare events have occurred to "
-    f"bound the error. Raise the tolerance, or {_BUDGET}; or reweight the paths so that the event "
-    "is common"
+    f"bound the error. Raise the tolerance, or {_BUDGET}; or for the chance of one, use `rare_event`"
 )
 FAILING = f"Paths failed in the few steps that it had tried, and may not in more. Raise {_BUDGET}"
 NO_EVENT = (
     "`fn` had one value on every path, so an event may be too rare to have occurred; the error "
     "allows for three such paths, by the rule of three. Give an absolute `tol` above that error, "
-    "or reweight the paths so that the event is common. Leave out any part of `fn` that is constant"
+    "or for the event's chance use `rare_event`. Leave out any part of `fn` that is constant"
 )
 UNCONFIRMED = (
     "No second scheme has confirmed the value, and on a stiff problem one may need short steps. "

@@ -72,7 +72,7 @@ def tallies(args: PyTree, job: Job, method: Method, plan: Plan, event: Event) ->
         )
         start = _Carry(
             jnp.full((SCRAMBLINGS, size), 1 / size, dtype),
-            Tally(*[zeros] * 9, by_source, by_source),
+            Tally._make(by_source if "jumps" in name else zeros for name in Tally._fields),
             jnp.zeros(plan.size, jnp.int32),
         )
         between = partial(_after_a_segment, run, event, chunk, segments)
@@ -151,7 +151,7 @@ def _seen(run: Run, event: Event, segment: Segment, path: PathState, stream: Str
     point = Point(system, t, path.x, stream)
     if event.at_end:
         survival, time = jnp.ones_like(t), segment.length
-        touch = is_below_zero(event.least_distance(point))
+        touch = is_below_zero(event(system, t, path.x).min())
     else:
         survival, time = run.stepper.tracker.read(path)
         touch = 1 - survival

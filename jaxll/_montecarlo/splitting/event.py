@@ -11,11 +11,15 @@ from jaxll._base.tracers import PyTree
 from jaxll._base.validation import check_signature
 from jaxll._compiler.branches import either
 from jaxll._compiler.cache.calls import call_traced
+from jaxll._compiler.cache.compiled import compiled
+from jaxll._execution.job import Job, example_state
 from jaxll._linalg.basics import Scalar, Vector
+from jaxll._model.lamperti import bind
 from jaxll._model.system import System
 from jaxll._model.walls import as_distances
 from jaxll._paths.functionals.base import Point
 from jaxll._paths.functionals.crossings import Barrier, Passage
+from jaxll._random.bits import Streams
 
 _MOST_WALLS = 8
 
@@ -47,12 +51,14 @@ class Event(eqx.Module):
         """The `fn` whose mean is the event's chance."""
         return eqx.Partial(_is_beyond, self.distance, t1) if self.at_end else _has_touched
 
-    def least_distance(self, point: Point) -> Scalar:
-        return flat_distances(self.distance, point.system, point.t, point.x).min()
+    def __call__(self, system: System, t: Scalar, x: Vector) -> Vector:
+        """The distances, from a flat state."""
+        inputs = system.users_time(t), system.to_state(x), system.args
+        return as_distances(call_traced("distance", self.distance, *inputs), x.dtype)
 
     def scores(self, point: Point) -> Vector:
         """The user's first. Then the nearness of each wall, since their units may differ."""
-        distances = flat_distances(self.distance, point.system, point.t, point.x)
+        distances = self(point.system, point.t, point.x)
         nearness = -distances.min(keepdims=True) if len(distances) > _MOST_WALLS else -distances
         if self.score is None:
             return nearness
@@ -65,9 +71,14 @@ class Event(eqx.Module):
         return jnp.append(score.astype(point.x.dtype), nearness)
 
 
-def flat_distances(distance: Callable[..., Any], system: System, t: Scalar, x: Vector) -> Vector:
-    found = call_traced("distance", distance, system.users_time(t), system.to_state(x), system.args)
-    return as_distances(found, x.dtype)
+@compiled
+def _check_functions(args: PyTree, job: Job, event: Event) -> None:
+    system = bind(job.sde, state := example_state(job.x0), args)
+    event.scores(Point(system, job.grid.t0, system.to_vector(state), Streams(*job.seed)))
+
+
+check_functions = _check_functions.static_result
+"""Raises what the event's functions would, before anything is compiled."""
 
 
 def is_below_zero(distance: Scalar) -> Scalar:

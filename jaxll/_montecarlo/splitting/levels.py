@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxll._base.faults import Fault, explain
 from jaxll._base.tracers import PyTree
 from jaxll._execution.job import Job
 from jaxll._execution.plan import is_on_an_accelerator
+from jaxll._montecarlo.failures import faults_in
 from jaxll._montecarlo.multilevel.bias import LEVELS, Sample, stderr_of
 from jaxll._montecarlo.multilevel.estimator import Chosen, Estimator
 from jaxll._montecarlo.multilevel.levels import Levels, OutOfBudget, unflattened
@@ -37,7 +39,9 @@ _LESS_MIXING = 0.9
 _SMALL_GROUP = 256
 # One chunk of small groups will about do if the tolerance is so many of its standard errors.
 _MARGIN = 2.5
-_MOST_DOUBLINGS_ON_FAILURE = 8
+# Steps are shortened up to this many in all for the faults that they may cause.
+_MOST_FAILING_STEPS = 2**18
+_OF_LONG_STEPS = Fault.STATE | Fault.ROOT | Fault.EXPONENTIAL | Fault.RATE | Fault.RESET
 # Beside a wall the order is ½, which counts if this share of the touches come there.
 _BESIDE_A_WALL = 0.05
 
@@ -138,11 +142,12 @@ def tuned(
     """
     scheme, in_all = estimator.request.scheme or chosen.scheme, chosen.steps
     in_all = max(in_all, estimator.target.steps)
-    segments, failures, before, chance = max(segments, _FEWEST_SEGMENTS), 0, np.inf, 0.0
+    segments, before, chance = max(segments, _FEWEST_SEGMENTS), np.inf, 0.0
 
     def levels_of(job: Job, size: int) -> SplitLevels:
         chunk = None if is_on_an_accelerator(job) else size * SCRAMBLINGS
-        floored = replace(event, floor=chance / segments)
+        # A segment's own touches set the floor, unless the event is so common as to need no lead.
+        floored = replace(event, floor=chance * (1 / segments + chance))
         return estimator.levels(kind, floored, in_segments(job, segments), scheme, chunk)
 
     while True:
@@ -150,8 +155,13 @@ def tuned(
         segments, steps = trial.segments, max(in_all // trial.segments // 4, 1)
         found = trial.tally(steps, 1)
         chance, mixing = float(np.nan_to_num(found.chance.mean())), found.mixing.mean()
-        if np.isnan(mixing) and failures < _MOST_DOUBLINGS_ON_FAILURE:
-            in_all, failures = 8 * steps * segments, failures + 1
+        if (failures := trial.sample(steps, 1).failures)[0]:
+            in_all, faults = 16 * steps * segments, faults_in(failures)
+            if in_all > (_MOST_FAILING_STEPS if faults & _OF_LONG_STEPS else 64 * chosen.steps):
+                cause = explain(faults, "min_steps", scheme).replace(
+                    "`fn`", "`distance` or `score`"
+                )
+                raise OutOfBudget(f"paths failed: {cause}")
         elif _MIXING < mixing < _LESS_MIXING * before:
             # It goes as the root of a segment's length.
             segments, before = segments * (4 if mixing > 1.5 * _MIXING else 2), mixing

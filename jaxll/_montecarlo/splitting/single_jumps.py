@@ -14,7 +14,7 @@ from jaxll._compiler.cache.programs import Effort
 from jaxll._execution.job import Job, example_state
 from jaxll._linalg.basics import Vector
 from jaxll._model.lamperti import bind
-from jaxll._montecarlo.splitting.event import Event, flat_distances
+from jaxll._montecarlo.splitting.event import Event
 from jaxll._random.bits import MARKS, Streams
 
 _MARKS_AT_ONCE, _NUMBERS, _FEWEST_BATCHES = 2**12, 2**21, 16
@@ -34,7 +34,7 @@ def _shares_of_the_way(
 ) -> Float[Array, "sources 2 marks"]:
     system, t = bind(job.sde, state := example_state(job.x0), args), job.grid.t0
     starts = jnp.stack([system.to_vector(state), typical])
-    distances = partial(flat_distances, event.distance, system, t)
+    distances = partial(event, system, t)
 
     def shares(source: int, key: Array) -> Array:
         def of_start(x: Vector) -> Array:

@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.surroundings import entry_point
 from jaxll._model.sde import SDE
-from jaxll._montecarlo.long_run.agreement import Gaps, at_stable_steps, gaps_between, means_of
+from jaxll._montecarlo.long_run.agreement import (
+    Gaps,
+    PathsFailed,
+    at_stable_steps,
+    gaps_between,
+    means_of,
+)
 from jaxll._montecarlo.long_run.average import AverageLevels, FlatValues, LateAverage, shapes_of
 from jaxll._montecarlo.long_run.form import is_autonomous
 from jaxll._montecarlo.long_run.survey import UNRESOLVED, Settled, Survey, with_start
@@ -32,6 +38,7 @@ _COMPARING = (
 )
 # The burn-in is between so many settling times, and is this share of a chain.
 _BURN_IN, _SHARE = (2, 8), 0.25
+_MOST_FAILING_STEPS = 2**18
 
 
 @entry_point
@@ -95,6 +102,9 @@ def _is_solved(estimator: Estimator, fn: Callable[..., PyTree], settled: Settled
     home = estimator.levels(AverageLevels, fn, job, given or chosen.scheme)
     steps = min(chosen.steps, MOST_STEPS)
     home.allow_for_jumps(steps)
+    # Those steps are the default's, and a scheme that was named may need more.
+    while given and steps < _MOST_FAILING_STEPS and home.sample(steps, 1).failures[0]:
+        steps *= 2
     starts = [with_start(estimator.args, job, x) for x in (outlier, *strays)]
     others = [home.of(each) for each in starts]
 
@@ -108,7 +118,13 @@ def _is_solved(estimator: Estimator, fn: Callable[..., PyTree], settled: Settled
         return gaps_between(own, rivals, home.fewest_chunks, target)
 
     estimator.obstacle = _COMPARING
-    gaps = at_stable_steps(compare, steps, may_be_biased=True)
+    try:
+        gaps = at_stable_steps(compare, steps, may_be_biased=True)
+    except PathsFailed:
+        # Chains from a stray that cannot be followed have not been seen to agree.
+        if strays:
+            return False
+        raise
     if not gaps.are_narrow:
         return False
     home.allowance = gaps.bound

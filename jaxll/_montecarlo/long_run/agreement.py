@@ -1,7 +1,6 @@
 """Whether answers from different starts agree to a share of the tolerance."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxll._montecarlo.multilevel.bias import stderr_of
 from jaxll._montecarlo.multilevel.levels import MOST_STEPS, Levels, OutOfBudget
 from jaxll._montecarlo.multilevel.refinement import Target
 
-_MOST_DOUBLINGS = 8
+_MOST_DOUBLINGS, _MOST_FAILURES = 8, 4
 # A gap that twice the steps bring down to this share comes from the steps.
 _FALLS = 0.8
 
@@ -47,7 +46,7 @@ def gaps_between(
     return Gaps(True, bound)
 
 
-class _PathsFailed(OutOfBudget):
+class PathsFailed(OutOfBudget):
     pass
 
 
@@ -56,7 +55,7 @@ def means_of(levels: Levels, steps: int, chunks: int) -> np.ndarray:
     sample = levels.sample(steps, chunks)
     if sample.failures[0]:
         cause = explain(faults_in(sample.failures), "min_steps", levels.scheme)
-        raise _PathsFailed(f"paths failed: {cause}")
+        raise PathsFailed(f"paths failed: {cause}")
     return sample.means
 
 
@@ -68,12 +67,16 @@ def at_stable_steps(
     It takes more if paths fail. If the gap itself `may_be_biased`, as where a scheme linearises
     about each start, it takes more for as long as that narrows it.
     """
-    steps, before = max(steps // 4, 2), np.inf
+    steps, before, failures = max(steps // 4, 2), np.inf, 0
     for _ in range(_MOST_DOUBLINGS):
-        with suppress(_PathsFailed):
+        try:
             gaps = compare(steps)
+        except PathsFailed:
+            if (failures := failures + 1) > _MOST_FAILURES:
+                raise
+        else:
             if gaps.are_narrow or not (may_be_biased and gaps.bound < _FALLS * before):
-                return gaps
+                break
             before = gaps.bound
         steps = min(2 * steps, MOST_STEPS)
-    return compare(steps)
+    return gaps

@@ -24,9 +24,13 @@ class Starts(NamedTuple):
     """States of chains that have kept away from the rest."""
 
     @property
-    def farthest(self) -> np.ndarray:
-        centre = self.strays[0] if self.centre is None else self.centre
-        return max(self.strays, key=lambda x: np.linalg.norm(x - centre))
+    def farthest(self) -> tuple[float, str]:
+        """A stray's distance from the centre, and its state as text."""
+        centre = 0 if self.centre is None else self.centre
+        return max(
+            (float(np.linalg.norm(x - centre)), np.array2string(x, precision=3, threshold=8))
+            for x in self.strays
+        )
 
 
 def dispersed(home: Visits, rng: np.random.Generator) -> np.ndarray:

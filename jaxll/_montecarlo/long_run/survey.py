@@ -92,15 +92,16 @@ class Survey:
 
     def rounds(self) -> Iterator[Settled]:
         """Ask for the next if the starts disagree. Each allows at least twice the time."""
-        settled, extensions = self._settled(0.0), 0
+        settled, places = self._settled(0.0), []
         for _ in range(_MOST_DOUBLINGS):
             yield settled
             if not settled.starts.strays:
                 settled = settled._replace(time=2 * settled.time, lifetime=2 * settled.lifetime)
                 continue
-            place = np.array2string(settled.starts.farthest, precision=3, threshold=8)
-            unmixed = OutOfBudget(_WELLS.format(span=self._span, place=place))
-            if (extensions := extensions + 1) > _MOST_EXTENSIONS:
+            # The nearest over the rounds is not a chain that was still on its way back.
+            places.append(settled.starts.farthest)
+            unmixed = OutOfBudget(_WELLS.format(span=self._span, place=min(places)[1]))
+            if len(places) > _MOST_EXTENSIONS:
                 raise unmixed
             self._span *= 4
             try:

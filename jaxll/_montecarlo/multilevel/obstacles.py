@@ -25,7 +25,8 @@ TAILS = (
 )
 RARE = (
     "`fn` has one value on nearly every path, and too few of the rare events have occurred to "
-    f"bound the error. Raise the tolerance, or {_BUDGET}; or for the chance of one, use `rare_event`"
+    f"bound the error. Raise the tolerance, or {_BUDGET}; or for the chance of one, use "
+    "`rare_event`"
 )
 FAILING = f"Paths failed in the few steps that it had tried, and may not in more. Raise {_BUDGET}"
 NO_EVENT = (

@@ -19,7 +19,9 @@ from jaxll._random.bits import MARKS, Streams
 
 _MARKS_AT_ONCE, _NUMBERS, _FEWEST_BATCHES = 2**12, 2**21, 16
 # The tail is extrapolated from the marks of these ranks, each this many times the last.
-_RANK, _GROWTH = 32, 8
+_RANK, _GROWTH = 128, 8
+# One standard error of the ratio of their gaps.
+_MARGIN = 1.05
 
 
 def chances_of_a_jump(args: PyTree, job: Job, event: Event, typical: Vector) -> np.ndarray:
@@ -62,7 +64,7 @@ def _chance_of_one(shares: np.ndarray) -> float:
     seen, (high, middle, low) = float((shares >= 1).mean()), -np.partition(-shares, ranks)[ranks]
     if high >= 1 or not high > middle > low:
         return seen
-    ratio = (high - middle) / (middle - low)
+    ratio = _MARGIN * (high - middle) / (middle - low)
     reach = high + (high - middle) * np.cumsum(ratio ** np.arange(1.0, 64))
     if reach[-1] < 1:
         return seen

@@ -21,7 +21,13 @@ from jaxll._execution.progress import new_bar
 from jaxll._model.sde import SDE
 from jaxll._montecarlo.failures import count_of, warn_of_failures
 from jaxll._montecarlo.multilevel.bias import LEVELS
-from jaxll._montecarlo.multilevel.levels import MOST_STEPS, Budget, Levels, OutOfBudget
+from jaxll._montecarlo.multilevel.levels import (
+    MOST_STEPS,
+    Budget,
+    Levels,
+    LimitReached,
+    OutOfBudget,
+)
 from jaxll._montecarlo.multilevel.obstacles import UNFINISHED
 from jaxll._montecarlo.multilevel.refinement import Answer, Refinement, Target
 from jaxll._montecarlo.results import Estimate
@@ -186,8 +192,6 @@ class Estimator:
         reason = self._reason_to_stop(solve)
         if not self._refinements:
             assert unflatten is not None
-            if reason and ("max_" in reason or "interrupted" in reason):
-                reason = f"{reason}. {self.obstacle}"
             return self._reported(self.rough, unflatten, reason)
         if reason is None:
             leader = self._refinements[-1]
@@ -199,7 +203,8 @@ class Estimator:
             if leader.failures is not None and not leader.obstacle:
                 paths, scheme = leader.answer.paths, leader.levels.scheme
                 warn_of_failures(leader.failures, paths, "so `value` is NaN", "min_steps", scheme)
-        return self._reported(leader.answer, unflatten or leader.levels.unflatten, reason)
+        answer = leader.answer if leader.answer.steps else self.rough
+        return self._reported(answer, unflatten or leader.levels.unflatten, reason)
 
     def _reason_to_stop(self, solve: Callable[[], None]) -> str | None:
         bar = new_bar(unit="path-steps") if self.request.progress else None
@@ -209,10 +214,11 @@ class Estimator:
             # Steps that are too coarse may overflow, and the refinement then takes finer ones.
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 solve()
+        except (LimitReached, KeyboardInterrupt) as stop:
+            reason = str(stop) if isinstance(stop, LimitReached) else "it was interrupted"
+            return reason if self._refinements else f"{reason}. {self.obstacle}"
         except OutOfBudget as stop:
             return str(stop)
-        except KeyboardInterrupt:
-            return "it was interrupted"
         finally:
             if bar is not None:
                 bar.close()

@@ -36,7 +36,11 @@ MOST_STEPS = MOST_DYADIC_STEPS
 
 
 class OutOfBudget(Exception):
-    pass
+    """Ends a call short of its tolerance, and says why."""
+
+
+class LimitReached(OutOfBudget):
+    """The limit is the user's own."""
 
 
 @compiled
@@ -65,12 +69,12 @@ class Budget:
 
     def check_work(self, work: int) -> None:
         if self.work and self.work + work > self._max_work:
-            raise OutOfBudget("`max_work` was reached")
+            raise LimitReached("`max_work` was reached")
 
     def check_time(self, seconds: float) -> None:
         """Before a run that would take this long."""
         if self.work and self.agreed(time.monotonic() + seconds - self._deadline) > 0:
-            raise OutOfBudget("`max_seconds` was reached")
+            raise LimitReached("`max_seconds` was reached")
 
     def spend(self, work: int) -> None:
         self.work += work

@@ -143,12 +143,15 @@ def tuned(
     scheme, in_all = estimator.request.scheme or chosen.scheme, chosen.steps
     in_all = max(in_all, estimator.target.steps)
     segments, before, chance = max(segments, _FEWEST_SEGMENTS), np.inf, 0.0
+    trial: SplitLevels | None = None
 
     def levels_of(job: Job, size: int) -> SplitLevels:
         chunk = None if is_on_an_accelerator(job) else size * SCRAMBLINGS
         # A segment's own touches set the floor, unless the event is so common as to need no lead.
         floored = replace(event, floor=chance * (1 / segments + chance))
-        return estimator.levels(kind, floored, in_segments(job, segments), scheme, chunk)
+        levels = estimator.levels(kind, floored, in_segments(job, segments), scheme, chunk)
+        levels.keep_pace_of(trial or levels)
+        return levels
 
     while True:
         trial = levels_of(replace(job, seed=~job.seed), _SMALL_GROUP)
@@ -171,7 +174,6 @@ def tuned(
     estimator.rough = rough_answer(trial, steps, 1)
     excess = _MARGIN * stderr_of(values) / estimator.target.around(values.mean())
     levels = levels_of(job, _SMALL_GROUP * (1 if excess <= 1 else 2 if excess <= 2 else 4))
-    levels.keep_pace_of(trial)
     if job.sde.walls and not event.at_end:
         levels.is_beside_a_wall = bool(found.beside_a_wall.mean() > _BESIDE_A_WALL * chance)
     return levels, max(in_all // segments, FEWEST_STEPS)

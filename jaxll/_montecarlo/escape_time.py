@@ -24,8 +24,9 @@ from jaxll._montecarlo.multilevel.levels import OutOfBudget
 from jaxll._montecarlo.results import Estimate
 from jaxll._montecarlo.splitting.ensemble import Tally
 from jaxll._montecarlo.splitting.event import Event, check_functions
-from jaxll._montecarlo.splitting.levels import SCORE, SplitLevels, as_scalar, rough_answer, tuned
+from jaxll._montecarlo.splitting.levels import SCORE, SplitLevels, as_scalar, rough_answer
 from jaxll._montecarlo.splitting.refinement import SplitRefinement
+from jaxll._montecarlo.splitting.tuning import tuned
 from jaxll._schemes.base import Scheme
 
 _UNSETTLED = (

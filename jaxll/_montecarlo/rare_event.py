@@ -14,8 +14,9 @@ from jaxll._montecarlo.multilevel.estimator import Estimator, Request
 from jaxll._montecarlo.multilevel.levels import Levels
 from jaxll._montecarlo.results import Estimate
 from jaxll._montecarlo.splitting.event import Event, check_functions
-from jaxll._montecarlo.splitting.levels import SplitLevels, as_scalar, tuned
+from jaxll._montecarlo.splitting.levels import SplitLevels, as_scalar
 from jaxll._montecarlo.splitting.refinement import SplitRefinement
+from jaxll._montecarlo.splitting.tuning import tuned
 from jaxll._schemes.base import Scheme
 
 # From this chance on, `estimate`'s coupled Sobol paths are the faster.
@@ -53,20 +54,17 @@ def rare_event(
     Args:
         distance: `distance(t, x, args)`, positive until the event, with an entry for each wall.
         at_end: Ask instead whether a distance is below 0 at `t1`.
-        score: `score(t, x, args)`, one number that is higher nearer the event. By default it is
-            minus the least distance. It changes the cost, and not the answer.
+        score: `score(t, x, args)`, one number that is higher nearer the event. It leads paths
+            there beside the distances themselves.
     """
     request = Request(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress
     )
     if not isinstance(at_end, bool | np.bool_):
         raise TypeError(f"`at_end` must be True or False, got {at_end!r}.")
-    estimator, event = (
-        Estimator("rare_event", request, sde, x0, t0, t1),
-        Event(distance, score, bool(at_end)),
-    )
+    estimator = Estimator("rare_event", request, sde, x0, t0, t1)
+    event = Event(distance, score, bool(at_end))
     job = estimator.job(t1, event.track)
-
     check_functions(args, job, event)
 
     def solve() -> None:

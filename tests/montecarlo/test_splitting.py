@@ -173,12 +173,22 @@ def test_benchmarks(name):
 
 
 @pytest.mark.slow
+def test_an_edge_that_the_distance_hides_is_found():
+    def either_edge(t, x, level):
+        return jnp.minimum(x + level + 0.5, 1e3 * (level - x))
+
+    truth = 2 * stats.norm.sf(5) + 2 * stats.norm.sf(5.5)
+    assert_covers(chance(BROWNIAN, 5.0, either_edge), truth)
+
+
+@pytest.mark.slow
 def test_a_distance_that_shows_no_progress_needs_a_score():
     def step(t, x, level):
-        return jnp.where(x > level, -1.0, 1.0)
+        return jnp.where(x[0] > level, -1.0, 1.0)
 
-    assert "Give a `score`" in reason_of(chance, BROWNIAN, 5.0, step, at_end=True)
-    led = chance(BROWNIAN, 5.0, step, at_end=True, score=lambda t, x, level: x)
+    inputs = BROWNIAN, 5.0, step, np.zeros(7)
+    assert "Give a `score`" in reason_of(chance, *inputs, at_end=True)
+    led = chance(*inputs, at_end=True, score=lambda t, x, level: x[0], rtol=0.3)
     assert_covers(led, stats.norm.sf(5))
 
 

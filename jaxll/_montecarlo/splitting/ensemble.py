@@ -9,10 +9,12 @@ from jaxtyping import Array
 
 from jaxll._base.faults import FAILING, Fault, nan_if
 from jaxll._base.tracers import PyTree
+from jaxll._compiler.analysis.dependence import polynomial_degree
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._execution.job import Job
 from jaxll._execution.plan import Plan
 from jaxll._execution.run import PathFaults, PathSample, Run, Segment
+from jaxll._model.system import System
 from jaxll._montecarlo.multilevel.levels import in_parts
 from jaxll._montecarlo.sampling.groups import Groups
 from jaxll._montecarlo.sampling.totals import Totals, over_chunks
@@ -117,8 +119,7 @@ def _after_a_segment(
     turns = uniform(group_streams(chunk).child(segment.number, 0).high, weights.dtype)
     weights = jnp.where(_by_group(faults & FAILING == 0), weights, 0)
     scores = seen.scores
-    if event.score is None and 1 < run.system.d <= _FEW_COMPONENTS:
-        # The way to the event may begin in any direction, such as that of a velocity.
+    if _explores(run.system, event):
         scores = jnp.dstack([scores, jax.vmap(remoteness)(weights, _by_group(paths.x))])
     parents, weights, mixing = jax.vmap(resampled)(weights, scores, floors, turns)
 
@@ -133,6 +134,16 @@ def _after_a_segment(
     children = PathState(x, 0 * paths.faults, lost, is_absorbed, tracked, paths.clock)
     tally = tally._replace(mixing=tally.mixing + mixing / segments.astype(mixing.dtype))
     return children, _Carry(weights, tally, faults)
+
+
+def _explores(system: System, event: Event) -> bool:
+    """Whether to favour remote paths too, since the scores may not show where the way begins.
+
+    It may begin with a velocity; and a distance that is not flat may hide a second edge.
+    """
+    shapes = (jax.ShapeDtypeStruct(each, system.dtype) for each in ((system.d,), ()))
+    is_flat = polynomial_degree(lambda x, t: event(system, t, x), *shapes) <= 1
+    return system.d <= _FEW_COMPONENTS and (not is_flat or (event.score is None and system.d > 1))
 
 
 class _Seen(NamedTuple):

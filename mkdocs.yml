@@ -12,6 +12,7 @@ nav:
   - models.md
   - walls.md
   - estimating.md
+  - long_run.md
   - derivatives.md
   - fitting.md
   - populations.md

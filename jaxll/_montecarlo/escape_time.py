@@ -23,7 +23,7 @@ from jaxll._montecarlo.multilevel.estimator import Estimator, Request
 from jaxll._montecarlo.multilevel.levels import OutOfBudget
 from jaxll._montecarlo.results import Estimate
 from jaxll._montecarlo.splitting.ensemble import Tally
-from jaxll._montecarlo.splitting.event import Event, check_functions
+from jaxll._montecarlo.splitting.event import Event, check_functions, distance_at_the_start
 from jaxll._montecarlo.splitting.levels import SCORE, SplitLevels, as_scalar, rough_answer
 from jaxll._montecarlo.splitting.refinement import SplitRefinement
 from jaxll._montecarlo.splitting.tuning import tuned
@@ -37,6 +37,7 @@ _IN_TIME = (
     "the model or `distance` depends on time, so the rate of escape so far need not go on, and "
     "many paths were left at t = {span:.3g}. Use `rare_event` for the chance by a given time"
 )
+_WITHIN_ROUNDING = "the start is within rounding of the event. Use float64, or start farther in"
 _COMPARING = (
     "It had not yet seen the rate of escape settle. Raise the tolerance, or `max_seconds` or "
     f"`max_work`. {SCORE}"
@@ -102,7 +103,8 @@ def escape_time(
                 _EscapeLevels, estimator, event, own, estimator.choice(own), segments
             )
             if estimator.rough.value == 0:
-                # Every path starts at the event.
+                if distance_at_the_start(args, own, event) > 0:
+                    raise OutOfBudget(_WITHIN_ROUNDING)
                 estimator.rough = estimator.rough._replace(bias=np.array(0.0))
                 return
             others = [home.of(with_start(args, home.job, x)) for x in strays] if is_steady else None

@@ -81,6 +81,12 @@ check_functions = _check_functions.static_result
 """Raises what the event's functions would, before anything is compiled."""
 
 
+@compiled
+def distance_at_the_start(args: PyTree, job: Job, event: Event) -> Scalar:
+    system = bind(job.sde, state := example_state(job.x0), args)
+    return event(system, job.grid.t0, system.to_vector(state)).min()
+
+
 def is_below_zero(distance: Scalar) -> Scalar:
     """As a number, so that a NaN shows."""
     return nan_if(jnp.isnan(distance), (distance < 0).astype(distance.dtype))

@@ -50,6 +50,8 @@ _OF_ANOTHER_WELL = (
 _SPAN = 16
 # The rate is nearer its limit in the span's second half than to its value in the quarter before.
 _NEARER = 3
+# That fails for a rate that falls as a power of time, which may have all of its way yet to go.
+_IF_IT_FALLS = 40
 # Beyond this relative tolerance, even a rate that grows in proportion to time would pass.
 _LOOSEST = 0.15
 # Where the rate may yet change, the time that is left may be this many times what it seems.
@@ -177,7 +179,9 @@ def _gaps(
     def at_the_early_rate(chunks: int) -> np.ndarray:
         found = home.tally(steps, chunks)
         early = _time_left(found.survival, found.early_time, found.early_chance)
-        return own(chunks) + (early - _late(found, found)) / _NEARER
+        late = _late(found, found)
+        fall = max(1 - early.mean() / late.mean(), 0) if late.any() else 0
+        return own(chunks) + (early - late) * (1 / _NEARER + _IF_IT_FALLS * fall**2)
 
     def at_the_rate_of(other: SplitLevels, chunks: int) -> np.ndarray:
         means_of(other, steps, chunks)

@@ -225,7 +225,13 @@ def test_an_escape_past_a_wall_that_moves():
 
 @pytest.mark.slow
 def test_an_infinite_mean_does_not_converge():
-    assert "may be infinite" in reason_of(escape, BROWNIAN, 1.0)
+    assert "may be infinite" in reason_of(escape, BROWNIAN, 1.0, rtol=0.3)
+
+
+@pytest.mark.slow
+def test_a_mean_that_a_few_long_waits_carry():
+    """From so near, the survival falls as a power of time until the pull is felt."""
+    assert_covers(escape(LINEAR, 0.01), mean_passage_time(np.negative, 1.0, 0.0, (-6, 0.01)))
 
 
 @pytest.mark.slow

@@ -36,8 +36,9 @@ _DRIFTS = (
 )
 _WELLS = (
     "the answer depends on where the chains start, and by t = {span:.3g} they had not mixed. The "
-    "model has separate wells, or a very slow mode: one chain stayed near {place}. For one well "
-    "alone, shut it in with `Reflect`; if that state cannot be reached, give `lower` or `upper`"
+    "model has separate wells, a very slow mode, or a pull that fades far out: one chain stayed "
+    "near {place}. To leave that state out, shut the chains in with `Reflect`; if it cannot be "
+    "reached, give `lower` or `upper`"
 )
 _UNFINISHED = (
     "The chains' law was still changing at t = {span:.3g}, so the model may drift off. If it only "

@@ -26,7 +26,7 @@ from jaxll._montecarlo.long_run.form import (
 from jaxll._montecarlo.long_run.settling import first_settled, living
 from jaxll._montecarlo.long_run.starts import ENOUGH_CHAINS, Starts, dispersed, starts_from
 from jaxll._montecarlo.multilevel.estimator import Estimator
-from jaxll._montecarlo.multilevel.levels import OutOfBudget
+from jaxll._montecarlo.multilevel.levels import LimitReached, OutOfBudget
 from jaxll._schemes.candidates import HEUN, SCHEMES
 
 _DRIFTS = (
@@ -53,6 +53,8 @@ UNRESOLVED = (
 _SPANS = 16
 # In steps of Heun's method, and in jumps, for one chain.
 _MOST_STEPS, _MOST_STEPS_AT_FIRST, _MOST_JUMPS = 2**19, 2**12, 2**18
+# A step of any other scheme costs at least about this many of those.
+_DEARER = 4
 _MOST_ROUNDS, _ROUNDS_AT_REST, _MOST_DOUBLINGS, _MOST_EXTENSIONS = 24, 6, 16, 8
 
 
@@ -109,6 +111,9 @@ class Survey:
                 settled = self._settled(2 * settled.time)
             except _NotSettled:
                 raise unmixed from None
+            except LimitReached:
+                self._estimator.obstacle = f"So far, {unmixed}"
+                raise
 
     def _settled(self, least: float) -> Settled:
         reached = 0.0
@@ -174,7 +179,7 @@ class Survey:
         if steps > _MOST_STEPS_AT_FIRST:
             self._seconds_a_step = (time.monotonic() - started) / work
         estimator.budget.spend(work)
-        self._spent += steps
+        self._spent += steps * (1 if self._scheme is SCHEMES[HEUN] else _DEARER)
         return found
 
     def _first_settled(self, home: Visits) -> int:

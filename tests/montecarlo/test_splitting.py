@@ -125,7 +125,7 @@ def _in_float32():
 
 def _fused():
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("multilevel.levels", "splitting.levels"):
+        for module in ("multilevel.levels", "splitting.tuning"):
             patch.setattr(f"jaxll._montecarlo.{module}.is_on_an_accelerator", lambda job: True)
         return chance(BROWNIAN, 4.0, chunk=4096, scheme=jaxll.Heun())
 
@@ -154,7 +154,7 @@ EVENTS = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("bounds", "counts", "float32")
+@pytest.mark.exhaustive_for("bounds", "counts", "float32", "takes the state")
 @pytest.mark.parametrize("name", EVENTS)
 def test_events_of_each_kind(name):
     run, truth = EVENTS[name]
@@ -162,7 +162,7 @@ def test_events_of_each_kind(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("ou_8", "well_touch", "escape_20", "overflow", "ruin")
+@pytest.mark.exhaustive_for("ou_8", "well_touch", "escape_", "overflow", "ruin")
 @pytest.mark.parametrize(
     "name",
     ["ou_6", "ou_8", "well_touch", "misleading_score", "escape_8", "escape_20", "overflow", "ruin"],

@@ -120,7 +120,7 @@ MODELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("regimes", "noise", "stiff", "total")
+@pytest.mark.exhaustive_for("regimes", "noise", "stiff", "total", "counts")
 @pytest.mark.parametrize("name", MODELS)
 def test_models_of_each_kind(name):
     *inputs, truth = MODELS[name]
@@ -128,7 +128,7 @@ def test_models_of_each_kind(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("volatility")
+@pytest.mark.exhaustive_for("volatility", "well_mean")
 @pytest.mark.parametrize("name", ["well_mean", "faint_slow_mode", "volatility"])
 def test_benchmarks(name):
     problem = {**ORDINARY, **HARD}[name]

@@ -46,9 +46,6 @@ class SplitLevels(Levels):
     def _judged_fn(self) -> Callable[..., PyTree]:
         return _nothing
 
-    def unflatten(self, components: Any) -> PyTree:
-        return as_scalar(self.job, components)
-
     def tally(self, steps: int, chunks: int) -> Tally:
         """With a column for each of 32 independent sets of groups."""
         return _named(self._measured(steps, chunks).means)

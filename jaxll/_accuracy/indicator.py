@@ -1,4 +1,10 @@
-"""The local indicator: whether steps resolve the model, at states where some paths have been."""
+"""The local indicator: whether steps resolve the model, at states where some paths have been.
+
+It predicts the bias as the largest of several means over those states. The drift's part is
+g² + Qg³ for a gain g, where a mode oscillates for Q radians as it decays, times the scheme's
+`error_constant`. The other parts are for fast noise that a step only samples, for noise and rates
+that depend on the state, and for time. The constants are fitted to `benchmarks/choice.py`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial

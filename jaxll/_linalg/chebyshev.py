@@ -46,7 +46,12 @@ class Chebyshev(eqx.Module):
     """A polynomial in hA, for a large system whose fast modes decay without oscillating much.
 
     Each path finds its own fastest rate ρ at every step. It is marked if the polynomial cannot
-    cover its spectrum: if hρ passes 260,000, or a mode turns or grows by over 1 or 2 in a step.
+    cover its spectrum: if hρ passes 260,000, or a mode turns or grows by over 1 or 2 in a step, or
+    two fast rates nearly coincide and one mode drives the other.
+
+    A step takes about 6√(hρ) + 15 products of the Jacobian with a vector. The error in a fast mode
+    is under 1% up to hρ = 100, and up to 3% beyond; a larger `degree` lowers it. The fourth moment
+    of the fastest modes is 3% high at hρ = 100, and 25% high at 1,000.
 
     Args:
         degree: `None` takes about 2√(hρ) + 3, and so follows the stiffness at run time. A number

@@ -37,7 +37,8 @@ class Pade(eqx.Module):
         q: Degree of the denominator. With a fixed number of squarings the approximant is
             A-stable only for p ≤ q ≤ p + 2.
         squarings: `None` halves each matrix until its norm is at most ½, path by path.
-            An integer fixes the number of halvings, whatever the norm.
+            An integer fixes the number of halvings, whatever the norm. That is inaccurate
+            for a growing mode that the step does not resolve.
 
     The default, (3, 3), has a relative error of 2e-7 in each rate of growth or decay.
     `Pade(1, 1, squarings=0)` makes an LL step one linear solve.

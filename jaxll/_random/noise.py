@@ -176,7 +176,10 @@ class Independent(Noise):
 
 
 class Gaussian(Independent):
-    """Standard normal draws, two from each 64 random bits. They are the same in every dtype."""
+    """Standard normal draws, two from each 64 random bits. They are the same in every dtype.
+
+    They come from Box and Muller's method. Each is right to 2e-6, and at most 6.6 in size.
+    """
 
     steps_per_word: ClassVar[int] = 1
 

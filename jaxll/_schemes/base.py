@@ -177,6 +177,9 @@ class Scheme(eqx.Module):
 
         The mean is shaped like `x`, and the covariance has shape `x.shape + x.shape`. For a
         PyTree the covariance is a matrix over the flattened leaves.
+
+        The steps of `Heun`, `SharedLL` and `Chebyshev` are not Gaussian. Their moments are exact
+        in one dimension, and of order 2 beyond.
         """
         check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
         if sde.jumps or sde.walls:

@@ -39,10 +39,11 @@ class MatrixFreeLL(Scheme):
 
     Both give the noise its covariance at any stiffness. They do so with random signs, so the
     stiffest modes have heavier tails than a Gaussian. Order 2 takes its curvature term from the
-    same sample of the noise, and so allows for variance that saturates within a step.
+    same sample of the noise, and so allows for variance that saturates within a step. The sampling
+    adds a variance of order h where a fast noisy variable enters the drift nonlinearly.
 
     `Krylov` with up to 8 noise columns is different. It makes an Arnoldi run for each, and its step
-    is that of `LL`, with G at the midpoint for order 2.
+    is that of `LL`, with G at the midpoint for order 2. Its noise is then Gaussian.
 
     Hochbruck and Lubich (1997), "On Krylov subspace approximations to the matrix exponential
     operator".

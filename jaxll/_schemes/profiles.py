@@ -36,7 +36,7 @@ class Profile(NamedTuple):
     prefers_scalars: bool
     """Whether a CPU then runs it faster."""
     has_own_matrices: bool = False
-    """Whether each path has its own."""
+    """Whether each path has its own. Unless unrolled, they run best with the path axis first."""
     has_loops: bool = False
     """Whether an exponential may be squared, as often as each path needs."""
     shared: int = 0

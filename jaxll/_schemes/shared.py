@@ -41,7 +41,14 @@ class SharedLL(CorrectedScheme):
     where h(f_x − A) is small, however stiff A is. P₁, P₂ and Σ^½ are found once for each step
     length, so a step is four matrix products, or O(d) work for a diagonal A.
 
-    With jumps, each path has step lengths of its own, and finds those matrices at every step.
+    Finding them takes O(d³) for a dense A. If G moves or the times are traced, that is done once
+    for each step, for all paths together. Beyond 2,048 distinct steps, or 256 MiB of them, the rest
+    are found again for each chunk. With jumps, each path has step lengths of its own, and finds
+    those matrices at every step, as `LL` does.
+
+    With a diagonal A and m noise columns, where 32m < d, a step takes 32 draws for each column and
+    O(32md) work. If G depends on the state and the components are coupled, the fast modes must not
+    oscillate much, and a path is marked if they do.
 
     Without noise it is the exponential Runge–Kutta method of Cox and Matthews (2002), "Exponential
     time differencing for stiff systems".

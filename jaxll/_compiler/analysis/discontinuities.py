@@ -1,4 +1,9 @@
-"""A search for a jump in a function, or in one of its derivatives, along random segments."""
+"""A search for a jump in a function, or in one of its derivatives, along random segments.
+
+Some forms jump only for some values: a pole beside a kink or inside a bounded function, equality
+after a kink, a rank, a bit cast or a factorisation. A Hill function or `jnp.interp` looks like one
+of those, and has no jump.
+"""
 
 from collections.abc import Callable
 from functools import partial

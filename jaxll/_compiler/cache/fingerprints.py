@@ -1,4 +1,8 @@
-"""A value that is equal for two traced programs only if they compute the same thing."""
+"""A value that is equal for two traced programs only if they compute the same thing.
+
+It holds their operations, constants and derivative rules. Constants stay in a program, and are not
+made its inputs, so that the unroller can fold them.
+"""
 
 import hashlib
 import pickle

@@ -1,6 +1,10 @@
 """The state given all the data: its moments at each time, and whole paths drawn jointly.
 
 Frühwirth-Schnatter (1994), "Data augmentation and dynamic linear models".
+
+Each state is G x′ plus noise of covariance C, where x′ is the next. If L′ is the factor of the
+smoothed covariance of x′, the LQ decomposition [G L′, √C] = L [A, B] gives this state's factor L.
+The standardised states then follow u = A u′ + B ξ, where [A, B] has orthonormal rows.
 """
 
 from functools import partial

@@ -2,6 +2,8 @@
 
 Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state
 estimation".
+
+The variance comes from replicas: blocks of the bridges, or small filters beside the main one.
 """
 
 from functools import partial

@@ -4,6 +4,7 @@ The drift is linearised along a reference path, the likeliest one to that observ
 model then gives the observation's law from any state on the way, which is the lookahead. A particle
 takes its scheme's own Gaussian step, conditioned on that, and its importance weight undoes the
 conditioning. So a poor reference path costs variance, and adds no bias.
+No covariance is inverted, so a singular one does no harm.
 
 Schauer, van der Meulen and van Zanten (2017), "Guided proposals for simulating multi-dimensional
 diffusion bridges".

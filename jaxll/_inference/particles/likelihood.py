@@ -232,6 +232,7 @@ def summed(space: StateSpace, sampling: Sampling, run: Run) -> Simulated:
     variance = jnp.maximum(run.variance, collapsed)
     # Where the guide is exact, as for a linear model, only rounding and the Padé error are left.
     rounding = jnp.finfo(variance.dtype).eps ** 0.7 * abs(run.scores.densities).sum()
+    # The log of an unbiased estimate is low by half its variance.
     stderr = jnp.sqrt(variance + variance**2 / 4) + jax.lax.stop_gradient(rounding)
     count, thinnest = blocks[0] * blocks[1], jnp.argmin(run.effective)
     return Simulated(

@@ -4,6 +4,9 @@ With the population's normal law it gives a Gaussian close to the subject's post
 typical values and spreads, even a spread of 0. So the nodes follow the parameters, and only the
 model's first derivatives are needed. Richard and Zhang (2007), "Efficient high-dimensional
 importance sampling".
+
+A site is fitted first at the subject's mode, and then at its nodes. Its slope also follows the
+shared parameters to first order, without which a covariate's coefficient would crawl as under EM.
 """
 
 from functools import partial

@@ -3,6 +3,9 @@
 Many short chains with dispersed starts show what one long chain cannot. Margossian and others
 (2024), "Nested R̂: assessing the convergence of Markov chain Monte Carlo when running many short
 chains".
+
+The chains run over spans that grow fourfold, until a span is many times the settling time. Then
+they are dispersed and run again, and those that end apart from the rest become other starts.
 """
 
 import time

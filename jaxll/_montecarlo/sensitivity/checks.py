@@ -1,4 +1,7 @@
-"""Signs that derivatives along the paths are not to be trusted."""
+"""Signs that derivatives along the paths are not to be trusted.
+
+In a chaotic model, paths that are nudged at the start part far beyond their own spread.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -4,6 +4,10 @@ Central differences over δ and 2δ are extrapolated by Richardson's rule. Their
 the shorter one, which is more than what the rule leaves. Where paths fail on one side, as beyond a
 bound, the four shifts are all to the other.
 
+The slope is formed on each path, which gives its standard error. A quarter of the bias over δ alone
+is added to that in quadrature, or more if the bias is far beyond chance. The pilots shorten δ until
+the bias is under the run's error, and lengthen it while too few paths would carry the slope.
+
 Glasserman (2004), "Monte Carlo Methods in Financial Engineering", 7.1.
 """
 

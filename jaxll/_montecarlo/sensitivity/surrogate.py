@@ -1,4 +1,8 @@
-"""For each path of a chunk, a value whose derivatives have the mean's derivatives as their mean."""
+"""For each path of a chunk, a value whose derivatives have the mean's derivatives as their mean.
+
+The times of jumps are held, and the density of those times is differentiated too. Jumps whose
+rates take the state all come before the last Gaussian step.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

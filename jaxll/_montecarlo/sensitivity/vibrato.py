@@ -6,6 +6,9 @@ still while its density carries the derivative. Giles (2009), "Vibrato Monte Car
 A jump may move all the same, with a parameter that the function reads or a component with no noise.
 Then its surface is found along a line of the draws, and adds the density there times its speed. Fu
 and Hu (1997), "Conditional Monte Carlo: Gradient Estimation and Optimization Applications".
+
+The speed is measured against the surface's mean rise over the directions that a line may take,
+which bounds the weights.
 """
 
 from collections.abc import Callable

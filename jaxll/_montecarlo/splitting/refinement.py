@@ -1,4 +1,8 @@
-"""`estimate`'s refinement, where a sample is a group of paths and not one path."""
+"""`estimate`'s refinement, where a sample is a group of paths and not one path.
+
+Splitting makes no jump likelier. So if too few jumps of a source are tried in effect, or too few
+that would go the whole way, their whole chance joins the bias.
+"""
 
 import numpy as np
 

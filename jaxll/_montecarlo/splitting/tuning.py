@@ -1,4 +1,7 @@
-"""How often to resample, and how large a group should be, from a few trials."""
+"""How often to resample, and how large a group should be, from a few trials.
+
+The segments double until a typical path's share changes by about a factor of e within one.
+"""
 
 from dataclasses import replace
 

@@ -2,6 +2,11 @@
 
 Lépingle (1995), "Euler scheme for reflected stochastic differential equations". Gobet (2001),
 "Euler schemes and half-space approximation for the simulation of diffusion in a domain".
+
+A reflection takes the normal at the mean point of the pushes, which keeps order 1 on a curved wall
+with oblique noise. At a touch, the state is drawn from the bridge about the step's chord, and then
+regressed onto the wall. Where a drift that blows up leaves the step without an end, a midpoint or
+Euler step of the drift serves, and the path fails unless that shows a touch.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""A wall that is thinner than a step, so that both of the step's ends can be inside."""
+"""A wall that is thinner than a step, so that both of the step's ends can be inside.
+
+If a distance's gradient has turned round between the ends, the distance is read at a point between
+them. If it is negative there, the end's distance is taken from the tangent at the start. That is
+exact for a slab, and any other shape gives a warning.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -4,6 +4,8 @@ Each column is an equation with one Brownian motion, and takes three values of t
 columns go forwards or backwards at random, which stands for the Lévy areas. Ninomiya and Victoir
 (2008), "Weak approximation of stochastic differential equations and application to derivative
 pricing".
+
+Diagonal noise needs the random order too, unless each entry depends only on its own component.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,9 @@
 
 Each part stays inside, and keeps any linear quantity that the equation keeps. Strang (1968), "On
 the construction and comparison of difference schemes".
+
+`Heun` and `Euler` always step so within bounds, and `SharedLL` and `MatrixFreeLL` only near one.
+`MomentLL` instead draws its bounded noise from the step's mean, and so keeps a fast variance.
 """
 
 from collections.abc import Callable

@@ -50,6 +50,20 @@ def dose_records(table: Any) -> dict[str, Any]:
         Any other column is in `args` under its name, but "dose" as "DOSE". If it varies within a
         subject it is an `Input`, held from each row on. Text gives an indicator for each value,
         such as `args["sex=male"]`. CENS reaches the `Observation` as its limits.
+
+    Only ID and TIME are required. The columns mean this:
+
+    - TIME is a number that does not fall within a subject. Clock times and DATE are refused. In
+      float32, a row that must follow another is later by 10⁻⁶ of the greatest time.
+    - EVID is 0 for a reading, unless MDV is 1; 1 or 101 for a dose; and 2 for neither. Without
+      EVID, a row with AMT is a dose. A reset after a subject's first row is refused.
+    - AMT is a dose into compartment CMT, which may not be negative. A fit warns of any doses that
+      the drift never reads.
+    - RATE makes it an infusion, and ADDL repeats it at intervals of II, all in the same input. SS,
+      and a RATE of −1 or −2, are refused.
+    - DV is the reading, and may not be text such as `<0.1`. With several kinds, let `measure` give
+      the same keys as `ys` has.
+    - CENS is 1 for a reading below the limit in DV, and −1 for one above it. LIMIT is refused.
     """
     records = _Records(_without_comments(read_cells(table, ("ID", "TIME"))))
     columns = records.covariates()

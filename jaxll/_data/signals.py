@@ -43,6 +43,20 @@ class Input(eqx.Module):
         values: A number, or an array, for each time.
         hold: "linear" joins the values, and "step" keeps each until the next time. With "impulse"
             they are amounts: those at one time add up, and there may be none.
+
+    An `Input` in `args` warns, outside a trace, if it is read beyond its times, unless that is a
+    step's last value. Only one in `args` or `covariates` may have dates. Steps do not land on the
+    times of one that is called at another time than t.
+
+    These rules are for impulses.
+
+    - Gradients reach the amounts and whatever multiplies them. Walls, bounds and tracked values see
+      an impulse as a jump.
+    - Times that differ only by rounding are the same. An impulse before the start does not act, and
+      warns of that outside a trace.
+    - Times the state, an impulse acts as the limit of a short pulse: `-x * u(t)` multiplies x by
+      exp(−amount). What multiplies it must be constant or linear in the state.
+    - The drift must call it at t. For a lag, add that to its times.
     """
 
     ts: Any

@@ -25,6 +25,16 @@ class Jump(eqx.Module):
         max_rate: A bound on the rate. A rate that passes it marks the paths. By default a rate
             that moves is bounded by 1.25 times its largest value at 1024 times, so give
             this for a rate with narrow spikes. A rate that takes the state needs none.
+
+    If the rate does not take the state, each path steps to its own jump times, which are thinned
+    from `max_rate`. Compensation with marks adds a small variance of order h. The gradient of
+    `expectation` includes the likelihood-ratio term for such a rate, and is NaN at a rate of
+    exactly 0; `simulate` refuses that derivative. A discrete mark has no gradient.
+
+    If the rate takes the state, the steps must be short beside the time in which the drift or the
+    noise changes it, and the error falls as the square of the step. If only jumps move the state
+    and nothing depends on time, one step is exact, also for what is tracked. Derivatives then need
+    `derivatives`, and likelihoods are refused. A negative rate, or a million jumps, fails the path.
     """
 
     rate: Any

@@ -59,6 +59,11 @@ def lamperti(
         forward: `forward(x, args)`, shaped like x. In one dimension it is ∫ dx / diffusion,
             times any constant.
         inverse: `inverse(y, args)`, which undoes `forward`.
+
+    A price with constant coefficients is exact at any step in its log. A step that leaves the range
+    of `forward`, as 2√x can, is read as the state that `inverse` gives it. Where paths reach such
+    an edge, the scheme loses order. Where the drift holds them there, as in CIR with 4κμ < σ², they
+    fail with a message that says so; use `SDE` with `lower` then. It takes no jumps.
     """
     check_signature("drift", drift, "t", "x", "args")
     check_signature("diffusion", diffusion, "t", "x", "args")

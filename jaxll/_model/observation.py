@@ -38,6 +38,17 @@ class Observation(eqx.Module):
         limits: `(low, high)`, or `limits(t, args)` that gives them. A datum at or beyond a limit is
             censored there, and counts by its probability. Each is None, a number, or shaped like a
             row, with None or infinity for a component that has no such limit.
+
+    With no noise in the state and independent errors, censored data have Tobit's exact likelihood.
+    Otherwise the filter keeps the mean and covariance of the truncated law, which is rougher the
+    longer the state remembers. Outside a trace, each call measures that error on up to 512 rows. It
+    warns at about 1 in the log-likelihood, and `filter_states` also at half a standard deviation of
+    the state. Predictions and forecasts are of the reading before it is censored.
+
+    With `particles`, censoring has no such error. They refuse a row with several censored values
+    whose errors are correlated. They fit best with a linear `measure` and independent errors that
+    do not take the state. Otherwise a small error makes the standard errors vary with `key`, which
+    `fit` notes.
     """
 
     measure: Callable[..., PyTree]

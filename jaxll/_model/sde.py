@@ -34,6 +34,53 @@ class SDE(eqx.Module):
             and your functions are never called outside them.
         upper: Likewise, with +∞ for none.
         walls: A `Reflect`, `Absorb` or `Reset`, or a sequence of them.
+
+    **The drift** is differentiated in forward mode, twice in x and once in t, and those derivatives
+    must be finite wherever a path can go. Autodiff does not see a kink or a step, and near one the
+    error falls only in proportion to the time step.
+
+    **The diffusion** of a PyTree state is a scalar or the same PyTree, whose leaves are all
+    diagonal or all have the same m columns. If G has a step in the state, the error falls only as
+    the root of the time step, which `estimate` allows for, and Stratonovich's form is refused. A
+    function may be unclear about whether it takes the state, because it has defaults or is written
+    as `(t, x)`. Its parameters then mean what those of the same names do in the drift, and a
+    doubtful one is refused or warned of. The same holds for a jump's rate and an observation's
+    noise.
+
+    **Near a bound**, a step is drawn from a law on the range with the right mean and variance.
+
+    - A start or a datum outside the bounds is refused, as are `TwoPoint` and `ThreePoint` noise.
+    - If a jump lands outside, or the drift on a bound points out, the path fails with a warning.
+    - If a step is so long that its drift passes a bound, the path stops on the bound. If the noise
+      does not vanish at a bound, the steps there keep their mean. Both kinds of path are counted in
+      `doubtful`, with a warning.
+    - Noise that moves an amount between two bounded components, as recovery does while R = 0, takes
+      no more than a component holds, with no warning. For the unconstrained equation, leave R
+      unbounded.
+    - Where paths reach a bound, a gradient is right for its key, but can vary much between keys.
+      `derivatives` warns of that, and its differences are the remedy.
+
+    **Your functions** may read globals, and variables that they close over. Each call traces them,
+    and uses an earlier program only if they compute the same thing, constants and derivative rules
+    included. So a changed global compiles again, and a new lambda with the same body does not. The
+    64 latest programs are kept.
+
+    - JAX keeps its first trace of a function under your own `jit`, or of one that is defined
+      outside the model and given to `lax.cond` or `lax.scan`. A change in its globals goes unseen.
+    - A function that makes a new callback at each call, or has a derivative rule that closes over
+      its arguments, compiles at each call.
+    - A function may read and write its own `jax.new_ref` references, and only read others.
+    - With a collective such as `lax.pmean` under `vmap(axis_name=...)`, all members take the same
+      scheme and substeps.
+    - Functions are traced even under `disable_jit`, and with standard dtype promotion. To look
+      inside one, use `jax.debug.print` or `checkify.check`. A check in a run of unknown length, as
+      with jumps or the default scheme, has no reverse mode.
+
+    **Parameters** in `args`, in G or in an equinox drift can change without compiling, and
+    `jax.grad` reaches all three. A Python integer in `args` is passed as a float, unless the model
+    uses it as an index or a size. Then each new value compiles again, as a new string or boolean
+    does. An array of integers is passed as floats if the model multiplies it and does not index
+    with it, so that it cannot overflow.
     """
 
     drift: Callable[..., PyTree]

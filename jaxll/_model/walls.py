@@ -35,6 +35,22 @@ class Reflect(Wall):
 
     Args:
         distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+
+    These rules hold for `Absorb` and `Reset` too.
+
+    - A wall may be curved or thin, and may move. Where two coincide, the one that absorbs or resets
+      acts.
+    - Halving the step at least halves a wall's error, or nearly so in an acute corner. Steps must
+      be shorter than the time in which the drift pulls a path back from the wall, or a warning says
+      so.
+    - The drift and the noise must be defined a step beyond a wall. Beyond one that absorbs or
+      resets, the drift may blow up.
+    - A start beyond a wall is refused. A jump that lands beyond one is reflected, absorbed or reset
+      at once.
+    - If a `Barrier` or a `Maximum` watches a level that lies on a wall, its error falls only as the
+      root of the step.
+    - First derivatives pass through `Reflect`. The other two need `derivatives` with
+      `method="differences"`.
     """
 
 
@@ -43,6 +59,9 @@ class Absorb(Wall):
 
     Args:
         distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+
+    At a fixed wall, `distance <= 0` tells that a path has stopped. `Reflect` gives the rules that
+    all walls share.
     """
 
 
@@ -53,6 +72,11 @@ class Reset(Wall):
         distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
         effect: `effect(t, x, args)`, shaped like `x`. It is given the time and state of the touch.
             It must move the path inside; or where no noise reaches the wall, turn it round.
+
+    A path may be reset many times within one step. Where no noise reaches a wall's distance, the
+    touch is located on a parabola through the step. A path fails if a reset lands on a noisy wall
+    or beyond its wall, or after 1,000 resets in a step. `Reflect` gives the rules that all walls
+    share.
     """
 
     effect: Callable[..., PyTree]

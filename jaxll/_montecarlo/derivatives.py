@@ -186,6 +186,34 @@ def derivatives(
             does. It finds the length of the shifts, and its errors include their bias.
         wrt: The variables to differentiate in, if not all: "x0", and names in `args` as `fit`
             takes them. Only with differences do fewer cost less.
+
+    **The default method** covers both kinds of noise, bounds, jump rates of either kind, `Barrier`,
+    and parameters that only `fn` reads. If `fn` may jump, or at order 2 has a kink, the last step's
+    density carries the derivative, and the standard error grows slowly as the steps shorten. The
+    cost grows with the number of parameters. With over six for each result of a smooth `fn`, and
+    plain `Gaussian()` noise, it takes reverse mode, whose cost does not; the errors then come from
+    32 groups of paths. In these cases, use differences:
+
+    - A derivative is NaN, with a warning, for a jump in `fn` that no noise crosses, or a dozen that
+      a parameter moves within a step's reach. For the chance that a `Maximum` passes a level, use
+      `Barrier`.
+    - A warning says that it is wrong for a step in the drift, the noise, a rate, a distance, an
+      integrand or a mark; and at order 2 for a kink there, a `Barrier` or a wall.
+    - Its error is infinite for an event that no path reaches, a heavy tail, or the rate of jumps
+      that hardly any path takes.
+    - A warning says that the errors may be far larger than they seem for rare paths, for chaos, and
+      for a bound that the noise carries paths onto, as σ√x does if the drift at 0 is under σ²/4.
+      The search for a saddle takes about an eighth of the paths and at most one chunk, so it can
+      miss rarer escapes. It is not made where a jump's rate takes the state.
+    - A jump in `fn` that a parameter or a tracked value moves must be written with comparisons.
+      With `argsort`, `signbit` or `x / abs(x)` it warns, and with `argmax`, a cast or a loop it is
+      refused.
+    - `Absorb` and `Reset` are refused. So are `Reflect` and discrete `noise`, if `fn` jumps.
+
+    **Differences** give only first derivatives, and a probability has a wider error than by the
+    default method. Where paths fail on one side of a value, as beyond a bound, all the shifts are
+    to the other. If the shifts change hardly any path, or the mean bends too sharply for them, the
+    error is infinite, with a warning.
     """
     check_fn(fn, track)
     wrt = as_wrt(wrt)

@@ -89,6 +89,9 @@ def escape_time(
     It follows `rare_event`'s paths until the rate of escape has settled. The mean is then the
     integral of the survival so far, plus the survival over that rate. If the model depends on time,
     it follows them until hardly any is left. The arguments are those of `rare_event`.
+
+    It does not converge if the mean wait is infinite, or if the model depends on time and it cannot
+    follow nearly all paths to the event.
     """
     request = Request(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress

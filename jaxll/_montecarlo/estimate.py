@@ -58,6 +58,25 @@ def estimate(
         max_work: A budget of path-steps, which unlike time gives a reproducible result.
         min_steps: The least step count to accept. Raise it if the model has a feature briefer
             than a ten-thousandth of the span, which the survey of times could miss.
+
+    It has converged when all of these hold:
+
+    - The error is within the tolerance. That adds the sampling error, the bias that four step
+      counts show, what a heavy tail may still hide, and the rounding of the state.
+    - The finest steps resolve the drift where the paths went, and its dependence on time, and the
+      noise's. With a `Running` value, a `Barrier` or a `Maximum`, they are also shorter than the
+      relaxation time.
+    - A scheme of another family agrees, on a grid that shares no inner time. One that blows up is
+      run again with shorter steps. An equation that the step solves exactly needs no second scheme.
+
+    A budget ends the work between compilations and calls, which are kept short. If paths fail, it
+    takes more steps; if they still fail with 16,384, the value is NaN. It samples whole chunks, so
+    `chunk` also sets the fewest paths. On an accelerator that is 2¹⁶ by default.
+
+    If `fn` is 0 on all n paths, the error is 3/n, by the rule of three. An absolute `tol` is met
+    once that is within it. `rtol` alone is never met: paths are added until an event occurs, up to
+    about 16 million. The same holds for another constant, times its size, if `fn` compares or clips
+    or the model has jumps. The rule takes an event to be of size 1, so scale a payoff to suit.
     """
     request = Request(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress

@@ -56,6 +56,25 @@ def expectation(
         fn: `fn(x, args)`, which gives any PyTree of arrays. With `track` it is called as
             `fn(x, tracked, args)`.
         save_at: Sorted times at which to estimate. They become the first axis of the results.
+
+    **Long steps.** Beside the indicator of `simulate`, a second run at twice the steps is made
+    outside a trace. It warns if the mean moves by more than chance allows, and by over 5% of the
+    spread of `fn` and 0.1% of its size. That run takes one path in 32 and at most 32,768, or a
+    whole chunk if it is brief, and is left out if it would have under 256 paths. Its key is its
+    own, so it is not repeated for the same problem. Neither check bounds the bias.
+
+    **Compilation.** A new key, `x0`, `t1` or number in `args` compiles nothing, unless another
+    scheme is then chosen. On a CPU the same holds for `paths`, once they fill a chunk, unless
+    padding the last chunk would take longer than compiling. It also holds for `steps`, unless the
+    model has an `Input`. They compile once more when they pass 1,024 in float32, since longer runs
+    carry their rounding errors, and once when the default's pilot grows long enough to be worth
+    optimising. In `simulate`, on an accelerator, and under your own `jit`, `vmap` or `grad`, new
+    `steps` or `paths` always compile. Under a trace the default compiles every scheme that it might
+    choose, so give `scheme` there if you can.
+
+    **Gradients** by `jax.grad` are taken along each path. They miss what a jump in a function
+    contributes, and a second derivative misses a kink; a warning says so, with or without `jit`.
+    Reverse mode holds one batch of paths at a time, and about 2√steps of its states.
     """
     check_fn(fn, track)
     job, size = make_job(

@@ -56,6 +56,11 @@ def rare_event(
         at_end: Ask instead whether a distance is below 0 at `t1`.
         score: `score(t, x, args)`, one number that is higher nearer the event. It leads paths
             there beside the distances themselves.
+
+    Each entry of the distance leads paths of its own, so give separate walls as separate entries.
+    If one group of paths outweighs the rest, it does not converge, and needs a `score`. Splitting
+    makes no jump likelier: if one rare or huge jump may bring the event, use `estimate` with a
+    `Barrier`.
     """
     request = Request(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress

@@ -90,6 +90,10 @@ class Expectation(NamesScheme):
         Runs with equal groups give exactly the mean and error of their pooled sample. Others,
         such as `Sobol` runs of different sizes, are weighted by their paths. It warns of runs
         that differ by far more than chance allows.
+
+        It cannot see a difference that lies within their errors. It refuses a repeated key, and
+        runs with other steps or schemes. A chosen scheme merges with `MomentLL`, whose accuracy it
+        has.
         """
         for other in others:
             check_instance("other", other, Expectation, "the result of `expectation`")

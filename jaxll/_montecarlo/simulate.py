@@ -112,6 +112,29 @@ def simulate(
         chunk: The most paths that a device steps at once. It changes speed and memory, and the
             result only by rounding. By default it suits the platform and the size of the state.
         progress: Show a tqdm bar. This compiles a host callback in.
+
+    **Keys.** Both `jax.random.key` and `PRNGKey` work. A key fixes the numbers within a release;
+    across releases only their law is the same.
+
+    **Failed paths** do not affect the others. Outside a trace a `RuntimeWarning` names the cause,
+    and under `jax.debug_nans` it is a `FloatingPointError`. Under `jit` there is no warning, and
+    bad times, which cannot be refused there, fail every path.
+
+    **Long steps.** A local indicator, at a few hundred states, warns if the steps are far too long
+    for the drift, the noise, a jump rate, or their dependence on time. Long steps that are right
+    pass.
+
+    **Chunks.** On a CPU a chunk has about 16,400 paths for a small state, or half that if each path
+    has its own matrices, and it shrinks as the state grows. On an accelerator it has 2²⁰. If the
+    program then needs over half the device's memory, or a thirty-second under your own trace, it is
+    compiled again for fewer. The paths that are kept do not count against that.
+
+    **Devices** may also be a mesh. Make `paths` a multiple of their number, or each will hold every
+    path. To split a CPU into n devices, call `jax.config.update("jax_num_cpu_devices", n)` before
+    any other use of JAX. A call also works under `jax.set_mesh`, under `vmap` over sharded
+    parameters, and inside your own `shard_map`. There, pass what differs between devices as an
+    argument, such as `args` or `key`; if the drift closes over it, give the `shard_map`
+    `check_vma=False`. On a GPU, matrix products are at full precision, and not in TF32.
     """
     job, size = make_job(
         sde,

@@ -66,6 +66,10 @@ def stationary(
     includes the bias of the steps, and any difference between chains from dispersed starts. It
     does not converge if the model depends on time, drifts off, or has wells that the chains do not
     mix between and that differ in `fn`. `fn` may give a histogram. The arguments are `estimate`'s.
+
+    An angle of period 1, 2π or 360, and a total that nothing reads, need not settle. If the chains
+    do not mix, or the pull far out is so weak that one does not return, shut them in with
+    `Reflect`. If the other place cannot be reached, give `lower` or `upper`.
     """
     request = Request(
         tol, rtol, key, args, scheme, max_seconds, max_work, min_steps, devices, chunk, progress

@@ -70,6 +70,9 @@ class Barrier(Functional):
 
     Args:
         distance: `distance(t, x, args)`, positive inside, with an entry for each wall.
+
+    Walls may move. Where no noise reaches a wall's distance, a crossing is seen only at the steps,
+    and has no gradient.
     """
 
     weak_order: ClassVar[float] = 1

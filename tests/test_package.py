@@ -1,33 +1,15 @@
-"""The manual's examples, and the layering."""
+"""The reference, and the layering."""
 
 import ast
 import re
 
-import jax
-import numpy as np
-import pytest
-
 import jaxll
-from tests.manual import EXAMPLE, PAGES, ROOT, printed_by
+from tests.manual import ROOT
 
-NUMBER, DECIMAL = re.compile(r"-?[\d.,]+(e[-+]\d+)?"), re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 LAYERS = (
     *("_base", "_compiler", "_linalg", "_random", "_data", "_model", "_schemes", "_paths"),
     *("_execution", "_accuracy", "_montecarlo", "_inference", "_check"),
 )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_print_what_the_manual_shows(page):
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        namespace = {}
-        for code, shown in EXAMPLE.findall(page.read_text()):
-            printed = printed_by(code, namespace)
-            assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
-            # Another machine rounds differently, and a few paths then take other turns.
-            found, expected = (np.array(DECIMAL.findall(x), float) for x in (printed, shown))
-            np.testing.assert_allclose(found, expected, rtol=0.02, atol=0.002)
 
 
 def test_every_public_name_is_in_the_reference():

@@ -1,6 +1,9 @@
 """Noise that depends on the state: Heston's calls, columns that do not commute, and a large G.
 
 Times are in float64 and have compilation apart, unless a row says otherwise.
+
+The calls run for ten years, and the variance often touches 0. Their peers are scans over float32
+normals drawn once. A diagonal G whose entries read other components costs d² a step.
 """
 
 import time
@@ -74,9 +77,6 @@ def heston() -> Iterator[Row]:
     The steps and paths that this takes are extrapolated, from the bias at two coarser step counts.
     """
     truth, part = np.array([MODEL.call(strike, T1) for strike in STRIKES]), 0.02 / 2**0.5
-    value, stderr = (default := ours(40, 2**19, noise=jaxll.Sobol()))()
-    yield "40 steps, the worst error", default.label, abs(value - truth).max()
-    yield "its standard error", default.label, stderr.max()
     heun, seconds = partial(ours, scheme=jaxll.Heun()), {}
     entrants = {
         "Heun, Sobol": (partial(heun, noise=jaxll.Sobol()), 20),
@@ -84,15 +84,18 @@ def heston() -> Iterator[Row]:
         "QE": (partial(by_hand, quadratic_exponential), 10),
     }
     for name, (make, n) in entrants.items():
+        # These come first, since jaxll would use the program of any earlier run again.
+        timings = {}
+        for bits in (32, 64):
+            with jax.enable_x64(bits == 64):
+                timings[bits] = measure(make(2 * n, 2**16), repeats=5)
         (coarse, _), (fine, stderr) = (make(steps, 2**20)() for steps in (n, 2 * n))
         biases = [abs(each - truth).max() for each in (coarse, fine)]
         order = min(log2(biases[0] / biases[1]), 2)
         steps = ceil(2 * n * (biases[1] / part) ** (1 / order))
         yield f"the error in {2 * n} steps", name, biases[1]
         yield "steps to 0.02", name, steps
-        for bits in (32, 64):
-            with jax.enable_x64(bits == 64):
-                timing = measure(make(2 * n, 2**16), repeats=5)
+        for bits, timing in timings.items():
             each = timing.run / (2 * n * 2**16)
             seconds[name, bits] = each * steps * 2**20 * (stderr.max() / part) ** 2, timing.compile
             yield f"ns a step, float{bits}", name, 1e9 * each
@@ -100,6 +103,13 @@ def heston() -> Iterator[Row]:
         own, theirs = seconds["Heun, Sobol", bits], seconds[name, bits]
         yield f"its time over jaxll's, float{bits}", name, theirs[0] / own[0]
         yield "with compilation", name, sum(theirs) / sum(own)
+
+
+def heston_by_default() -> Iterator[Row]:
+    value, stderr = (default := ours(40, 2**19, noise=jaxll.Sobol()))()
+    truth = np.array([MODEL.call(strike, T1) for strike in STRIKES])
+    yield "40 steps, the worst error", default.label, abs(value - truth).max()
+    yield "its standard error", default.label, stderr.max()
 
 
 def diffrax_terms(solver: Any, draws: jax.Array, h: float) -> Any:
@@ -181,7 +191,7 @@ def sizes() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (heston, twisted, sizes)}
+    parts = {part.__name__: part for part in (heston, heston_by_default, twisted, sizes)}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = arguments.parse_args()

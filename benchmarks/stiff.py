@@ -1,6 +1,10 @@
 """Large stiff systems to 1%: a peer's time over jaxll's, in float64 and in one run.
 
 The tuned peer is charged only for its longest stable step. SK-ROCK is told the fastest rate.
+
+No one matrix suits these models. SK-ROCK is a stabilised method of order 1, written by hand. jaxll
+finds the fastest rate for each path, checks it, and takes two more series for order 2. A run is
+short beside its compilation. Each ratio is followed by that of the first calls.
 """
 
 import warnings
@@ -25,6 +29,7 @@ from jaxll.problems import Problem
 STEPS = (4, 8, 16, 32, 64, 128, 256, 512, 1024)
 NUMBERS = 2**16
 """Paths times components, in a timed run."""
+SCHEMES = {"default": None, "Chebyshev": jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev())}
 
 
 def reactions(d: int = 12) -> Problem:
@@ -73,7 +78,7 @@ def fastest_rate(problem: Problem) -> float:
     return max(abs(np.linalg.eigvals(jacobian(0.0, x))).max() for x in path.y.T)
 
 
-def rows(name: str) -> list[tuple[Any, ...]]:
+def rows(name: str, schemes: list[str]) -> list[tuple[Any, ...]]:
     problem = CASES[name]()
     d, rate, key = len(problem.x0), fastest_rate(problem), jax.random.key(0)
     paths, stable = NUMBERS // d, ceil(problem.t1 * rate / 2)
@@ -89,11 +94,11 @@ def rows(name: str) -> list[tuple[Any, ...]]:
         margin *= 1.25
     truth = 2 * sk_rock(256)()[0] - sk_rock(128)()[0]
     steps = next(n for n in STEPS if abs(sk_rock(n)()[0] / truth - 1) < 0.01)
-    stabilised = measure(sk_rock(steps), repeats=2).run
+    stabilised = measure(sk_rock(steps), repeats=2)
     brief = peers.tuned(replace(problem, t1=64 * problem.t1 / stable), 64, paths).timing
-    tuned, found = brief.run * stable / 64, []
-    chebyshev = jaxll.MatrixFreeLL(exponential=jaxll.Chebyshev())
-    for label, scheme in (("default", None), ("Chebyshev", chebyshev)):
+    tuned, found = brief._replace(run=brief.run * stable / 64), []
+    for label in schemes:
+        scheme = SCHEMES[label]
         whole = measure(runner(problem, 16, paths, scheme=scheme), repeats=1)
         passed = []
         for n in STEPS:
@@ -104,25 +109,27 @@ def rows(name: str) -> list[tuple[Any, ...]]:
                 if result.substeps == 1 or n >= 16:
                     break
         _, n, run, result = min(passed)
-        ours, work = measure(run, repeats=3).run, f"{n} × {result.substeps} {result.scheme}"
-        first = (tuned + brief.compile) / (ours + whole.compile)
-        found.append(
-            (name, label, work, ours / paths * 1e6, tuned / ours, first, stabilised / ours)
+        ours = whole._replace(run=measure(run, repeats=3).run)
+        work, ratios = (
+            f"{n} × {result.substeps} {result.scheme}",
+            tuned.over(ours) + stabilised.over(ours),
         )
+        found.append((name, label, work, ours.run / paths * 1e6, *ratios))
     return found
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    arguments.add_argument("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
     # The search for enough steps passes through too few.
     warnings.simplefilter("ignore")
-    ratios = {"tuned": 9, "first call": 12, "SK-ROCK": 9}
+    ratios = {"tuned": 9, "first call": 12, "SK-ROCK": 9, "its first call": 14}
     table = Table({"case": 13, "scheme": 11, "steps": 22, "µs a path": 11, **ratios})
     for name in options.only:
-        for row in rows(name):
+        for row in rows(name, options.schemes):
             table.add(*row)
         jax.clear_caches()
     table.save(options, "case", "tuned", line="scheme")

@@ -1,8 +1,15 @@
 """The headline ratios: a peer's time over jaxll's, in float64 and in one run.
 
-"Tuned" is the ratio to the tuned peer, and "as it comes" to diffrax with its own noise.
+"Tuned" is the ratio to the tuned peer, and "as it comes" to diffrax with its own noise. Each is
+given with compilation apart, and then with it. A peer is not charged for its tuning.
+
+The drifts are unlike: separate wells, a ring, a dense network and Lorenz's systems. "One solve" is
+`LL(exponential=Pade(1, 1, squarings=0))` with `ThreePoint()`, and `MomentLL`'s steps need no
+doubling. The second run with which `expectation` checks its bias is not repeated for the same
+problem, so it counts as compilation.
 """
 
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -14,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from cases import weak_error
 from support import peers
-from support.measuring import Table, measure, parser
+from support.measuring import Table, Timing, measure, parser
 from support.settings import ONE_SOLVE, estimator, plain_cost, runner
 
 import jaxll
@@ -29,9 +36,9 @@ NUMBERS = 2**17 if jax.default_backend() == "cpu" else 2**22
 class Row(NamedTuple):
     work: str
     case: str
-    ours: float
-    tuned: float
-    as_it_comes: float
+    ours: Timing
+    tuned: Timing
+    as_it_comes: Timing
 
 
 def _wells(d: int) -> Problem:
@@ -46,6 +53,8 @@ FAMILIES: dict[str, Callable[[int], Problem]] = {
     "lorenz96": problems.lorenz96,
 }
 SMALL = {1: ("double-well", "sine", "benes"), 2: ("pendulum",), 3: ("lorenz",)}
+SIZES = (1, 2, 3, 8, 32, 128, 512)
+DRIFTS = sorted({*FAMILIES, *(name for names in SMALL.values() for name in names)})
 
 
 def of_size(d: int) -> dict[str, Problem]:
@@ -53,6 +62,13 @@ def of_size(d: int) -> dict[str, Problem]:
     found = {name: problems.get(name) for name in SMALL.get(d, ())}
     names = FAMILIES if d > 3 else ("chain", "network") if d > 1 else ()
     return {**found, **{name: FAMILIES[name](d) for name in names}}
+
+
+def _chosen(options: Namespace, sizes: tuple[int, ...]) -> Iterator[tuple[str, Problem]]:
+    for d in sizes:
+        for name, problem in of_size(d).items():
+            if d in options.sizes and name in options.drifts:
+                yield f"{name}, d = {d}", problem
 
 
 def _paths(problem: Problem) -> int:
@@ -71,10 +87,14 @@ def _peers(problem: Problem, solver: str = "Heun") -> tuple[peers.Entrant, peers
     return _STEP_TIMES[key]
 
 
-def _seconds_a_step(problem: Problem, solver: str = "Heun") -> np.ndarray:
-    return np.array([each.timing.run for each in _peers(problem, solver)]) / (
-        STEPS * _paths(problem)
-    )
+def _theirs(problem: Problem, path_steps: float, solver: str = "Heun") -> list[Timing]:
+    """Both peers' times, scaled to this much work."""
+    scale = path_steps / (STEPS * _paths(problem))
+    return [each.timing._replace(run=each.timing.run * scale) for each in _peers(problem, solver)]
+
+
+def _best_solver(costs: list[list[Timing]]) -> list[Timing]:
+    return [min(timings) for timings in zip(*costs, strict=True)]
 
 
 def _fine(problem: Problem, steps: int, **settings: Any) -> jaxll.Expectation:
@@ -89,67 +109,77 @@ def _heun_bias(problem: Problem) -> tuple[float, Callable[[int], float]]:
     return fine - bias, lambda steps: abs(bias) * (128 / steps) ** 2
 
 
-def steps(sizes: list[int]) -> Iterator[Row]:
-    """A step of `Heun`, and the defaults to the error of the peer's 16 steps."""
-    for d in sizes:
-        for name, problem in of_size(d).items():
-            case, theirs, paths = f"{name}, d = {d}", _seconds_a_step(problem), _paths(problem)
-            ours = measure(runner(problem, STEPS, paths, scheme=jaxll.Heun())).run
-            yield Row("Heun step", case, ours, *theirs * STEPS * paths)
-            truth = _heun_bias(problem)[0]
-            allowed = 1.1 * abs(_fine(problem, 16, scheme=jaxll.Heun()).value - truth)
-            for n in (1, 2, 4, 8, 16):
-                if abs(_fine(problem, n).value - truth) <= allowed:
-                    break
-            run = runner(problem, n, 16 * paths)
-            chosen = f"{case}: {n} × {run().substeps} {run().scheme}"
-            yield Row("defaults", chosen, measure(run).run, *theirs * 16 * 16 * paths)
+def steps(options: Namespace) -> Iterator[Row]:
+    """A step of `Heun`."""
+    for case, problem in _chosen(options, (1, 3, 8, 32, 128)):
+        theirs = _theirs(problem, STEPS * _paths(problem))
+        ours = measure(runner(problem, STEPS, _paths(problem), scheme=jaxll.Heun()))
+        yield Row("Heun step", case, ours, *theirs)
 
 
-def small_schemes(_: Any) -> Iterator[Row]:
+def defaults(options: Namespace) -> Iterator[Row]:
+    """To the error of the peer's 16 steps."""
+    for case, problem in _chosen(options, (1, 3, 8, 32, 128)):
+        paths = 16 * _paths(problem)
+        first, truth = measure(runner(problem, 16, paths), repeats=1), _heun_bias(problem)[0]
+        allowed = 1.1 * abs(_fine(problem, 16, scheme=jaxll.Heun()).value - truth)
+        for n in (1, 2, 4, 8, 16):
+            if abs(_fine(problem, n).value - truth) <= allowed:
+                break
+        run = runner(problem, n, paths)
+        chosen = f"{case}: {n} × {run().substeps} {run().scheme}"
+        ours = first._replace(run=measure(run).run)
+        yield Row("defaults", chosen, ours, *_theirs(problem, 16 * paths))
+
+
+def small_schemes(options: Namespace) -> Iterator[Row]:
     """Steps with an exponential for each path."""
     for problem in (problems.sine(), problems.pendulum(), problems.lorenz(), problems.lorenz96()):
-        case, paths = f"d = {np.size(problem.x0)}", _paths(problem)
-        theirs = _seconds_a_step(problem) * STEPS * paths
-        yield Row(
-            "one solve", case, measure(runner(problem, STEPS, paths, **ONE_SOLVE)).run, *theirs
-        )
-        few = paths // (1 if np.size(problem.x0) <= 4 else 64)
-        ours = measure(runner(problem, STEPS, few, scheme=jaxll.MomentLL())).run * paths / few
-        yield Row("MomentLL", case, ours, *theirs)
+        if (d := np.size(problem.x0)) not in options.sizes:
+            continue
+        case, paths = f"d = {d}", _paths(problem)
+        theirs = _theirs(problem, STEPS * paths)
+        yield Row("one solve", case, measure(runner(problem, STEPS, paths, **ONE_SOLVE)), *theirs)
+        few = paths // (1 if d <= 4 else 64)
+        ours = measure(runner(problem, STEPS, few, scheme=jaxll.MomentLL()))
+        yield Row("MomentLL", case, ours._replace(run=ours.run * paths / few), *theirs)
 
 
-def _estimate_seconds(problem: Problem, tol: float) -> float:
+def _estimate_timing(problem: Problem, tol: float) -> Timing:
     """The mean over five keys."""
     run = estimator(problem, tol)
 
     def five() -> None:
         assert all(run(seed).converged for seed in range(5))
 
-    return measure(five, repeats=1).run / 5
+    timing = measure(five, repeats=1)
+    return timing._replace(run=timing.run / 5)
 
 
 def _variance(problem: Problem) -> float:
     return float(runner(problem, STEPS, 2**14, scheme=jaxll.Heun())().stderr) ** 2 * 2**14
 
 
-def to_tolerance(_: Any) -> Iterator[Row]:
+def to_tolerance(options: Namespace) -> Iterator[Row]:
     """`estimate`, against plain sampling that is told its bias. The peer's time is scaled up."""
-    for d in (8, 32):
-        for name, problem in of_size(d).items():
-            # Lorenz 96 has a mean square near 70, for which 1e-3 is far more demanding.
-            tol, bias = 1e-3 * (7 if name == "lorenz96" else 1), _heun_bias(problem)[1]
-            cost = plain_cost(tol, _variance(problem), {n: bias(n) for n in range(4, 2000)})
-            ours = _estimate_seconds(problem, tol)
-            yield Row("estimate 1e-3", f"{name}, d = {d}", ours, *_seconds_a_step(problem) * cost)
+    for case, problem in _chosen(options, (8, 32)):
+        # Lorenz 96 has a mean square near 70, for which 1e-3 is far more demanding.
+        thousandths = 7 if case.startswith("lorenz96") else 1
+        tol = 1e-3 * thousandths
+        ours, bias = _estimate_timing(problem, tol), _heun_bias(problem)[1]
+        cost = plain_cost(tol, _variance(problem), {n: bias(n) for n in range(4, 2000)})
+        yield Row(f"estimate {thousandths}e-3", case, ours, *_theirs(problem, cost))
+
+
+def fine_tolerance(_: Any) -> Iterator[Row]:
+    """The same on `sine`, against the best of the peer's solvers."""
     sine = problems.sine()
+    ours = _estimate_timing(sine, 1e-4)
     costs = [
-        _seconds_a_step(sine, solver) * plain_cost(1e-4, _variance(sine), _peer_biases(solver))
+        _theirs(sine, plain_cost(1e-4, _variance(sine), _peer_biases(solver)), solver)
         for solver in peers.SOLVERS
     ]
-    yield Row(
-        "estimate 1e-4", "sine, best solver", _estimate_seconds(sine, 1e-4), *np.min(costs, 0)
-    )
+    yield Row("estimate 1e-4", "sine, best solver", ours, *_best_solver(costs))
 
 
 def _peer_biases(solver: str) -> dict[int, float]:
@@ -167,18 +197,19 @@ def _peer_biases(solver: str) -> dict[int, float]:
     return {n: fine * (64 / n) ** order for n in range(4, 20000)}
 
 
-def stiff_field(_: Any) -> Iterator[Row]:
+def stiff_field(options: Namespace) -> Iterator[Row]:
     """Allen–Cahn with white noise to 1%. The peer is charged only for its longest stable step."""
-    for d in (32, 128, 512):
+    for d in (d for d in (32, 128, 512) if d in options.sizes):
         problem, stable = problems.allen_cahn(d, modes=None), int(0.2 * (d + 1) ** 2) + 1
-        theirs = _seconds_a_step(replace(problem, t1=STEPS / stable)) * stable
+        theirs = _theirs(replace(problem, t1=STEPS / stable), stable * 2**14)
+        first = measure(runner(problem, 4, 2**14), repeats=1)
         sobol = partial(runner, problem, paths=2**13, noise=jaxll.Sobol())
         truth = sobol(64, scheme=jaxll.SharedLL())().value
         n = next(n for n in (4, 8, 16, 32) if abs(sobol(n)().value / truth - 1) < 0.01)
         # These paths give a standard error of about 0.5%.
         run = runner(problem, n, 2**14)
         case = f"d = {d}: {n} × {run().substeps} {run().scheme}"
-        yield Row("Allen–Cahn", case, measure(run).run, *theirs * 2**14)
+        yield Row("Allen–Cahn", case, first._replace(run=measure(run).run), *theirs)
 
 
 def _fewest_for_fast_variance(solver: str) -> int:
@@ -197,12 +228,13 @@ def stiff_path(_: Any) -> Iterator[Row]:
     problem, costs = problems.slow_fast(), []
     for solver in peers.SOLVERS:
         n = _fewest_for_fast_variance(solver)
-        costs.append(_seconds_a_step(replace(problem, t1=STEPS / n), solver) * n)
+        costs.append(_theirs(replace(problem, t1=STEPS / n), n * 2**19, solver))
+    first = measure(runner(problem, 2, 2**19), repeats=1)
     for n in count(2):
         result = runner(problem, n, 2**18, noise=jaxll.Sobol())()
         if (abs(result.value - problem.truth) + 3 * result.stderr < 0.01).all():
-            ours = measure(runner(problem, n, 2**19)).run
-            yield Row("slow-fast", f"{n} × {result.scheme}", ours, *np.min(costs, 0) * 2**19)
+            ours = first._replace(run=measure(runner(problem, n, 2**19)).run)
+            yield Row("slow-fast", f"{n} × {result.scheme}", ours, *_best_solver(costs))
             return
 
 
@@ -215,29 +247,39 @@ def gradient(_: Any) -> Iterator[Row]:
         return jax.jit(lambda key: jax.jacfwd(lambda a: run(key, a)[0])(args))
 
     work = (problem, STEPS, _paths(problem))
-    theirs = [
-        each(*work, wrap=differentiated).timing.run for each in (peers.tuned, peers.as_it_comes)
-    ]
+    theirs = [each(*work, wrap=differentiated).timing for each in (peers.tuned, peers.as_it_comes)]
     for label, settings in (("defaults", {}), ("one solve", ONE_SOLVE)):
         run = runner(*work, **settings)
         ours = measure(partial(jax.jit(jax.grad(lambda a, run=run: run(args=a).value)), args))
-        yield Row("gradient", label, ours.run, *theirs)
+        yield Row("gradient", label, ours, *theirs)
 
 
-STUDIES = (steps, to_tolerance, stiff_field, small_schemes, stiff_path, gradient)
+STUDIES = (
+    steps,
+    defaults,
+    to_tolerance,
+    fine_tolerance,
+    stiff_field,
+    small_schemes,
+    stiff_path,
+    gradient,
+)
 
 
 def main() -> None:
     studies = {each.__name__: each for each in STUDIES}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    arguments.add_argument("--sizes", type=int, nargs="+", default=[1, 3, 8, 32, 128])
+    arguments.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES)
+    arguments.add_argument("--drifts", nargs="+", choices=DRIFTS, default=DRIFTS)
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
-    table = Table({"work": 15, "case": 40, "jaxll s": 11, "tuned": 9, "as it comes": 11})
+    ratios = {"tuned": 11, "first call": 12, "as it comes": 13, "its first call": 14}
+    table = Table({"work": 15, "case": 40, "jaxll s": 11, "compile s": 11, **ratios})
     for name in options.only:
-        for work, case, ours, tuned, as_it_comes in studies[name](options.sizes):
-            table.add(work, case, ours, tuned / ours, as_it_comes / ours)
+        for work, case, ours, *theirs in studies[name](options):
+            tuned, as_it_comes = (each.over(ours) for each in theirs)
+            table.add(work, case, *ours, *tuned, *as_it_comes)
         # Compiled programs keep memory mappings, of which a process has only so many.
         jax.clear_caches()
     table.save(options, "case", "tuned", line="work")

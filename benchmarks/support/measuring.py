@@ -18,6 +18,10 @@ class Timing(NamedTuple):
     run: float
     compile: float
 
+    def over(self, other: "Timing") -> tuple[float, float]:
+        """The ratio of the times with compilation apart, and with it."""
+        return self.run / other.run, sum(self) / sum(other)
+
 
 def measure(fn: Callable[[], Any], repeats: int = 5) -> Timing:
     """The best of `repeats` calls, and what the first call took beyond that."""

@@ -1,4 +1,9 @@
-"""How often `estimate` converges within a minute, and how often it is then within its tolerance."""
+"""How often `estimate` converges within a minute, and how often it is then within its tolerance.
+
+The problems were written to fool it: walls, cycles and pulses, long spans, wells, chaos, stiffness,
+functionals, jumps and heavy tails, with up to 32 components, in both precisions. Each has an
+independent true value. Those that are held out were written after the rule.
+"""
 
 import time
 import warnings
@@ -13,11 +18,12 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--runs", type=int, default=2)
     arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    arguments.add_argument("--every", type=int, default=1, help="take only every nth case")
     options = arguments.parse_args()
     warnings.simplefilter("always")
     counts = {"runs": 5, "converged": 10, "within": 7, "worst / tol": 12}
     table = Table({"problem": 22, "bits": 5, **counts, "seconds a run": 14, "steps": 20})
-    for name in options.cases:
+    for name in options.cases[:: options.every]:
         started, found = time.perf_counter(), list(runs(name, options.runs))
         errors = np.array([error for result, error in found if result.converged])
         table.add(

@@ -1,4 +1,8 @@
-"""`derivatives`: its speed in float64, and the coverage of its 95% intervals."""
+"""`derivatives`: its speed in float64, and the coverage of its 95% intervals.
+
+The peer for a digital option's delta takes central differences on common draws. A coverage is over
+500 runs, and so has a standard error of 1%.
+"""
 
 import math
 from collections.abc import Iterator
@@ -76,10 +80,10 @@ def parameters() -> Iterator[Row]:
     yield "ten parameters and x0, over the value", every.run / value.run, sum(every) / sum(value)
 
 
-def coverage(cases: dict[str, Any] = slopes.CASES) -> Iterator[Row]:
+def coverage(cases: dict[str, Any], names: list[str]) -> Iterator[Row]:
     """The least and the most over each problem's derivatives, with 2,000 paths a run."""
-    for name, build in cases.items():
-        case, covered = build(), []
+    for name in (each for each in cases if each in names):
+        case, covered = cases[name](), []
         for key in jax.random.split(KEY, RUNS):
             result = case.run(paths=2000, key=key)
             ends = [
@@ -96,14 +100,17 @@ def coverage(cases: dict[str, Any] = slopes.CASES) -> Iterator[Row]:
         yield f"coverage: {name}", shares.min(), shares.max()
 
 
-def differences() -> Iterator[Row]:
-    return coverage(slopes.BY_DIFFERENCES)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (digital, parameters, coverage, differences)}
+    names = [*slopes.CASES, *slopes.BY_DIFFERENCES]
+    parts = {
+        "digital": digital,
+        "parameters": parameters,
+        "coverage": lambda: coverage(slopes.CASES, options.cases),
+        "differences": lambda: coverage(slopes.BY_DIFFERENCES, options.cases),
+    }
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--cases", nargs="+", choices=names, default=names, help="to cover")
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
     table = Table({"figure": 44, "value": 10, "with compilation, or the most": 30})

@@ -1,4 +1,7 @@
-"""Speed on one device and on several. Each CPU case runs in a process of its own."""
+"""Speed on one device and on several. Each CPU case runs in a process of its own.
+
+Each speed is also given over that of one device held to one core.
+"""
 
 import multiprocessing
 import os

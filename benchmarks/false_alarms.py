@@ -2,6 +2,9 @@
 
 A run is sound if its bias is under 3% of the spread of `fn`, and wrong if it is over 20%. Each
 problem takes the default scheme, at three step counts and two numbers of paths.
+
+A `Running` value sees only the user's steps, so its bias can pass with no warning. A sound run may
+warn of a few paths that overshoot beside a singular drift.
 """
 
 import warnings

@@ -1,4 +1,9 @@
-"""The whole wait, compilation included. Each job runs in a new process, in float32."""
+"""The whole wait, compilation included. Each job runs in a new process, in float32.
+
+The four calls are 64 steps on 10⁴ paths; the same again; 128 steps; and then 10⁵ paths too. jaxll
+compiles only for the first. The gradients, filters and large steps are under the user's own `jit`.
+Under a trace the default compiles every scheme that it might choose.
+"""
 
 import json
 import subprocess
@@ -163,6 +168,7 @@ JOBS: dict[str, tuple[Callable[..., Calls], tuple[str, ...], tuple[str, ...]]] =
     "jump_fit": (jump_fit, ("default",), ("256",)),
 }
 """For each job, its calls, its entrants and its cases."""
+CASES = [case for _, _, cases in JOBS.values() for case in cases]
 
 
 def seconds_of(calls: Calls) -> Iterator[float]:
@@ -181,6 +187,7 @@ def in_a_new_process(*names: str) -> list[float]:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    arguments.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
     arguments.add_argument("--repeats", type=int, default=1, help="keep the quickest of these")
     arguments.add_argument("--one", nargs=3, metavar=("JOB", "ENTRANT", "CASE"))
     options = arguments.parse_args()
@@ -190,7 +197,7 @@ def main() -> None:
     table = Table({"job": 14, "case": 16, "entrant": 14, "first s": 9, "all s": 9, "later s": 20})
     for name in options.only:
         _, entrants, cases = JOBS[name]
-        for case in cases:
+        for case in (each for each in cases if each in options.cases):
             for who in entrants:
                 runs = (in_a_new_process(name, who, case) for _ in range(options.repeats))
                 first, *later = min(runs, key=sum)

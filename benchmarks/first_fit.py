@@ -1,4 +1,7 @@
-"""The time to a first fit, and to a second with a row less, other bounds and a parameter fixed."""
+"""The time to a first fit, and to a second with a row less, other bounds and a parameter fixed.
+
+Each has 200 rows. The models are linear with error, nonlinear with error, and nonlinear without.
+"""
 
 import time
 import warnings

@@ -1,4 +1,8 @@
-"""Bias and coverage of `fit` on sparse data, and the cost of the likelihood beside statsmodels."""
+"""Bias and coverage of `fit` on sparse data, and the cost of the likelihood beside statsmodels.
+
+The likelihood is timed under `jit`, on evenly spaced points. With a jaxlib that is not in
+`TESTED_VERSIONS`, XLA is not asked to compile the filter's loop whole, and it is slower.
+"""
 
 import argparse
 import warnings
@@ -58,7 +62,7 @@ class StatsmodelsOscillator(MLEModel):
         self["state_cov"] = stationary - E @ stationary @ E.T
 
 
-def time_likelihoods() -> None:
+def speed(_: int) -> None:
     print("\nThe likelihood with its gradient, in microseconds a point")
     print("   points   filter  statsmodels  ratio  compile s  double well")
     params = np.array(list(OSCILLATOR_ARGS.values()))
@@ -80,21 +84,16 @@ def time_likelihoods() -> None:
         )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=200)
-    count = parser.parse_args().datasets
-    jax.config.update("jax_enable_x64", True)
-    print(describe_machine())
-    print(
-        f"Relative bias, and coverage of 95% intervals: {count} datasets of 400 points, {GAP} apart"
-    )
+def double_well(count: int) -> None:
     print("Double well")
     wells = simulated(WELL, 1.0, WELL_ARGS, 400, count)
     study("Euler", WELL, WELL_ARGS, wells, scheme=jaxll.Euler())
     study("LL", WELL, WELL_ARGS, wells, scheme=jaxll.LL())
     study("default", WELL, WELL_ARGS, wells)
     study("default, 4 substeps", WELL, WELL_ARGS, wells, substeps=4)
+
+
+def oscillator(count: int) -> None:
     print("Oscillator, position measured with error")
     positions = simulated(OSCILLATOR, np.zeros(2), OSCILLATOR_ARGS, 400, count)[..., 0]
     positions = positions + OSCILLATOR_ARGS["error"] * np.random.default_rng(0).normal(
@@ -104,9 +103,27 @@ def main() -> None:
         "Euler", OSCILLATOR, OSCILLATOR_ARGS, positions, observation=POSITION, scheme=jaxll.Euler()
     )
     study("default", OSCILLATOR, OSCILLATOR_ARGS, positions, observation=POSITION)
+
+
+def root(count: int) -> None:
     print(f"Cox, Ingersoll and Ross: {2 * count} datasets of 1,000 monthly points")
     study("default", ROOT, ROOT_ARGS, root_series(1000, 2 * count), gap=1 / 12)
-    time_likelihoods()
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (double_well, oscillator, root, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--datasets", type=int, default=200)
+    options = parser.parse_args()
+    count = options.datasets
+    jax.config.update("jax_enable_x64", True)
+    print(describe_machine())
+    print(
+        f"Relative bias, and coverage of 95% intervals: {count} datasets of 400 points, {GAP} apart"
+    )
+    for name in options.only:
+        parts[name](count)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
 """What XLA makes of jaxll for an H100, counted with no device. It fails if a bound is passed.
 
 Each row is a step of 2²⁰ paths in float32. These are counts from the compiler, and not times.
+
+A wait is one of the host for the device. A loop of doublings adds one for each, in the batches that
+need it. The scan is Heun's method by hand, with its noise drawn in each step. A likelihood's counts
+are for a row with its gradient. Fusing half as many steps would compile sooner, and double the
+bytes.
 """
 
 import sys

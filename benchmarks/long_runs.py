@@ -8,6 +8,9 @@ A scan is told its exact bias and variance at each step, found on a grid and fre
 not subtract the bias: its 95% interval gets what the bias leaves of the tolerance. For the rare
 event it takes the fewest steps, a power of two, whose bias is under 3%. For the mean it is also
 told its burn-in, and takes the step that needs the least work. Its time is scaled up from a sample.
+
+Chances and escape times are to 10%. The hard problems were written to fool the calls. A misleading
+score and Pareto jumps also shaped the rules, so those two are no independent test of them.
 """
 
 import json
@@ -216,7 +219,7 @@ def waits(options: Namespace) -> None:
 
 def against_peers(options: Namespace) -> None:
     scans = {"problem": 11, "scan": 33, "bias/tol": 10, "path-steps": 12, "its s": 11}
-    table = Table(scans | {"our s": 9, "ratio": 11, "with compilation": 16})
+    table = Table(scans | {"first s": 9, "our s": 9, "ratio": 11, "with compilation": 16})
     entrants = {
         "ou_6": [touch_scan],
         "well_mean": [
@@ -229,7 +232,7 @@ def against_peers(options: Namespace) -> None:
         assert converged, f"{name} did not converge, so its time is not a time to the tolerance."
         for label, bias, work, timing in (build() for build in builders):
             ratios = timing.run / second, sum(timing) / first
-            table.add(name, label, bias, work, timing.run, second, *ratios)
+            table.add(name, label, bias, work, timing.run, first, second, *ratios)
 
 
 def coverage(options: Namespace) -> None:

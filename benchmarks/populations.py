@@ -2,6 +2,11 @@
 
 With `--data FOLDER` it also fits nlmixr2data's theo_sd.csv and warfarin.csv, and lme4's
 sleepstudy.csv. If R is installed, it times nlme on the first.
+
+Each fit is from a poor start, with standard errors, in a new process. The log-likelihoods should be
+−180.3504 for theophylline, by dense quadrature, and −875.9697 for the sleep study, by
+MixedModels.jl. nlme is given the curve in closed form. It linearises in the effects, and so reports
+−179.74. Started with absorption slower than elimination, jaxll finds a higher maximum, −177.22.
 """
 
 import shutil
@@ -9,6 +14,7 @@ import subprocess
 import sys
 import time
 import warnings
+from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -133,7 +139,8 @@ def growth(subjects: int) -> None:
     settings, before = simulated(subjects, 0), peak_mebibytes()
     timing = measure(partial(jaxll.fit, **settings), repeats=1)
     grown = peak_mebibytes() - before
-    print(f"{subjects:>8}{timing.run:>9.1f}{timing.compile:>11.1f}{grown:>10.0f}", flush=True)
+    times = f"first fit {sum(timing):.1f} s, second {timing.run:.1f} s"
+    print(f"{subjects} subjects: {times}, {grown:.0f} MiB more", flush=True)
 
 
 def coverage(studies: int, subjects: int = 40) -> None:
@@ -148,32 +155,42 @@ def coverage(studies: int, subjects: int = 40) -> None:
     print(", ".join(f"{n} {x:.1%}" for n, x in zip(truth, np.mean(covered, 0), strict=True)))
 
 
+def by_nlme(folder: Path) -> None:
+    if not shutil.which("Rscript"):
+        return print("nlme is left out, since Rscript is not installed.", flush=True)
+    started, command = time.perf_counter(), ["Rscript", "-", folder / "theo_sd.csv"]
+    subprocess.run(command, input=NLME, text=True, check=False)
+    print(f"R in all: {time.perf_counter() - started:.2f} s", flush=True)
+
+
+def run(job: str, options: Namespace) -> None:
+    if job == "coverage":
+        coverage(options.studies)
+    elif job.isdigit():
+        growth(int(job))
+    elif not options.data:
+        print(f"{job} is left out, since it needs --data.")
+    elif job == "nlme":
+        by_nlme(options.data)
+    else:
+        whole_wait(job, options.data)
+
+
 def main() -> None:
+    jobs = [*STUDIES, "nlme", "250", "1000", "4000", "coverage"]
     arguments = parser(__doc__, has_table=False)
     arguments.add_argument("--data", type=Path, help="a folder with the three CSV files")
-    arguments.add_argument("--only", help="a study's name, a number of subjects, or 'coverage'")
+    arguments.add_argument("--only", nargs="+", default=jobs, help=f"of {jobs}, or other numbers")
     arguments.add_argument("--studies", type=int, default=200)
     options = arguments.parse_args()
+    if unknown := [job for job in options.only if job not in jobs and not job.isdigit()]:
+        arguments.error(f"there is no job {unknown[0]}")
     warnings.simplefilter("ignore", RuntimeWarning)
-    if options.only in STUDIES:
-        return whole_wait(options.only, options.data)
-    if options.only:
-        return (
-            coverage(options.studies) if options.only == "coverage" else growth(int(options.only))
-        )
-
-    def alone(job: str) -> None:
-        subprocess.run([sys.executable, __file__, *sys.argv[1:], "--only", job], check=True)
-
-    for name in STUDIES if options.data else ():
-        alone(name)
-    if options.data and shutil.which("Rscript"):
-        started, command = time.perf_counter(), ["Rscript", "-", options.data / "theo_sd.csv"]
-        subprocess.run(command, input=NLME, text=True, check=False)
-        print(f"R in all: {time.perf_counter() - started:.1f} s")
-    print("subjects  seconds  compile s  MiB more", flush=True)
-    for job in ("250", "1000", "4000", "coverage"):
-        alone(job)
+    if len(options.only) == 1:
+        return run(options.only[0], options)
+    command = [sys.executable, __file__, *sys.argv[1:], "--only"]
+    failed = [job for job in options.only if subprocess.run([*command, job]).returncode]
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else None)
 
 
 if __name__ == "__main__":

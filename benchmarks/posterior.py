@@ -2,6 +2,9 @@
 
 The peer has one step of Heun's method for each row, and samples either the states themselves or
 the noise that drives them. Each entrant has four chains of 1,000 draws, and all the cores.
+
+The count is that of the parameter with the fewest effective draws. NumPyro's are so low that they
+move severalfold between keys.
 """
 
 import subprocess

@@ -1,4 +1,8 @@
-"""Time and peak memory as paths, steps and data grow, each in a fresh process."""
+"""Time and peak memory as paths, steps and data grow, each in a fresh process.
+
+The memory is the whole process's. The paths are `MomentLL`'s, and the data go to a filter's
+likelihood with its gradient.
+"""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -43,10 +47,12 @@ def cost(growing: str, size: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    options = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=SIZES, default=list(SIZES))
+    options = arguments.parse_args()
     table = Table({"growing": 13, "size": 12, "seconds": 10, "peak MiB": 9})
-    for growing, sizes in SIZES.items():
-        for size in sizes:
+    for growing in options.only:
+        for size in SIZES[growing]:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 table.add(growing, size, *pool.submit(cost, growing, size).result())
     table.save(options, "size", "seconds", line="growing")

@@ -1,4 +1,8 @@
-"""The simulated likelihood: its errors, a race with Euler's substeps, its growth, and its fits."""
+"""The simulated likelihood: its errors, a race with Euler's substeps, its growth, and its fits.
+
+The true values are from the Kalman filter, the forward equation on a grid, and Merton's series. In
+the race, each entrant has its best substeps and particles.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -1,4 +1,7 @@
-"""What each noise gains on `sine`, and how well its interval covers."""
+"""What each noise gains on `sine`, and how well its interval covers.
+
+Coverage is that of the 95% interval for the scheme's own mean, over 500 small runs.
+"""
 
 import jax
 import numpy as np

@@ -4,6 +4,7 @@ A time to an error gives half of it to the bias, and half to a 95% interval. The
 measured at a coarse step and falls as √h, and its time is scaled up from there.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from math import ceil
@@ -44,7 +45,12 @@ def race(name: str, case: Any, step: Any, coarse: int, paths: int) -> Iterator[R
     """jaxll takes `estimate`, which is told nothing."""
     run = partial(jaxll.estimate, case.fn, case.sde, case.x0, t1=case.t1, tol=case.tol, key=KEY)
     ours = measure(lambda: run().value, repeats=2)
-    assert (found := run()).converged and abs(found.value - case.truth) < case.tol
+    found = run()
+    yield (
+        f"{name}: error over tol, and converged",
+        abs(found.value - case.truth) / case.tol,
+        found.converged,
+    )
     peer = measure(scan := by_hand(step, case, coarse, paths), repeats=2)
     value, stderr = scan()
     steps = ceil(coarse * (2 * (value - case.truth) / case.tol) ** 2)
@@ -93,6 +99,9 @@ def main() -> None:
     for row in (row for each in rows for row in each):
         table.add(*row)
     table.save(options, "figure", "value", line="figure")
+    checks = (row.values() for row in table.rows if "converged" in row["figure"])
+    if not all(error < 1 and converged for _, error, converged in checks):
+        sys.exit("A run missed its tolerance, so its time is not a time to the tolerance.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,9 @@
-"""Weak error against the cost of a path. An error that sampling hides is given as its bound."""
+"""Weak error against the cost of a path. An error that sampling hides is given as its bound.
+
+The bound is two standard errors. The manual's picture is drawn by
+
+python benchmarks work_precision --problems sine slow-fast --plot docs/work_precision.png
+"""
 
 import time
 import warnings

@@ -40,8 +40,9 @@ wheel: $(VENV)/.core
 	test -f build/clean/lib/*/site-packages/jaxll/py.typed
 	rm -rf build
 
+# What docs/performance.md shows. ONLY names one script to run in full, and DATA a folder of public data.
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks $(ONLY)
+	$(BIN)/python benchmarks $(ONLY) $(if $(DATA),--data "$(DATA)")
 
 size-check: $(VENV)/.core
 	$(BIN)/python benchmarks program_size

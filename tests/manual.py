@@ -22,15 +22,26 @@ NUMBER = r"-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d*)?(?:e[-+]\d+)?"
 TOKEN = re.compile(rf"({NUMBER})|\w+|\S")
 # The value and the error, either side of ± or as the first two of a table's four columns.
 BESIDE = re.compile(rf"({NUMBER}) ± ({NUMBER})")
-ROW = re.compile(rf"\s({NUMBER}) +({NUMBER}) +({NUMBER}) +({NUMBER})$")
+ROW = re.compile(rf"^[^\W\d].*\s({NUMBER}) +({NUMBER}) +({NUMBER}) +({NUMBER})$")
 # What a call counts for itself. Only a call with a tolerance chooses its paths.
 CHOSEN = re.compile(r" (steps|substeps|nodes|effective)\b")
+RESAMPLES = re.compile(r"rare_event\(|escape_time\(|particles=")
 
-# Another CPU rounds float32 differently, and a few paths then take other turns. So a number may
-# move by one in its last digit, and by these shares.
-OF_A_VALUE, OF_A_VALUE_WITH_AN_ERROR, OF_ITS_ERROR, OF_AN_ERROR = 0.01, 0.001, 0.25, 0.15
-# A choice that was close then goes the other way, which doubles the steps or the paths.
-FACTOR_OF_A_CHOSEN_COUNT = 2
+
+class Allowance(NamedTuple):
+    """How far a number may move. A value may also move by one in its last digit."""
+
+    share_of_a_bare_value: float
+    share_of_a_value_with_an_error: float
+    errors_of_a_value: float
+    factor_of_an_error: float
+    factor_of_a_chosen_count: float
+
+
+# Another CPU rounds float32 differently, and a few paths then take other turns.
+SAME_SAMPLE = Allowance(0.01, 0.001, 0.25, 1.15, 2)
+# Resampling spreads one such turn to all the paths, and so does a close choice of their number.
+ANOTHER_SAMPLE = Allowance(0.01, 0.001, 4, 2, 4)
 
 
 class Token(NamedTuple):
@@ -41,13 +52,21 @@ class Token(NamedTuple):
     error: float | None = None
 
 
-def differences(printed, shown):
+def differences(printed, shown, code=""):
     """How an example's output departs from the manual's, beyond what another CPU explains."""
     found, expected = _tokens(printed), _tokens(shown)
     if len(found) != len(expected):
         return [f"{len(found)} words and numbers in place of {len(expected)}"]
-    pairs = zip(found, expected, strict=True)
-    return [f"{new.text} in place of {old.text}" for new, old in pairs if not _agree(new, old)]
+    pairs = list(zip(found, expected, strict=True))
+    chose_otherwise = "bias included" in shown and any(
+        old.kind == "chosen count" and new.text != old.text for new, old in pairs
+    )
+    allowance = ANOTHER_SAMPLE if chose_otherwise or RESAMPLES.search(code) else SAME_SAMPLE
+    return [
+        f"{new.text} in place of {old.text}"
+        for new, old in pairs
+        if not _agree(new, old, allowance)
+    ]
 
 
 def _tokens(output):
@@ -75,24 +94,26 @@ def _tokens_of_line(line):
             yield Token(text, "count")
 
 
-def _agree(new, old):
+def _agree(new, old, allowance):
     if "word" in (new.kind, old.kind):
         return new.text == old.text
     found, expected = _number(new.text), _number(old.text)
+    low, high = sorted((found, expected))
     if new.kind == old.kind == "count":
         return found == expected
     if old.kind == "chosen count":
-        return max(found, expected) <= FACTOR_OF_A_CHOSEN_COUNT * min(found, expected)
+        return high <= allowance.factor_of_a_chosen_count * low
     if old.kind == "error":
-        # An error has two digits or more, so this share covers its last.
-        return abs(found - expected) <= OF_AN_ERROR * expected
+        # An error has two digits or more, so this factor covers its last.
+        return high <= allowance.factor_of_an_error * low
     if old.error is None:
-        allowed = OF_A_VALUE * abs(expected)
+        allowed = allowance.share_of_a_bare_value * abs(expected)
     else:
-        allowed = max(OF_A_VALUE_WITH_AN_ERROR * abs(expected), OF_ITS_ERROR * old.error)
+        share = allowance.share_of_a_value_with_an_error * abs(expected)
+        allowed = max(share, allowance.errors_of_a_value * old.error)
     # Trailing zeros may have been dropped, so the longer of the two shows the last digit.
     allowed += min(_last_digit(new.text), _last_digit(old.text))
-    return abs(found - expected) <= allowed or math.isclose(abs(found - expected), allowed)
+    return high - low <= allowed or math.isclose(high - low, allowed)
 
 
 def _number(text):

@@ -15,7 +15,7 @@ parameter     estimate       stderr         2.5%        97.5%
 kappa          1.00302        0.145     0.755907      1.33093
 d/dx0        -0.134725        0.001    -0.136685    -0.132765
 (1000, 500) 3.1 0.0012
-[ 0.8         1.         -0.90000004
+[ 0.8  -0.2  1.  -0.90000004
  -1.1       ]
 """
 
@@ -27,7 +27,7 @@ def test_the_examples_print_what_the_manual_shows(page):
         namespace = {}
         for code, shown in EXAMPLE.findall(page.read_text()):
             printed = printed_by(code, namespace)
-            assert not differences(printed, shown), f"{code}\nprinted\n{printed}"
+            assert not differences(printed, shown, code), f"{code}\nprinted\n{printed}"
 
 
 def _changed(old, new):
@@ -72,10 +72,28 @@ def test_a_wrong_output_is_rejected(old, new):
         ("3.1 ", "3.2 "),
         ("0.00002", "-0.00003"),
         ("1258756", "1259000"),
-        ("16 steps of Heun, 32,768", "32 steps of Heun, 16,384"),
         ("19 steps", "21 steps"),
-        ("[ 0.8         1.         -0.90000004\n -1.1       ]", "[0.8 0.9 -0.8 -1.1]"),
+        ("[ 0.8  -0.2  1.  -0.90000004\n -1.1       ]", "[0.8 -0.2 0.9 -0.8 -1.1]"),
     ],
 )
 def test_what_another_cpu_may_print_is_accepted(old, new):
     assert not differences(_changed(old, new), SHOWN)
+
+
+@pytest.mark.parametrize(
+    ("result", "paths", "code", "is_accepted"),
+    [
+        ("3.27e-06 ± 3.0e-07", "16,384", "jaxll.estimate(", False),
+        ("3.27e-06 ± 3.0e-07", "8,192", "jaxll.estimate(", True),
+        ("3.27e-06 ± 3.0e-07", "16,384", "jaxll.rare_event(", True),
+        ("6.26e-06 ± 2.1e-07", "8,192", "jaxll.rare_event(", False),
+        ("3.13e-06 ± 6.3e-07", "8,192", "jaxll.rare_event(", False),
+        ("3.13e-06 ± 0", "8,192", "jaxll.rare_event(", False),
+    ],
+)
+def test_another_sample_is_allowed_only_after_resampling_or_another_choice(
+    result, paths, code, is_accepted
+):
+    line = "{}  (95%, bias included; 512 steps of Heun, {} paths)".format
+    wrong = differences(line(result, paths), line("3.13e-06 ± 2.1e-07", "16,384"), code)
+    assert bool(wrong) != is_accepted

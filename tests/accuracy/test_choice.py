@@ -1,5 +1,7 @@
 """`scheme=None`."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +37,9 @@ def identity(x, args):
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
     problem, single = copies.at_size(name, d)
     ours = copies.measured(problem, steps, 2**14)
-    theirs = copies.measured(single, steps, 2**16, scheme=MomentLL())
+    # MomentLL's own bias is the yardstick, and on cos 3y the second run rightly finds it.
+    with pytest.warns(match="too long") if name == "cos 3y" else nullcontext():
+        theirs = copies.measured(single, steps, 2**16, scheme=MomentLL())
     assert ours.scheme.startswith(expected) and copies.excess(ours, theirs) <= 1
 
 

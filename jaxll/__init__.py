@@ -21,6 +21,7 @@ from jaxll._model.emission import Emission
 from jaxll._model.jump import Jump
 from jaxll._model.lamperti import lamperti
 from jaxll._model.observation import Observation
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._model.walls import Absorb, Reflect, Reset
 from jaxll._montecarlo.derivatives import Derivatives, derivatives
@@ -31,6 +32,7 @@ from jaxll._montecarlo.rare_event import rare_event
 from jaxll._montecarlo.results import Estimate, Expectation
 from jaxll._montecarlo.simulate import Paths, simulate
 from jaxll._montecarlo.stationary import stationary
+from jaxll._passage.density import passage_density
 from jaxll._paths.functionals.base import Integral, Running
 from jaxll._paths.functionals.crossings import Barrier, Maximum
 from jaxll._random.noise import Antithetic, Gaussian, ThreePoint, TwoPoint
@@ -72,6 +74,7 @@ __all__ = [
     "Moments",
     "Observation",
     "Pade",
+    "Passage",
     "Paths",
     "Posterior",
     "Prediction",
@@ -98,6 +101,7 @@ __all__ = [
     "fit",
     "lamperti",
     "log_likelihood",
+    "passage_density",
     "plain",
     "plot",
     "posterior",

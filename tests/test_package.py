@@ -8,7 +8,7 @@ from tests.manual import ROOT
 
 LAYERS = (
     *("_base", "_compiler", "_linalg", "_random", "_data", "_model", "_schemes", "_paths"),
-    *("_execution", "_accuracy", "_montecarlo", "_inference", "_check"),
+    *("_execution", "_accuracy", "_montecarlo", "_passage", "_inference", "_check"),
 )
 
 

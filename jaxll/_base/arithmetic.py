@@ -4,11 +4,14 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+
+from jaxll._base.tracers import PyTree, is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -29,6 +32,17 @@ def working_dtype(*values: Any) -> np.dtype:
     """The common dtype, with integers promoted to the default float and halves to float32."""
     dtype = jnp.result_type(*values, float)
     return jnp.promote_types(dtype, jnp.float32)
+
+
+def in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """The tree with its arrays of floats in this dtype."""
+
+    def cast(leaf: Any) -> Any:
+        if not (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return leaf
+        return leaf.astype(dtype) if is_traced(leaf) else np.array(leaf, dtype)
+
+    return jax.tree.map(cast, tree)
 
 
 def polynomial(coefficients: Any, x: Array) -> Array:

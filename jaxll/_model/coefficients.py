@@ -64,12 +64,12 @@ class Coefficients:
         self.diffusion_moves = callable(sde.diffusion) and uses_argument(
             self.scale, self._time, self._vector
         )
-        self._noise_uses_state = uses_argument(self._scale_in_x, self._vector, self._time)
-        self.has_additive_noise = self.bounds is None and not self._noise_uses_state
+        self.noise_uses_state = uses_argument(self._scale_in_x, self._vector, self._time)
+        self.has_additive_noise = self.bounds is None and not self.noise_uses_state
         """Whether G is free of the state, and no bound limits its effect."""
         self.has_separable_noise = self.has_diagonal_noise and (
             self.d == 1
-            or not self._noise_uses_state
+            or not self.noise_uses_state
             or acts_separately(self._scale_in_x, self._vector, self._time)
         )
         """Whether G is diagonal, and each entry surely needs only its own component."""
@@ -89,7 +89,7 @@ class Coefficients:
     @cached_property
     def noise_roughness(self) -> Roughness:
         """How rough G may be as a function of the state."""
-        if not self._noise_uses_state:
+        if not self.noise_uses_state:
             return Roughness.SMOOTH
         jaxpr = jax.make_jaxpr(self._scale_in_x)(self._vector, self._time).jaxpr
         return roughness(jaxpr, [True, False])
@@ -155,7 +155,7 @@ class Coefficients:
 
     def _pointwise_drift(self, t: Scalar, x: Vector) -> Vector:
         f = (between_impulses(self._written_drift) if self.kicks else self._written_drift)(t, x)
-        if self.sde.stratonovich and self._noise_uses_state:
+        if self.sde.stratonovich and self.noise_uses_state:
             f += self._stratonovich_drift(t, x)
         for i, jump in enumerate(self.sde.jumps):
             if jump.compensated and jump.mark is None:

@@ -70,6 +70,13 @@ class InFloat64(eqx.Module):
         return frames[-1].filled(results)
 
 
+def widened(tree: Any, is_x64_off: bool) -> Any:
+    """The tree with each function in it wrapped by `InFloat64`."""
+    return jax.tree.map(
+        lambda node: InFloat64(node, is_x64_off) if callable(node) else node, tree, is_leaf=callable
+    )
+
+
 class _Route(enum.Enum):
     """A function is called as it is, or else traced on float64 or on float32 inputs."""
 

@@ -1,0 +1,1 @@
+"""The law of the time at which a scalar state first touches a wall."""

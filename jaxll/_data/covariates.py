@@ -26,16 +26,55 @@ def read_covariates(
         return [{}] * len(places)
     if isinstance(covariates, list | tuple):
         return _read_list(covariates, times)
-    table = as_mapping(rows.first_in(covariates))
-    if table is None and isinstance(getattr(covariates, "name", None), str):
-        table = {covariates.name: covariates}
-    if table is None:
-        raise TypeError(f"`covariates` must be {_FORMS}, whose columns have names.")
+    table = _as_table(covariates, rows)
     columns = {
         key: _read_column(f"covariates[{key!r}]", column, rows, places, times, count)
         for key, column in table.items()
     }
     return [{key: each[i] for key, each in columns.items()} for i in range(len(places))]
+
+
+def covariates_by_row(
+    covariates: Any, rows: Rows, places: list[np.ndarray], times: list[Any], count: int
+) -> list[Covariates]:
+    """The same for independent trials, where each has an entry for every row."""
+    if covariates is None or isinstance(covariates, list | tuple):
+        own = read_covariates(covariates, rows, places, times, count)
+        return [
+            {key: _repeated(key, entry, len(its)) for key, entry in each.items()}
+            for each, its in zip(own, places, strict=True)
+        ]
+
+    def read(key: Any, column: Any) -> np.ndarray:
+        name = f"covariates[{key!r}]"
+        if is_input(column) or np.ndim(column) == 0:
+            return _repeated(key, _read_entry(name, column), count)
+        values = _in_order(name, column, rows, count)
+        if not (is_given := np.isfinite(values).reshape(count, -1).all(axis=1)).all():
+            row = np.argmin(is_given)
+            raise ValueError(f"`{name}[{row}]` is {values[row]}. Fill it in, or drop that trial.")
+        return values
+
+    columns = {key: read(key, column) for key, column in _as_table(covariates, rows).items()}
+    return [{key: column[each] for key, column in columns.items()} for each in places]
+
+
+def _repeated(key: Any, entry: Any, count: int) -> Any:
+    if is_input(entry):
+        raise TypeError(
+            f"The covariate {key!r} is an `Input`, and those of trials are numbers. Put one "
+            "`Input` in `args`, with a column for each condition, and pick one by a covariate."
+        )
+    return numpy_for(entry).broadcast_to(entry, (count, *entry.shape))
+
+
+def _as_table(covariates: Any, rows: Rows) -> Any:
+    table = as_mapping(rows.first_in(covariates))
+    if table is None and isinstance(getattr(covariates, "name", None), str):
+        table = {covariates.name: covariates}
+    if table is None:
+        raise TypeError(f"`covariates` must be {_FORMS}, whose columns have names.")
+    return table
 
 
 def _read_list(covariates: Any, times: list[Any]) -> list[Covariates]:
@@ -71,17 +110,7 @@ def _as_numbers(name: str, column: Any) -> np.ndarray:
     return np.asarray(column, np.int64) if is_whole else values
 
 
-def _read_column(
-    name: str,
-    column: Any,
-    rows: Rows,
-    places: list[np.ndarray],
-    times: list[Any],
-    count: int,
-) -> list[Any]:
-    """A constant for each series; or, if it varies within any, an `Input` that is held."""
-    if is_input(column) or np.ndim(column) == 0:
-        return [_read_entry(name, column)] * len(places)
+def _in_order(name: str, column: Any, rows: Rows, count: int) -> np.ndarray:
     if is_traced(column):
         raise TypeError(
             f"`{name}` is traced. Close over the table, or give a list of dictionaries."
@@ -94,6 +123,21 @@ def _read_column(
         raise ValueError(
             f"`{name}` has {len(values)} rows, and the data have {count}. Give {_FORMS}."
         )
+    return values
+
+
+def _read_column(
+    name: str,
+    column: Any,
+    rows: Rows,
+    places: list[np.ndarray],
+    times: list[Any],
+    count: int,
+) -> list[Any]:
+    """A constant for each series; or, if it varies within any, an `Input` that is held."""
+    if is_input(column) or np.ndim(column) == 0:
+        return [_read_entry(name, column)] * len(places)
+    values = _in_order(name, column, rows, count)
     is_given = np.isfinite(values).reshape(count, -1).all(axis=1)
     for each in places:
         if not is_given[each].any():

@@ -68,7 +68,7 @@ class Data:
             places, count = [part.rows for part in parts], len(ts)
         _warn_of_like_labels([part.label for part in parts])
         times = [part.given_times for part in parts]
-        own = read_covariates(covariates, rows, places, times, count)
+        own = self._read_covariates(covariates, rows, places, times, count)
         check_room_in(args, own[0])
         self.clock = Clock(times, time_unit, time_origin)
         self._on_clock: dict[int, Any] = {}
@@ -79,6 +79,32 @@ class Data:
             )
             for part, each in zip(parts, own, strict=True)
         ]
+
+    def _rows_in_use(self, times: Any, table: Any) -> np.ndarray:
+        return rows_in_use(times, table)
+
+    def _check_times(self, name: str, times: Any, rows: np.ndarray, remedy: str | None) -> None:
+        check_times(name, times, rows, remedy)
+
+    def _read_covariates(
+        self, covariates: Any, rows: Rows, places: list[np.ndarray], times: list[Any], count: int
+    ) -> list[Covariates]:
+        return read_covariates(covariates, rows, places, times, count)
+
+    def _series(
+        self,
+        label: Any,
+        suffix: str,
+        rows: np.ndarray,
+        times: Any,
+        table: Any,
+        remedy: str | None = None,
+    ) -> Series:
+        """Make a series of these rows of a table. `remedy` is the advice for unsorted times."""
+        if len(rows) < len(times):
+            times, table = times[rows], table[rows]
+        self._check_times(f"ts{suffix}", times, rows, remedy)
+        return Series(label, suffix, rows, times, table)
 
     def _read_list(self, ts: Any, ys: Any, labels: Any, series: Any) -> list[Series]:
         if series is not None:
@@ -96,17 +122,19 @@ class Data:
                 self.form = form
             table = in_form_of(self.form, f"ys{suffix}", table, form)
             label = None if labels is None else labels[i]
-            parts.append(_series(label, suffix, rows_in_use(times, table), times, table))
+            parts.append(self._series(label, suffix, self._rows_in_use(times, table), times, table))
         return parts
 
     def _read_long(self, ts: Any, ys: Any, series: Any, rows: Rows) -> list[Series]:
         times = as_times("ts", ts)
         table, self.form = read_values("ys", ys, rows, times)
-        used = rows_in_use(times, table)
+        used = self._rows_in_use(times, table)
         if series is None:
-            return [_series(None, "", used, times, table)]
+            return [self._series(None, "", used, times, table)]
         return [
-            _series(label, "", places, times, table, f"Sort the rows of series {label!r} by time")
+            self._series(
+                label, "", places, times, table, f"Sort the rows of series {label!r} by time"
+            )
             for label, places in _rows_by_label(series, rows, used, len(times)).items()
         ]
 
@@ -184,16 +212,6 @@ class Data:
         if count < 1:
             raise ValueError("`ys` has no values to fit, beyond any first point. Give more data.")
         return count
-
-
-def _series(
-    label: Any, suffix: str, rows: np.ndarray, times: Any, table: Any, remedy: str | None = None
-) -> Series:
-    """Make a series of these rows of a table. `remedy` is the advice for unsorted times."""
-    if len(rows) < len(times):
-        times, table = times[rows], table[rows]
-    check_times(f"ts{suffix}", times, rows, remedy)
-    return Series(label, suffix, rows, times, table)
 
 
 def _warn_of_like_labels(labels: list[Any]) -> None:

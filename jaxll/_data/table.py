@@ -34,6 +34,17 @@ _MOST_REMEMBERED = 1024
 _lengths: dict[Hashable, list[int]] = {}
 
 
+class Conditions(eqx.Module):
+    """The distinct covariates of independent trials, in the order of their series."""
+
+    of_row: Any
+    """Each row's condition, or −1 for a spare row."""
+    series: Any
+    values: Covariates
+    most: int = eqx.field(static=True)
+    """Of one series."""
+
+
 class Table(eqx.Module):
     """All the series, end to end. Row k is reached by a step of `gaps[k]` from `starts[k]`.
 
@@ -53,6 +64,8 @@ class Table(eqx.Module):
     """One row in the user's shape: the first that is complete, if any is."""
     is_complete: bool | None = eqx.field(static=True)
     """Whether no value is missing, or None where the data are traced."""
+    conditions: Conditions | None = None
+    """Where the rows are independent trials."""
 
 
 class Tabulation:

@@ -68,6 +68,14 @@ def filter_states(
         particles: With `key`, run the particle filter of `simulated_log_likelihood` instead. It
             gives the filtered state with its quantiles, and forecasts. It cannot be traced.
         substeps: By default 1, or 4 with `particles`.
+
+    A forecast does not depend on which other times are asked for. A simulated one takes 1,024 to
+    16,384 paths, and `4 * substeps` steps in a typical gap of the data.
+
+    A filtered mean that falls outside `lower` or `upper` is moved to the nearest bound. The
+    smoothed mean is that of a Gaussian, and may lie outside. Beside the warnings of
+    `log_likelihood`, it warns if a component's mean is typically off by half a standard deviation,
+    even if the data do not depend on that component.
     """
     data = Data(
         ts,

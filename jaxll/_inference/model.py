@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 
 from jaxll._base.tracers import PyTree
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import Effort
-from jaxll._compiler.cache.widening import InFloat64
+from jaxll._compiler.cache.widening import widened
 from jaxll._data.table import Table
 from jaxll._linalg.pade import Pade
 from jaxll._model.emission import Emission
 from jaxll._model.observation import Observation
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
 from jaxll._schemes.moment import MomentLL
@@ -29,7 +29,7 @@ _EFFORTS = ((2**10, Effort.LEAST), (2**17, Effort.LESS))
 
 class Model(eqx.Module):
     sde: SDE
-    observation: Observation | Emission | None
+    observation: Observation | Emission | Passage | None
     scheme: Scheme
     substeps: int = eqx.field(static=True)
     is_x64_off: bool = eqx.field(static=True)
@@ -38,10 +38,7 @@ class Model(eqx.Module):
     """Whether many filters run side by side, under `vmap`."""
 
     def in_float64(self) -> "Model":
-        def wrapped(node: Any) -> Any:
-            return InFloat64(node, self.is_x64_off) if callable(node) else node
-
-        sde, observation = jax.tree.map(wrapped, (self.sde, self.observation), is_leaf=callable)
+        sde, observation = widened((self.sde, self.observation), self.is_x64_off)
         return replace(self, sde=sde, observation=observation)
 
 

@@ -7,7 +7,7 @@ does it stay in float32.
 import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._accuracy.time_error import FAINT_IN_A_FIT, scattered, survey, times_to_survey
-from jaxll._base.arithmetic import working_dtype
+from jaxll._base.arithmetic import in_dtype, working_dtype
 from jaxll._base.faults import Fault, explain
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.validation import as_count, check_instance
@@ -29,6 +29,7 @@ from jaxll._data.data import Data, repeated_time
 from jaxll._data.instants import with_order_kept
 from jaxll._data.signals import inputs_in, over_inputs
 from jaxll._data.table import Table, Tabulation
+from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.gaussian.linearisation import Doubt, doubt_about
 from jaxll._inference.gaussian.skewness import Skewness, skewness_of
 from jaxll._inference.matching import match_columns
@@ -38,6 +39,7 @@ from jaxll._inference.unread import warn_of_unread_doses
 from jaxll._model.emission import Emission
 from jaxll._model.limits import recorded_in
 from jaxll._model.observation import Observation, has_limits
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._model.stops import as_inputs, stops_for
 from jaxll._schemes.base import Scheme
@@ -64,15 +66,7 @@ class FittingProblem:
     ) -> None:
         _check_model(sde, observation, scheme, is_simulated)
         data.warn_outside_inputs(None if future is None else future[-1])
-        self.data, is_outermost = data, is_outside_any_trace()
-        parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
-        given = {
-            each.dtype
-            for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
-        }
-        self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
-        self._is_outermost, is_x64_off = is_outermost, is_outermost and not is_x64_on()
-        dtype = np.dtype("float64" if is_outermost or is_x64_on() else "float32")
+        dtype, is_x64_off = self._choose_precision(data)
         self.has_limits = _check_limits(data, observation)
         match_columns(data, sde, observation, self.result_dtype)
         if observation is None:
@@ -91,14 +85,26 @@ class FittingProblem:
         if stops := stops_for(inputs_in(sde), called):
             self._tabulate(replace(model, sde=sde.with_stops(stops)), dtype)
 
+    def _choose_precision(self, data: Data) -> tuple[np.dtype, bool]:
+        """The dtype of the programs, and whether it is wider than the user's setting allows."""
+        self.data, self._is_outermost = data, is_outside_any_trace()
+        parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
+        given = {
+            each.dtype
+            for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
+        }
+        self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
+        dtype = np.dtype("float64" if self._is_outermost or is_x64_on() else "float32")
+        return dtype, self._is_outermost and not is_x64_on()
+
     def _tabulate(self, model: Model, dtype: np.dtype) -> None:
         name = jax.tree.structure(model) if self._is_outermost else None
         is_exact, held = model.observation is None, as_inputs(model.sde.stops)
         self.tabulation = Tabulation(self.data, dtype, is_exact, name, held)
         self.table = self.tabulation.table
-        self.args, self.model = (_in_dtype(each, dtype) for each in (self.tabulation.args, model))
+        self.args, self.model = (in_dtype(each, dtype) for each in (self.tabulation.args, model))
 
-    def given(self, args: PyTree, vectors: np.ndarray | None = None) -> "FittingProblem":
+    def given(self, args: PyTree, vectors: np.ndarray | None = None) -> Self:
         """With other `args`; or with a template of them, and each series' vector to fill it."""
         other, table = copy.copy(self), self.table
         other.args = args
@@ -110,6 +116,30 @@ class FittingProblem:
             }
             other.table = replace(table, covariates=own, distinct_gaps=None)
         return other
+
+    def with_substeps(self, substeps: int) -> Self:
+        other = copy.copy(self)
+        other.model = replace(self.model, substeps=substeps)
+        return other
+
+    def substeps_needed(self) -> int:
+        """At its `args`. For a time series that is the user's choice."""
+        return self.model.substeps
+
+    def bias(self) -> float:
+        """What is known of the error that its substeps put in the log-likelihood, at its `args`."""
+        return 0.0
+
+    def work_of(self, length: Any, d: int) -> Any:
+        """That of a series of this many rows, in units of about a fifth of a microsecond."""
+        return length * self.model.substeps * (d**2 + 1.0) + 10
+
+    def log_likelihood(self) -> Any:
+        """At its `args`, with every check. Inside `precision()`."""
+        total = _total(self.args, self.model, self.table)
+        doubt = self.doubt(self.args, total)
+        self.check(total, doubt and doubt.note())
+        return total.value
 
     def precision(self) -> AbstractContextManager[Any]:
         return enable_x64(True) if self._is_outermost else nullcontext()
@@ -204,6 +234,11 @@ class FittingProblem:
         )
 
 
+@compiled_for_table
+def _total(args: PyTree, model: Model, table: Table) -> Total:
+    return gaussian_scores(StateSpace(model, table, args)).total()
+
+
 @compiled
 def _times_closed_over(args: PyTree, model: Model, table: Table) -> list[Any]:
     return StateSpace(model, table, args).system.times_closed_over()
@@ -241,6 +276,11 @@ def _misses_time(
 def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
     check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
     check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
+    if isinstance(observation, Passage):
+        raise ValueError(
+            "The rows of a `Passage` are trials, with no state to filter and an exact likelihood. "
+            "Use `log_likelihood`, `fit` or `posterior`."
+        )
     if observation is not None:
         example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
         check_instance("observation", observation, (Observation, Emission), example)
@@ -249,7 +289,7 @@ def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool)
         raise ValueError(
             f"`sde` has {cause}, and no likelihood here allows for that. Match statistics of the "
             "data to those of `expectation`, or fit a model without it to data that it does not "
-            "affect."
+            "affect. For the times at which walls were touched, give `observation=Passage(start)`."
         )
     if not is_simulated and (sde.jumps or isinstance(observation, Emission)):
         cause = "`sde` has jumps" if sde.jumps else "`observation` is an `Emission`"
@@ -268,15 +308,6 @@ def _check_limits(data: Data, observation: Observation | Emission | None) -> boo
             "`observation=Observation(measure, noise, prior)`; its `noise` may be 0."
         )
     return has_limits(observation, covariates) or has_limits(observation, data.args)
-
-
-def _in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
-    def cast(leaf: Any) -> Any:
-        if not (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)):
-            return leaf
-        return leaf.astype(dtype) if is_traced(leaf) else np.array(leaf, dtype)
-
-    return jax.tree.map(cast, tree)
 
 
 def _warn_of_rounding(data: Data) -> None:

@@ -16,6 +16,8 @@ from jaxll._inference.predictive.design import as_given, objective_of, redesigne
 from jaxll._inference.predictive.programs import censored_data
 from jaxll._inference.predictive.study import Study
 from jaxll._inference.problem import FittingProblem
+from jaxll._inference.trials.problem import TrialProblem
+from jaxll._inference.trials.replicates import simulate_trials
 from jaxll._random.bits import as_key, seed_of
 
 if TYPE_CHECKING:
@@ -41,13 +43,17 @@ def simulate_fit(
             "`Fit.simulate` cannot be traced. For many sets of data, give `replicates`."
         )
     count = 1 if replicates is None else as_count("replicates", replicates)
-    problem = objective.problem
-    if ts is not None:
-        problem = redesigned(problem, ts, ys, series, covariates)
-    elif any(each is not None for each in (ys, series, covariates)):
+    problem, design = objective.problem, {"ys": ys, "series": series, "covariates": covariates}
+    if ts is None and any(each is not None for each in design.values()):
         raise TypeError(
             "`ys`, `series` and `covariates` belong to a new design. Give its `ts` too."
         )
+    if isinstance(problem, TrialProblem):
+        substeps = None if substeps is None else as_count("substeps", substeps)
+        given = None if replicates is None else count
+        return simulate_trials(objective, result._values, key, given, substeps, ts, **design)
+    if ts is not None:
+        problem = redesigned(problem, ts, **design)
     values = replicated(result, problem, key, count, substeps)
     return as_given(problem.data, values[0] if replicates is None else values, reading_of(result))
 

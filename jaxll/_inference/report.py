@@ -83,6 +83,31 @@ class Fit:
             intervals and profiles then allow for that. Otherwise they rest on the inverse Hessian.
         random: With `random`, the `RandomEffects`; otherwise None.
         log_prior: With `priors`, their log density at the estimates; otherwise None.
+
+    For a linear model, and with `particles`, the errors come from the Hessian H. Otherwise they are
+    sandwich errors, H⁻¹JH⁻¹, where J sums the outer products of the rows' gradients; or of the
+    series', with a hidden state and many series. J is too small on few rows or with heavy tails, so
+    the sandwich is never taken below H⁻¹ in any direction. AIC and BIC are those of the Gaussian
+    likelihood. A pickled `Fit` keeps everything but its model and data, so it cannot `profile`.
+
+    A note may say any of these:
+
+    - It has not converged: the estimates are over 0.1 standard errors from a maximum.
+    - It is on a plateau: the likelihood is level one way and falls the other, and a search along it
+      found nothing higher.
+    - An estimate is at a bound. It has no standard error, and the others are conditional on it.
+    - The Hessian is singular: the data do not determine the named parameters.
+    - The transitions are too long: four times the `substeps` would move an estimate by over half a
+      standard error.
+    - The Gaussian approximation matters, by the check that `log_likelihood` describes. `fit` also
+      makes that check at the starting `args`, and notes it if the loss there could account for the
+      fit's gain. And it notes it if the noise may depend on a component that is not measured, and
+      large residuals come in runs. Those two catch a search that runs to where the filter takes the
+      state to be known, as Heston's model does to a correlation of −1.
+    - The model varies in time between the observations, where no step sees it.
+    - Rows are far from the prediction: their residuals pass 8, or 12 times the others' robust
+      spread.
+    - There are duplicates: most repeated times repeat their values too.
     """
 
     args: PyTree
@@ -104,6 +129,8 @@ class Fit:
     """Each free parameter's standard error, over what the Hessian alone gives."""
     random: RandomEffects | None = None
     log_prior: float | None = None
+    _bias: float = 0.0
+    """What the search's own log-likelihood has beyond the one that is reported."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_objective": None}
@@ -140,7 +167,7 @@ class Fit:
             )
         if self._widening is not None:
             score *= np.fmax(self._widening[self.names.index(self._rows[place].name)], 1)
-        peak = Peak(self._values, self.log_likelihood + (self.log_prior or 0))
+        peak = Peak(self._values, self.log_likelihood + self._bias + (self.log_prior or 0))
         with (
             unchanging_functions(),
             objective.problem.precision(),
@@ -180,6 +207,13 @@ class Fit:
                 first row of each series of exact data, every value is given.
             substeps: The steps between two rows. By default a pilot run finds how many are needed.
                 A linear model with no jumps is exact in one.
+
+        With a `Passage` it returns the pair `ts, ys` of new trials, with times in the model's unit.
+        A trial that did not end keeps its deadline, and the others draw one from Kaplan and Meier's
+        estimate over all the data. With none, a trial is left unfinished at eight times the longest
+        time. On another design, `ts` is how long each trial is watched.
+
+        The values include the error of measurement, but not that of the estimates.
         """
         design = {"ts": ts, "ys": ys, "series": series, "covariates": covariates}
         return simulate_fit(self, key, replicates, **design, substeps=substeps)

@@ -136,6 +136,9 @@ class States(eqx.Module):
         Their law is the smoother's Gaussian one, which is exact for a linear model with no limits.
         For a `lamperti` model it is Gaussian before `inverse`. A value that falls outside `lower`
         or `upper` is moved onto it, with a warning. Give each series a key of its own.
+
+        Pickled `States` can be sampled too, unless `inverse` has a loop or a branch. Those from
+        `particles` cannot be sampled.
         """
         key, count = as_key(key), as_count("count", count)
         with enable_x64(True) if is_outside_any_trace() else nullcontext():

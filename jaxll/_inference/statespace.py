@@ -21,6 +21,7 @@ from jaxll._model.lamperti import bind
 from jaxll._model.layout import as_columns
 from jaxll._model.limits import censored
 from jaxll._model.observation import Observation, Sensor, has_limits, is_covariance, read_prior
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._model.system import System
 from jaxll._schemes.profiles import check_memory
@@ -81,6 +82,7 @@ class StateSpace:
 
     def __init__(self, model: Model, table: Table, args: PyTree) -> None:
         self.model = model = model.in_float64() if table.ys.dtype == jnp.float64 else model
+        assert not isinstance(model.observation, Passage)
         self.table, self.present, self._args = table, ~jnp.isnan(table.ys), args
         self.is_exact, args = model.observation is None, with_covariates(args, table.covariates, 0)
         if model.observation is None:
@@ -157,7 +159,7 @@ class StateSpace:
 
     def _prior(self, series: Array) -> tuple[GaussianState, Array]:
         system, observation = self.system_of(series), self.model.observation
-        assert observation is not None
+        assert isinstance(observation, Observation | Emission)
         mean, covariance = read_prior(observation.prior, system.args, system.dtype)
         users = system.layout.flatten("prior", mean)
         prior = linearised(system.inward, GaussianState(users, covariance))

@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxll._base.tracers import PyTree
 from jaxll._data.covariates import with_covariates
-from jaxll._data.table import Table, Tabulation
+from jaxll._data.table import Conditions, Table, Tabulation
 
 
 class Extents(NamedTuple):
@@ -42,5 +43,14 @@ def one_series(args: PyTree, table: Table, extent: Extents, length: int) -> tupl
         series=jnp.zeros_like(offsets),
         covariates={},
         distinct_gaps=None,
+        conditions=table.conditions and _own(table.conditions, rows, is_spare),
     )
     return with_covariates(args, table.covariates, jnp.asarray(table.series)[extent.first]), own
+
+
+def _own(conditions: Conditions, rows: Array, is_spare: Array) -> Conditions:
+    """Those of the series with these rows. Spares repeat its last."""
+    of_row = jnp.asarray(conditions.of_row)[rows]
+    taken = jnp.minimum(of_row.min() + jnp.arange(conditions.most), of_row.max())
+    values = jax.tree.map(lambda each: jnp.asarray(each)[taken], conditions.values)
+    return Conditions(jnp.where(is_spare, -1, of_row - of_row.min()), 0 * taken, values, len(taken))

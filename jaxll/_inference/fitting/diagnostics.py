@@ -53,6 +53,8 @@ def note_on_outliers(problem: FittingProblem, residuals: np.ndarray) -> str | No
 
 def note_on_duplicates(problem: FittingProblem) -> str | None:
     """Replicates may agree by chance, but if most do, the rows were copied."""
+    if problem.table.conditions is not None:
+        return None
     repeats, copies, first, every = 0, 0, "", problem.data.series
     ends = np.cumsum([len(series.ts) for series in every])
     flags = np.split(problem.is_censored[problem.tabulation.places], ends[:-1])

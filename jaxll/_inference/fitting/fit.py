@@ -9,7 +9,7 @@ from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.warnings import warn
 from jaxll._compiler.internals import eval_context
 from jaxll._compiler.surroundings import entry_point
-from jaxll._data.data import Data
+from jaxll._inference.dispatch import read_problem
 from jaxll._inference.fitting.maximum import Outcome, maximise, notes_on_model, notes_on_search
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.fitting.parameters import Parameters
@@ -18,10 +18,10 @@ from jaxll._inference.model import DEFAULT_SCHEME
 from jaxll._inference.particles.likelihood import sampling_for
 from jaxll._inference.population.objective import PopulationObjective
 from jaxll._inference.population.result import random_effects
-from jaxll._inference.problem import FittingProblem
 from jaxll._inference.report import Fit, Row
 from jaxll._model.emission import Emission
 from jaxll._model.observation import Observation
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._schemes.base import Scheme
 
@@ -35,7 +35,7 @@ def fit(
     args: PyTree,
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: Any = (),
-    observation: Observation | Emission | None = None,
+    observation: Observation | Emission | Passage | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     substeps: int | None = None,
     time_unit: Any = None,
@@ -76,26 +76,28 @@ def fit(
             `"sd(ka)"` and `"corr(CL,V)"`. A dictionary gives each a standard deviation to start at.
         priors: By name, a function that gives a parameter's log density, or an object that has
             `log_prob`. The estimates are then the posterior's mode.
+
+    `Fit` explains the errors and the notes. With over 500 parameters no standard errors are
+    computed, and with over 40 no plateau is searched. A change of `fixed`, of bounds or of a few
+    rows compiles nothing. `bounds`, `fixed`, `priors` and `Fit.profile` also take the names of
+    spreads. `random` is refused with `particles` or an `optimizer`.
+
+    With `particles`, a note says if Monte Carlo error moves an estimate by over 0.3 standard
+    errors, judged from six other keys, or passes 2 in the log-likelihood. The memory of a fit by
+    the particle filter also holds 2d + 4 numbers for each particle and row.
     """
     if is_traced((ts, ys, args, covariates)):
         raise TypeError("`fit` cannot be traced. Under `jit` or `vmap`, use `log_likelihood`.")
-    data = Data(
-        ts,
-        ys,
-        args,
-        series=series,
-        covariates=covariates,
-        time_unit=time_unit,
-        time_origin=time_origin,
-    )
+    layout = {"covariates": covariates, "time_unit": time_unit, "time_origin": time_origin}
     with eval_context():
         is_simulated = particles is not None or key is not None
-        problem = FittingProblem(
-            sde, data, observation, scheme, substeps, is_simulated=is_simulated
+        kind = {"is_simulated": is_simulated, "has_effects": random is not None}
+        problem = read_problem(
+            sde, ts, ys, args, observation, scheme, substeps, series=series, **layout, **kind
         )
         parameters = Parameters(args, bounds, fixed, random)
         priors_read = read_priors(priors, parameters, problem.model.is_x64_off)
-        observations = data.count_values(conditional=observation is None)
+        observations = problem.data.count_values(conditional=observation is None)
         with problem.precision(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             sampling = sampling_for(problem, key, particles) if is_simulated else None
             found = maximise(
@@ -121,7 +123,7 @@ def _report(objective: Objective, outcome: Outcome, observations: int) -> Fit:
         limits = parameters.lower[place], parameters.upper[place]
         rows[place] = Row(parameters.names[place], values[place], error, remark, *limits)
     log_prior = float(objective.priors.with_gradient(values)[0]) if objective.priors else None
-    random = None
+    random, bias = None, objective.problem_at(values).bias()
     if isinstance(objective, PopulationObjective):
         own, labels = objective.effects_at(values), objective.problem.data.labels
         random = random_effects(parameters, labels, values, own, objective.nodes_at(values))
@@ -130,7 +132,7 @@ def _report(objective: Objective, outcome: Outcome, observations: int) -> Fit:
         stderr=parameters.shaped(stderr, fixed_value=0.0),
         covariance=outcome.reported,
         names=tuple(parameters.names[place] for place in parameters.free),
-        log_likelihood=outcome.peak.height - (log_prior or 0),
+        log_likelihood=outcome.peak.height - (log_prior or 0) - bias,
         observations=observations,
         converged=outcome.is_close and not outcome.on_plateaus,
         steps=outcome.steps,
@@ -143,4 +145,5 @@ def _report(objective: Objective, outcome: Outcome, observations: int) -> Fit:
         _widening=stderr / np.sqrt(np.diag(outcome.covariance)),
         random=random,
         log_prior=log_prior,
+        _bias=bias,
     )

@@ -56,10 +56,15 @@ def maximise(
     priors.check_start(parameters.inside(start))
     if not (problem.model.sde.jumps or isinstance(problem.model.observation, Emission)):
         kind = PopulationObjective if parameters.effects else Objective
-        objective = kind(problem, parameters, priors)
-        run = partial(_searched, objective, optimizer, max_steps)
-        search, steps = _best_of(objective, run, start, starts)
-        start, starts = _all_values(objective, search), 1
+        # Trials choose their own grid: the search goes on from its end until that is fine enough.
+        while True:
+            objective = kind(problem, parameters, priors)
+            run = partial(_searched, objective, optimizer, max_steps)
+            search, steps = _best_of(objective, run, start, starts, steps)
+            start, starts = _all_values(objective, search), 1
+            if (needed := objective.problem_at(start).substeps_needed()) <= problem.model.substeps:
+                break
+            problem = problem.with_substeps(needed)
     if sampling is not None:
         objective = SimulatedObjective(problem, parameters, priors, sampling)
         run = partial(_searched, objective, optimizer, max_steps)

@@ -13,14 +13,14 @@ from jaxll._base.tracers import PyTree
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import Effort
 from jaxll._data.table import Table
+from jaxll._inference.dispatch import bound, smooth_scores
 from jaxll._inference.fitting.optimise import Search
 from jaxll._inference.fitting.parameters import Box, Parameters, Template
 from jaxll._inference.fitting.priors import Priors
-from jaxll._inference.gaussian.filter import gaussian_scores
-from jaxll._inference.likelihood import total_log_density
-from jaxll._inference.model import Model, effort_for
+from jaxll._inference.model import Model, compiled_for_table, effort_for
 from jaxll._inference.problem import FittingProblem
 from jaxll._inference.statespace import StateSpace, Total
+from jaxll._inference.trials.scores import Trials
 
 _MANY_SERIES = 10
 # With more free parameters, compiling a gradient is quicker than differences.
@@ -38,12 +38,15 @@ class Form(eqx.Module):
 
 
 class Filter(eqx.Module):
-    """How the likelihood is found. This one is the extended Kalman filter."""
+    """How the likelihood is found. This one is the extended Kalman filter, or else exact."""
 
-    def total(self, space: StateSpace) -> tuple[Total, Any]:
+    def total(self, space: StateSpace | Trials) -> tuple[Total, Any]:
         """With whatever else the filter reports: here, the model's `Form`."""
-        flags = space.has_exact_transitions, space.is_gaussian, space.may_hide_noise
-        return gaussian_scores(space).total(), Form(*flags, space.system.d)
+        # Trials have their true law, as a linear model has, and their grid is checked apart.
+        flags = True, True, False
+        if isinstance(space, StateSpace):
+            flags = space.has_exact_transitions, space.is_gaussian, space.may_hide_noise
+        return smooth_scores(space).total(), Form(*flags, space.system.d)
 
     def effort(self, table: Table) -> Effort:
         return effort_for(table)
@@ -58,7 +61,7 @@ def _with_gradient(
     static = []
 
     def total(values: Array) -> tuple[Array, Any]:
-        found = method.total(StateSpace(model, table, template.filled(values)))
+        found = method.total(bound(model, table, template.filled(values)))
         arrays, others = eqx.partition(found, eqx.is_array)
         static.append(others)
         return found[0].value, arrays
@@ -66,6 +69,11 @@ def _with_gradient(
     differentiated = jax.jacfwd if method.takes_forward_mode(len(values)) else jax.grad
     gradient, arrays = differentiated(total, has_aux=True)(values)
     return gradient, *eqx.combine(arrays, static[0])
+
+
+@compiled_for_table
+def _log_likelihood(args: PyTree, model: Model, table: Table) -> Array:
+    return smooth_scores(bound(model, table, args)).total().value
 
 
 _PROGRAMS = {effort: compiled(_with_gradient, effort) for effort in Effort}
@@ -205,7 +213,7 @@ class Objective:
         return value + self.priors.with_gradient(values)[0] if self.priors else value
 
     def _log_likelihood(self, values: Any, model: Model | None) -> Array:
-        return total_log_density(self.args(values), model or self.problem.model, self._table).value
+        return _log_likelihood(self.args(values), model or self.problem.model, self._table)
 
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         """Over these parameters, from these values of them all."""

@@ -95,6 +95,18 @@ def simulated_log_likelihood(
         particles: The number of particles, or of bridges across each gap.
         substeps: The scheme's steps between two times; with jumps, two at least.
         observation: An `Observation`, or an `Emission` of any law.
+
+    An `Observation`, an `Emission`, missing values or an `Input` need the particle filter. Noise on
+    only some components is no obstacle. Doubling `substeps` divides their error by four, or by two
+    if the noise depends on the state. The exponential of the value is unbiased, which suits the
+    pseudo-marginal method.
+
+    An `Observation`'s `noise` may be 0, also with bounds, `lamperti` or a nonlinear `measure`. The
+    last substep then solves for the value. If the measure turns back where the particles are, as x²
+    does about 0, the likelihood is NaN, with a warning.
+
+    With jumps, gradients reach the rate and the parameters of continuous marks. A gap may hold up
+    to 64 jumps on average. A compensated jump's mean effect is taken over 256 stratified marks.
     """
     data = Data(
         ts,

@@ -37,7 +37,7 @@ from jaxll._inference.particles.likelihood import (
 )
 from jaxll._inference.particles.proposal import Sampling
 from jaxll._inference.problem import FittingProblem
-from jaxll._inference.statespace import StateSpace, Total
+from jaxll._inference.statespace import Total
 
 _MOST_ROUNDS, _STEPS_IN_A_ROUND = 40, 10
 # A rise that goes with a move of half a standard error.
@@ -60,7 +60,7 @@ class _ParticleFilter(Filter):
     frozen: FrozenDraws | None
     is_run_once: bool = eqx.field(static=True, default=False)
 
-    def total(self, space: StateSpace) -> tuple[Total, Simulated]:
+    def total(self, space: Any) -> tuple[Total, Simulated]:
         check_particles_fit(space, self.sampling, keeps_rows=True)
         found = summed(space, self.sampling, run_particles(space, self.sampling, self.frozen))
         return found.total, found._replace(frozen=None)

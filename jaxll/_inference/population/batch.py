@@ -11,11 +11,10 @@ from jaxtyping import Array
 from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import Effort
 from jaxll._data.table import Table
+from jaxll._inference.dispatch import bound, smooth_scores
 from jaxll._inference.fitting.parameters import Template
-from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.model import Model
 from jaxll._inference.problem import FittingProblem
-from jaxll._inference.statespace import StateSpace
 from jaxll._inference.subjects import Extents, extents_of, one_series
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import LARGEST_UNPIVOTED
@@ -38,7 +37,7 @@ def subject_log_likelihood(
     model: Model, table: Table, template: Template, length: int, vector: Vector, extent: Extents
 ) -> Scalar:
     args, own = one_series(template.filled(vector), table, extent, length)
-    return gaussian_scores(StateSpace(model, own, args)).total().value
+    return smooth_scores(bound(model, own, args)).total().value
 
 
 def mapped_over_subjects(fn: Any, model: Model, *columns: Any) -> Any:
@@ -65,7 +64,8 @@ _PROGRAM = compiled(_batch, Effort.LESS)
 
 class Batch:
     def __init__(self, problem: FittingProblem, table: Table, template: Template, d: int) -> None:
-        self._inputs, self._model, self._d = (table, template), problem.model, d
+        self._inputs, self._model = (table, template), problem.model
+        self._work_of = partial(problem.work_of, d=d)
         # A CPU is far quicker to take in turn the filters that are not written out as scalars.
         self.is_vectorised = d <= LARGEST_UNPIVOTED or jax.default_backend() != "cpu"
         self.extents = extents_of(problem.tabulation)
@@ -76,9 +76,6 @@ class Batch:
     def work(self) -> np.ndarray:
         """That of a node of each subject, in units of about a fifth of a microsecond."""
         return self._work_of(self.lengths)
-
-    def _work_of(self, length: Any) -> Any:
-        return length * self._model.substeps * (self._d**2 + 1.0) + 10
 
     def __call__(
         self, subjects: np.ndarray, vectors: np.ndarray, model: Model | None = None

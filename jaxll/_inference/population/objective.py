@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxll._data.table import Table
+from jaxll._inference.dispatch import bound
 from jaxll._inference.fitting.curvature import Loss
 from jaxll._inference.fitting.diagnostics import listed
 from jaxll._inference.fitting.objective import Filter, Form, Objective, forward_differences
@@ -24,7 +25,7 @@ from jaxll._inference.population.rules import CENTRE, CROSS
 from jaxll._inference.population.search import CostlySearch
 from jaxll._inference.population.sites import Sites
 from jaxll._inference.problem import FittingProblem
-from jaxll._inference.statespace import StateSpace, Total
+from jaxll._inference.statespace import Total
 
 # A loss that goes with a move of half a standard error.
 _NOTABLE_LOSS = 0.125
@@ -36,7 +37,7 @@ _MOST_KEPT = 8
 
 @compiled_for_table
 def _filtered(args: Template, model: Model, table: Table) -> tuple[Total, Form]:
-    return Filter().total(StateSpace(model, table, args))
+    return Filter().total(bound(model, table, args))
 
 
 class PopulationObjective(Objective):

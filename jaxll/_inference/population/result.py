@@ -26,6 +26,22 @@ class RandomEffects:
         correlation: The effects' correlation matrix, in the order of those keys.
         series: The labels of the series, or their numbers, in the order of `values`.
         nodes: How many nodes a series' integral took, on average; 0 in a `Posterior`.
+
+    Beyond a pair of correlated effects, the fit's table has partial correlations, such as
+    `corr(V,Q|CL)`, while `correlation` has the plain ones.
+
+    The integral over the effects is exact for a linear mixed model. The ± after the log-likelihood
+    is its change from the next coarser rule, which mostly overstates the error. Sandwich errors
+    need at least ten subjects, and two for each parameter; with fewer, the errors come from the
+    Hessian. The usual notes of a `Fit` are judged with each subject at its own values, and these
+    are added:
+
+    - A spread is estimated as 0: the subjects differ in that parameter by no more than chance.
+    - There are several modes: a search from four other starts found other values of a subject's
+      effects that fit its data. The nodes cover only the highest mode.
+    - The integral changed by over 1, and by over 0.01 a subject.
+    - There is no likelihood at some effects: the model fails on over 0.1% of a subject's nodes, as
+      where a volume is negative. Those count as impossible.
     """
 
     sd: dict[str, Any]

@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxll._data.table import Table
+from jaxll._inference.dispatch import bound, smooth_scores
 from jaxll._inference.fitting.effects import Effects
 from jaxll._inference.fitting.objective import Objective
 from jaxll._inference.fitting.parameters import Box, Template
 from jaxll._inference.fitting.priors import Priors
-from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.model import Model
 from jaxll._inference.population.batch import mapped_over_subjects, subject_log_likelihood
 from jaxll._inference.population.objective import PopulationObjective
 from jaxll._inference.population.sites import Population, Sites, log_density_of, proposal
-from jaxll._inference.statespace import StateSpace
 from jaxll._inference.subjects import Extents
 from jaxll._linalg.basics import Matrix, Scalar, Vector
 
@@ -93,8 +92,8 @@ class Target(eqx.Module):
         u, values = self._values(position.x)
         density, vector = self.priors.log_density(values), values[self.template.entries()]
         if (subjects := self.subjects) is None:
-            space = StateSpace(self.model, self.table, self.template.filled(vector))
-            density += gaussian_scores(space).total().value
+            space = bound(self.model, self.table, self.template.filled(vector))
+            density += smooth_scores(space).total().value
         else:
             effects, of_effects = subjects.placed(u, values, position.z)
             vectors = jnp.tile(vector, (len(effects), 1))

@@ -13,8 +13,8 @@ from jaxll._base.validation import as_count
 from jaxll._base.warnings import warn
 from jaxll._compiler.internals import eval_context
 from jaxll._compiler.surroundings import entry_point
-from jaxll._data.data import Data
 from jaxll._execution.progress import new_bar
+from jaxll._inference.dispatch import read_problem
 from jaxll._inference.fitting.diagnostics import listed, note_on_duplicates
 from jaxll._inference.fitting.maximum import maximise, notes_on_model
 from jaxll._inference.fitting.objective import Objective
@@ -32,9 +32,9 @@ from jaxll._inference.posterior.sampler import (
     convergence,
     warm_up_length,
 )
-from jaxll._inference.problem import FittingProblem
 from jaxll._model.emission import Emission
 from jaxll._model.observation import Observation
+from jaxll._model.passage import Passage
 from jaxll._model.sde import SDE
 from jaxll._random.bits import as_key
 from jaxll._schemes.base import Scheme
@@ -64,7 +64,7 @@ def posterior(
     bounds: dict[Any, tuple[Any, Any]] | None = None,
     fixed: Any = (),
     random: Any = None,
-    observation: Observation | None = None,
+    observation: Observation | Passage | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     substeps: int | None = None,
     time_unit: Any = None,
@@ -90,6 +90,10 @@ def posterior(
         warmup: How many draws each chain first spends on tuning its steps.
         acceptance: The mean acceptance that the tuning aims at. A higher one shortens the steps.
         progress: Whether to show a bar. By default it does, if tqdm is installed.
+
+    A prior is a density of the parameter itself, cut to its `bounds`. Name the prior of a spread as
+    in the table, such as `"sd(CL)"` or `"corr(CL,V)"`. For a nonlinear model the likelihood is the
+    Gaussian approximation, and `fit`'s notes on that are repeated.
     """
     if is_traced((ts, ys, args, covariates, key)):
         raise TypeError(
@@ -110,17 +114,10 @@ def posterior(
             f"{draws} and {acceptance}."
         )
     blackjax()
-    data = Data(
-        ts,
-        ys,
-        args,
-        series=series,
-        covariates=covariates,
-        time_unit=time_unit,
-        time_origin=time_origin,
-    )
+    layout = {"covariates": covariates, "time_unit": time_unit, "time_origin": time_origin}
     with eval_context():
-        key, problem = as_key(key), FittingProblem(sde, data, observation, scheme, substeps)
+        key, layout = as_key(key), {**layout, "series": series, "has_effects": random is not None}
+        problem = read_problem(sde, ts, ys, args, observation, scheme, substeps, **layout)
         parameters = Parameters(args, bounds, fixed, random)
         # In the unbounded coordinates, the mode is never at a bound.
         density = read_priors(priors, parameters, problem.model.is_x64_off).unbounded(parameters)

@@ -23,6 +23,15 @@ class Posterior:
         by_name: The draws of each free parameter, by its name in the table.
         random: With `random`, the `RandomEffects`; otherwise None.
         notes: What the reader must know. Each is also a warning.
+
+    A note may say any of these:
+
+    - The chains disagree: R̂ passes 1.01, or 1.05 for a subject's own value. Raise `draws` and
+      `warmup`, and if it stays, narrow the priors.
+    - There are under 400 effective draws. Raise `draws`.
+    - Some draws diverged. Raise `acceptance` towards 1.
+    - Over 1% of the trajectories were cut at 1,024 steps. Give a prior to the parameter that the
+      data do not determine.
     """
 
     draws: PyTree

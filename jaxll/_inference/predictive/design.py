@@ -40,10 +40,8 @@ def redesigned(
 ) -> FittingProblem:
     """The problem with these times, whose data are present wherever a value is wanted."""
     old, model, is_exact = fitted.data, fitted.model, fitted.model.observation is None
-    if ys is None:
-        is_listed = isinstance(ts, list | tuple) and any(map(np.ndim, ts))
-        ys = [_blank(each) for each in ts] if is_listed else _blank(ts)
-    unit, origin = _unit_of(old), old.clock.origin
+    ys = blank_like(ts) if ys is None else ys
+    unit, origin = unit_of(old), old.clock.origin
     data = Data(
         ts, ys, old.args, series=series, covariates=covariates, time_unit=unit, time_origin=origin
     )
@@ -74,13 +72,15 @@ def redesigned(
         ) from error
 
 
-def _unit_of(data: Data) -> str | None:
+def unit_of(data: Data) -> str | None:
     if data.series[0].given_times.dtype.kind not in "Mm":
         return None
     return f"{np.format_float_positional(data.clock._seconds)} seconds"
 
 
-def _blank(ts: Any) -> np.ndarray:
+def blank_like(ts: Any) -> Any:
+    if isinstance(ts, list | tuple) and any(map(np.ndim, ts)):
+        return list(map(blank_like, ts))
     return np.full(np.shape(ts), np.nan)
 
 

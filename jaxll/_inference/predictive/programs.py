@@ -32,7 +32,7 @@ from jaxll._inference.statespace import StateSpace, linearised
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.factor import psd_factor
 from jaxll._model.layout import times_draws
-from jaxll._model.observation import read_prior
+from jaxll._model.observation import Observation, read_prior
 from jaxll._model.system import System
 from jaxll._paths.advance import StepDraws, Stepper
 from jaxll._paths.functionals.tracking import Tracker
@@ -116,7 +116,7 @@ def _first_state(
     space: StateSpace, system: System, t: Scalar, y: Vector, stream: Streams
 ) -> Vector:
     """The first row of exact data, or else a draw from the prior."""
-    if space.model.observation is None:
+    if not isinstance(space.model.observation, Observation):
         return system.inward(y)
     mean, covariance = read_prior(space.model.observation.prior, system.args, system.dtype)
     prior = linearised(

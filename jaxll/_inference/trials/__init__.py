@@ -1,0 +1,1 @@
+"""Independent trials, each of which ends when its path touches a wall."""

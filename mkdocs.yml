@@ -17,6 +17,7 @@ nav:
   - fitting.md
   - populations.md
   - posteriors.md
+  - passage.md
   - simulated.md
   - notebooks/index.md
   - schemes.md

@@ -33,7 +33,9 @@ PAGE_TIMED = (
     "targets --only steps small_schemes to_tolerance fine_tolerance stiff_field"
     " --sizes 1 8 128 --drifts double-well network lorenz96",
     "stiff --only field-128 field-512 reactions --schemes default",
-    "passage",
+    "passage --only fits",
+    "passage --only values",
+    "passage --only nonlinear",
     "long_runs --only peers waits --names ou_8 escape_20",
     "general_noise --only heston",
     "with_walls",

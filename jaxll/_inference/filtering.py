@@ -23,7 +23,7 @@ from jaxll._inference.gaussian.smoother import Outward, chain_of, outward_of, sm
 from jaxll._inference.model import DEFAULT_SCHEME, Model, compiled_for_table
 from jaxll._inference.particles.likelihood import note_on_collapse, sampling_for
 from jaxll._inference.particles.states import filtered_by_particles
-from jaxll._inference.problem import FittingProblem
+from jaxll._inference.problem import FittingProblem, refuse_trials
 from jaxll._inference.states import Forecast, Moments, Prediction, States, moments, prediction
 from jaxll._inference.statespace import StateSpace, Total, linearised
 from jaxll._linalg.basics import Scalar
@@ -77,6 +77,7 @@ def filter_states(
     `log_likelihood`, it warns if a component's mean is typically off by half a standard deviation,
     even if the data do not depend on that component.
     """
+    refuse_trials(observation)
     data = Data(
         ts,
         ys,

@@ -53,6 +53,9 @@ _LARGEST_ROUNDING = 0.01
 class FittingProblem:
     """`args`, `model` and `table` are what a program takes, inside `precision()`."""
 
+    least_gain = 0.0
+    """In the log-likelihood, that a search should seek."""
+
     def __init__(
         self,
         sde: SDE,
@@ -273,14 +276,17 @@ def _misses_time(
     return found.is_far_too_long(FAINT_IN_A_FIT)
 
 
-def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
-    check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
-    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
+def refuse_trials(observation: Any) -> None:
     if isinstance(observation, Passage):
         raise ValueError(
             "The rows of a `Passage` are trials, with no state to filter and an exact likelihood. "
             "Use `log_likelihood`, `fit` or `posterior`."
         )
+
+
+def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
+    check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
+    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
     if observation is not None:
         example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
         check_instance("observation", observation, (Observation, Emission), example)

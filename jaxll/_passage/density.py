@@ -46,7 +46,7 @@ _ACCURACY = Accuracy(
     _relative_error,
     0.005,
     0.01,
-    "A density changed by {:.1%} on the finest grid, and may be wrong.",
+    "A density may be off by {:.1%} or more, even on the finest grid.",
 )
 
 
@@ -58,7 +58,7 @@ def passage_density(
 
     The result has a row for each time and a column for each wall. A column's integral is the chance
     that its wall is the first. The grid is refined until no value moves by 0.5%, but for those
-    under 1e-8 of the highest, and a warning says if one still moves by 1%. It computes in float64
+    under 1e-8 of the highest, and a warning says if one may still be off by 1%. It computes in float64
     whatever JAX's setting.
 
     It works under `jit`, `vmap`, `grad` and `hessian`. There it keeps to JAX's setting, the grid is

@@ -91,6 +91,10 @@ def resolved(
         if error <= accuracy.wanted:
             return Resolution(substeps, values(finer), None)
         if finer >= most and finer == 2 * substeps:
+            # The finer grid's own error is less than the change, if that is seen to fall fast.
+            with np.errstate(all="ignore"):
+                fall = accuracy.of(values(-(-substeps // 2)), values(substeps)) / error
+            error = error / 2 if 3 < fall < np.inf else error
             note = accuracy.note(error, f" Or try substeps={2 * finer}, which is slower.")
             return Resolution(finer, values(finer), note)
         wanted = substeps * (2 if error < _FAR_OFF * accuracy.wanted else 4)

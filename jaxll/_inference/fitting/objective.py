@@ -219,7 +219,9 @@ class Objective:
         """Over these parameters, from these values of them all."""
         box = self.parameters.box(free)
         loss = partial(self._loss, self._filter_near(values), free, values, box)
-        return Search(loss, box, box.unbounded(values[free]))
+        search = Search(loss, box, box.unbounded(values[free]))
+        search.least_gain = self.problem.least_gain
+        return search
 
     def _loss(
         self, method: Any, free: np.ndarray, values: np.ndarray, box: Box, u: np.ndarray

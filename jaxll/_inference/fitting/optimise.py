@@ -43,6 +43,8 @@ class Search:
     """A search in the coordinates of `box`. `point` is the best so far."""
 
     small_gradient = 1e-7
+    least_gain = 0.0
+    """No smaller is sought, where the gradient is not exactly that of the values."""
 
     def __init__(self, objective: Loss, box: Box, start: np.ndarray) -> None:
         self._objective, self.box, self._start = objective, box, start
@@ -79,7 +81,8 @@ class Search:
                 self.units, basis = curvature.units, curvature.whitening(1e-4)
                 last = min(self.steps + _STEPS_IN_A_ROUND, max_steps)
             self._round(basis, last)
-            if before - self.point.value < NEGLIGIBLE and not self._leave_plateau():
+            has_stopped = before - self.point.value < max(NEGLIGIBLE, self.least_gain)
+            if has_stopped and not self._leave_plateau():
                 return
 
     def _round(self, basis: np.ndarray | None, last: int) -> None:
@@ -90,8 +93,9 @@ class Search:
         while self.steps < last and np.linalg.norm(before := gradient()) >= self.small_gradient:
             move = _lbfgs_move(before, pairs[-_REMEMBERED_STEPS:])
             self.steps += 1
+            value = self.point.value
             length = self._line_search(move if basis is None else basis @ move)
-            if not length:
+            if not length or max(value - self.point.value, 0) < self.least_gain:
                 return
             if move @ (change := gradient() - before) > 0:
                 pairs.append((length * move, change))
@@ -112,7 +116,7 @@ class Search:
                 low, self.point = length, trial
                 if trial.gradient @ direction >= 0.9 * slope or length >= longest:
                     break
-            if -slope * high < rounding:
+            if -slope * high < max(rounding, self.least_gain):
                 break
             length = min(4 * low, longest) if high == np.inf else low + (high - low) / 3
         return low

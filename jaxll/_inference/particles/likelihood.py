@@ -22,7 +22,7 @@ from jaxll._inference.particles.censored import CensoredSites, are_entangled
 from jaxll._inference.particles.filter import FrozenDraws, Run, blocks_of, is_bridged, run_particles
 from jaxll._inference.particles.proposal import Sampling
 from jaxll._inference.particles.sites import Datum
-from jaxll._inference.problem import FittingProblem
+from jaxll._inference.problem import FittingProblem, refuse_trials
 from jaxll._inference.statespace import StateSpace, Total
 from jaxll._linalg.basics import Scalar
 from jaxll._model.emission import Emission
@@ -108,6 +108,7 @@ def simulated_log_likelihood(
     With jumps, gradients reach the rate and the parameters of continuous marks. A gap may hold up
     to 64 jumps on average. A compensated jump's mean effect is taken over 256 stratified marks.
     """
+    refuse_trials(observation)
     data = Data(
         ts,
         ys,

@@ -98,7 +98,9 @@ class PopulationObjective(Objective):
         uses: list[Any] = [levels.search, CENTRE, levels.hessian]
         loss, rough, coarse = (self.loss_by(Method(sites, each), free, values) for each in uses)
         box = self.parameters.box(free)
-        return CostlySearch(loss, box, box.unbounded(values[free], ROUNDING), rough, coarse)
+        search = CostlySearch(loss, box, box.unbounded(values[free], ROUNDING), rough, coarse)
+        search.least_gain = self.problem.least_gain
+        return search
 
     def search(self, free: np.ndarray, values: np.ndarray) -> Search:
         _, sites, levels, *_ = self._nearest(values)

@@ -58,6 +58,8 @@ class TrialProblem(FittingProblem):
     """With `by_series`, each series may later be given parameters of its own."""
 
     data: TrialData
+    # The grid follows the parameters, which the gradient rightly ignores and the values do not.
+    least_gain = 1e-5
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ def _gap(coarse: Any, fine: Any) -> Any:
 
 
 _ACCURACY = Accuracy(
-    _gap, 0.003, 0.01, "The chance of a passage changed by {:.2g} on the finest grid."
+    _gap, 0.003, 0.01, "The chance of a passage may be off by {:.2g}, even on the finest grid."
 )
 
 

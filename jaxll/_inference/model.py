@@ -43,6 +43,9 @@ class Model(eqx.Module):
 
 
 def effort_for(table: Table) -> Effort:
+    if table.conditions is not None:
+        # The work is in the solves, however few the trials.
+        return Effort.LESS
     return next((effort for most, effort in _EFFORTS if table.ys.size <= most), Effort.FULL)
 
 

@@ -32,24 +32,27 @@ def killed_density(tau: Array, z: Array, start: Array, reflects: Any) -> Density
 
 
 def _by_images(tau: Array, z: Array, start: Array, reflects: Any) -> Density:
-    rate = 1 / tau
+    ks, sides = (
+        _leading(each, z) for each in (np.repeat(_IMAGES, 2), np.tile([1, -1], len(_IMAGES)))
+    )
+    rate, offsets = 1 / tau, z[None] - (sides * start[None] + 2 * ks)
     exponent = lax.stop_gradient(-((z - start) ** 2) * rate / 2)
-    value: Any = 0
-    slope: Any = 0
-    for k in _IMAGES:
-        for side in (1, -1):
-            offset = z - side * start - 2 * k
-            sign = side * jnp.where(reflects, (-1) ** abs(k), 1)
-            term = sign * jnp.exp(-(offset**2) * rate / 2 - exponent)
-            value, slope = value + term, slope - offset * term
-    return Density(exponent - jnp.log(2 * np.pi * tau) / 2, value, slope * rate)
+    signs = jnp.where(reflects, sides * (-1) ** abs(ks), sides)
+    terms = signs * jnp.exp(-(offsets**2) * rate[None] / 2 - exponent[None])
+    value, slope = terms.sum(axis=0), -(offsets * terms).sum(axis=0) * rate
+    return Density(exponent - jnp.log(2 * np.pi * tau) / 2, value, slope)
 
 
 def _by_sines(tau: Array, z: Array, start: Array, reflects: Any) -> Density:
-    waves = [np.pi * (k - jnp.asarray(reflects, tau.dtype) / 2) for k in _SINES]
-    value: Any = 0
-    slope: Any = 0
-    for wave in waves:
-        weight = 2 * jnp.sin(wave * start) * jnp.exp((waves[0] ** 2 - wave**2) * tau / 2)
-        value, slope = value + weight * jnp.sin(wave * z), slope + weight * wave * jnp.cos(wave * z)
+    waves = np.pi * (_leading(_SINES, z) - jnp.asarray(reflects, z.dtype) / 2)
+    weights = (
+        2 * jnp.sin(waves * start[None]) * jnp.exp((waves[:1] ** 2 - waves**2) * tau[None] / 2)
+    )
+    value = (weights * jnp.sin(waves * z[None])).sum(axis=0)
+    slope = (weights * waves * jnp.cos(waves * z[None])).sum(axis=0)
     return Density(-(waves[0] ** 2) * tau / 2, value, slope)
+
+
+def _leading(terms: Any, z: Array) -> np.ndarray:
+    """The terms of a series, on an axis before those of z."""
+    return np.asarray(terms, z.dtype).reshape(-1, *[1] * z.ndim)

@@ -58,8 +58,8 @@ def passage_density(
 
     The result has a row for each time and a column for each wall. A column's integral is the chance
     that its wall is the first. The grid is refined until no value moves by 0.5%, but for those
-    under 1e-8 of the highest, and a warning says if one may still be off by 1%. It computes in float64
-    whatever JAX's setting.
+    under 1e-8 of the highest, and a warning says if one may still be off by 1%. It computes in
+    float64 whatever JAX's setting.
 
     It works under `jit`, `vmap`, `grad` and `hessian`. There it keeps to JAX's setting, the grid is
     fixed and still checked, and what would be refused gives NaN.

@@ -77,7 +77,8 @@ def log_survival_at(solutions: Solution, which: Any, t: Scalar) -> Scalar:
 
 def _read(curves: Array, solutions: Solution, which: Any, t: Scalar) -> Array:
     times = Times(*(each[which] for each in solutions.times))
-    return times.read(lambda piece, step: curves[which, piece, step], curves.shape[2], t)
+    piece, nearest, weights = times.stencil(curves.shape[2], t)
+    return weights @ curves[which, piece, nearest]
 
 
 def _log_fluxes(tau: Array, z: Array, start: Array, reflects: Any) -> Array:
@@ -271,7 +272,9 @@ def _log_mass(start: Scalar, reflects: Any, w: Vector, tau: Scalar) -> Scalar:
     zs = start + spread * jnp.sinh(angles)
     exponent, value, _ = killed_density(tau[None], zs, start[None], reflects)
     widths = weights * (high - low) / 2 * spread * jnp.cosh(angles)
-    return jax.nn.logsumexp(exponent + interpolated(w, zs) + _log(value * widths))
+    return jax.nn.logsumexp(
+        exponent + jax.vmap(partial(interpolated, w))(zs) + _log(value * widths)
+    )
 
 
 def _is_abrupt(frames: Frame, gaps: Vector, width: Scalar) -> Array:

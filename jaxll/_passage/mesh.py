@@ -4,8 +4,6 @@ z is Lamperti's coordinate, ∫ dx / noise, as a share of its whole `length` bet
 clock τ runs at the rate 1 / length².
 """
 
-from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxll._base.tracers import numpy_for
 from jaxll._linalg.basics import Scalar
 from jaxll._model.system import System
 from jaxll._passage.ends import Ends, local, noise_at, stops_of
@@ -40,14 +39,14 @@ class Times(NamedTuple):
         """Since the start of the piece, at s = share."""
         return 2 * self.pace * jnp.sinh(self._stretch(jnp.diff(self.edges)[piece]) * share / 2) ** 2
 
-    def read(self, curve: Callable[[Array, Array], Array], steps: int, t: Scalar) -> Array:
-        """At a positive time, by a cubic through `curve(piece, step)` at the ends of four steps."""
+    def stencil(self, steps: int, t: Scalar) -> tuple[Array, Array, Array]:
+        """For a cubic at a positive time: the piece, four of its steps, and their ends' weights."""
         piece = jnp.searchsorted(self.edges[1:-1], t, method="compare_all")
         elapsed, span = t - self.edges[piece], self.edges[piece + 1] - self.edges[piece]
         share = lax.stop_gradient(self._stretch(elapsed) / self._stretch(span))
-        first = jnp.clip((share * steps).astype(jnp.int32) - 2, 0, steps - 4)
-        knots = [self.elapsed(piece, (first + k + 1).astype(t.dtype) / steps) for k in range(4)]
-        return _lagrange(knots, [curve(piece, first + k) for k in range(4)], elapsed)
+        nearest = jnp.clip((share * steps).astype(jnp.int32) - 2, 0, steps - 4) + np.arange(4)
+        knots = self.elapsed(piece, (nearest + 1).astype(t.dtype) / steps)
+        return piece, nearest, _weights(lax.stop_gradient(knots), elapsed)
 
 
 def times_for(system: System, ends: Ends, x0: Scalar, horizon: Scalar) -> Times:
@@ -87,17 +86,17 @@ def spacings(cells: int, dtype: Any) -> np.ndarray:
     return np.diff(_crowded((np.arange(-1, cells + 1) + 0.5) / cells)).astype(dtype)
 
 
-def interpolated(values: Array, z: Array) -> Array:
-    """Between the centres, and out to the ends."""
+def interpolated(values: Array, z: Scalar) -> Scalar:
+    """By a cubic, between the centres and out to the ends."""
     knots = jnp.asarray(centres(len(values), z.dtype))
-    first = jnp.searchsorted(knots[2:-2], z, method="scan" if z.ndim else "compare_all")
-    nearest = [first + k for k in range(4)]
-    return _lagrange([knots[i] for i in nearest], [values[i] for i in nearest], z)
+    first = jnp.searchsorted(knots[2:-2], z, method="compare_all")
+    nearest, heights = (lax.dynamic_slice_in_dim(each, first, 4) for each in (knots, values))
+    return (_weights(nearest, z) * heights).sum()
 
 
 def at_the_ends(values: Array) -> Array:
-    knots = centres(len(values), float)[:3].tolist()
-    return _lagrange(knots, [jnp.stack([values[k], values[-1 - k]]) for k in range(3)], 0.0)
+    weights = _weights(centres(len(values), float)[:3], 0.0).astype(values.dtype)
+    return (jnp.stack([values[:3], values[:-4:-1]]) * weights[None]).sum(axis=1)
 
 
 def frame_at(system: System, ends: Ends, t: Scalar, cells: int) -> Frame:
@@ -181,11 +180,8 @@ def _hermite(knots: Array, values: Array, slopes: Array, at: Any) -> Array:
     return values[i] + s * (rise + (1 - s) * bend)
 
 
-def _lagrange(knots: Any, values: list[Any], at: Any) -> Array:
-    """The polynomial through these points, by Neville's rule."""
-    for span in range(1, len(values)):
-        values = [
-            ((at - knots[i]) * right - (at - knots[i + span]) * left) / (knots[i + span] - knots[i])
-            for i, (left, right) in enumerate(pairwise(values))
-        ]
-    return values[0]
+def _weights(knots: Any, at: Any) -> Any:
+    """Lagrange's, of the polynomial through values at the knots."""
+    xp, is_own = numpy_for((knots, at)), np.eye(len(knots), dtype=bool)
+    gaps = xp.where(is_own, 1, knots[:, None] - knots[None])
+    return xp.where(is_own, 1, (at - knots)[None] / gaps).prod(axis=1)

@@ -14,6 +14,8 @@ from jaxtyping import Array
 # On its own side of this time, each sum has an error under 1e-10.
 _EARLY = 0.15
 _IMAGES, _SINES = range(-2, 3), range(1, 6)
+# The log of a flux that is 0, which keeps sums and derivatives finite.
+NEVER = -1e30
 
 
 class Density(NamedTuple):
@@ -56,3 +58,13 @@ def _by_sines(tau: Array, z: Array, start: Array, reflects: Any) -> Density:
 def _leading(terms: Any, z: Array) -> np.ndarray:
     """The terms of a series, on an axis before those of z."""
     return np.asarray(terms, z.dtype).reshape(-1, *[1] * z.ndim)
+
+
+def log_fluxes(tau: Array, z: Array, start: Array, reflects: Any) -> Array:
+    """Brownian motion's, where z is an end."""
+    exponent, _, slope = killed_density(tau, z, start, reflects)
+    return exponent + floored_log(abs(slope))
+
+
+def floored_log(x: Array) -> Array:
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), NEVER)

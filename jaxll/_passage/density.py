@@ -25,7 +25,7 @@ from jaxll._model.passage import as_start
 from jaxll._model.sde import SDE
 from jaxll._model.stops import stops_for
 from jaxll._model.system import System
-from jaxll._passage.forward import GridSize, grid_size, log_density_at, solve
+from jaxll._passage.forward import GridSize, grid_size, solve
 from jaxll._passage.refusals import Refusal, check_sde, count_walls, reason_for
 from jaxll._passage.resolution import (
     Accuracy,
@@ -33,6 +33,7 @@ from jaxll._passage.resolution import (
     resolved,
     traced,
 )
+from jaxll._passage.solution import log_density_at
 
 # Below this share of the highest value, a density is judged against that share.
 _FAINT = 1e-8

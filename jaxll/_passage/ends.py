@@ -164,18 +164,21 @@ class Ends:
             share = jnp.clip((_ROUND_TRIP - state.cost) / (cost - state.cost), 0, 1)
             pulls_back = (direction * found.drift < -1e-3 * found.noise * steepness).all()
             x = state.x + direction * jnp.where(cost > state.cost, share, 1) * dy * noise
-            moved = _March(x, y, dy, action, carried, cost, pulls_back, state.moves + 1)
+            moved = _March(x, dy * noise, y, dy, action, carried, cost, pulls_back, state.moves + 1)
             return without_derivatives(moved)
 
         def goes_on(state: _March) -> Array:
-            has_room = state.dy > jnp.finfo(dtype).eps ** 0.4 * state.y
+            eps = jnp.finfo(dtype).eps
+            has_room = (state.dy > eps**0.6 * state.y) & (state.dx > 8 * eps * abs(state.x))
             return (state.cost < _ROUND_TRIP) & has_room & (state.moves < _MOST_MOVES)
 
         zero, count = (
             jnp.zeros_like(start),
             jnp.int32(jnp.where(self.has_two_walls, _MOST_MOVES, 0)),
         )
-        first = _March(start, zero, zero + 1, zero, zero, zero, jnp.array(False), count)
+        first = _March(
+            start, zero + jnp.inf, zero, zero + 1, zero, zero, zero, jnp.array(False), count
+        )
         last = lax.while_loop(goes_on, move, without_derivatives(first))
         is_edge = last.dy < 0.01 * last.y
         self.reflects = is_edge & last.pulls_back
@@ -189,6 +192,7 @@ class Ends:
 
 class _March(NamedTuple):
     x: Scalar
+    dx: Scalar
     y: Scalar
     """The way so far, in Lamperti's coordinate."""
     dy: Scalar

@@ -23,72 +23,26 @@ from jaxtyping import Array
 from jaxll._linalg.basics import Scalar, Vector
 from jaxll._linalg.tridiagonal import solve_tridiagonal
 from jaxll._model.system import System
-from jaxll._passage.brownian import killed_density
+from jaxll._passage.brownian import floored_log, killed_density, log_fluxes
 from jaxll._passage.ends import Ends
 from jaxll._passage.mesh import (
     Frame,
-    Times,
     at_the_ends,
     centres,
     frame_at,
     interpolated,
+    is_unexplained,
+    residues,
     spacings,
     start_in,
     times_for,
 )
+from jaxll._passage.solution import Solution
+from jaxll._passage.survival import log_mass
 
 CELLS_IN_A_SUBSTEP = 16
 # A cubic needs four points.
 _FEWEST, _MOST_LONG_PIECES = 4, 4
-# The log of a flux that is 0, which keeps sums and derivatives finite.
-_NEVER = -1e30
-
-
-class Solution(NamedTuple):
-    """The smooth parts of the answer. The curves have axes for the piece and its steps."""
-
-    log_speed: Array
-    """Of τ / t."""
-    log_ratios: Array
-    """Of the flux in t to Brownian motion's in τ. The last axis is for the two ends."""
-    log_survival: Array
-    times: Times
-    start: Scalar
-    reflects: Array
-    columns: Array
-    """For each end, the number of its wall, or −1 if it is none."""
-    refusals: Array
-    is_abrupt: Array
-    """Whether the mesh moved in some step by far more than its velocity explains."""
-
-
-def log_density_at(solutions: Solution, which: Any, t: Scalar, wall: Any) -> Scalar:
-    """Of a touch of this wall at a positive time, in one of a stack of solutions."""
-    tau = t * jnp.exp(_read(solutions.log_speed, solutions, which, t))
-    zs, start = jnp.array([0, 1], t.dtype), solutions.start[which]
-    fluxes = _log_fluxes(tau[None], zs, start[None], solutions.reflects[which])
-    fluxes += _read(solutions.log_ratios, solutions, which, t)
-    return jax.nn.logsumexp(jnp.where(solutions.columns[which] == wall, fluxes, _NEVER))
-
-
-def log_survival_at(solutions: Solution, which: Any, t: Scalar) -> Scalar:
-    return _read(solutions.log_survival, solutions, which, t)
-
-
-def _read(curves: Array, solutions: Solution, which: Any, t: Scalar) -> Array:
-    times = Times(*(each[which] for each in solutions.times))
-    piece, nearest, weights = times.stencil(curves.shape[2], t)
-    return weights @ curves[which, piece, nearest]
-
-
-def _log_fluxes(tau: Array, z: Array, start: Array, reflects: Any) -> Array:
-    """Brownian motion's, where z is an end."""
-    exponent, _, slope = killed_density(tau, z, start, reflects)
-    return exponent + _log(abs(slope))
-
-
-def _log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), _NEVER)
 
 
 class _Terms(NamedTuple):
@@ -138,15 +92,12 @@ def grid_size(system: System, substeps: int, survives: bool) -> GridSize:
 
 def solve(system: System, x0: Scalar, horizon: Scalar, substeps: int, survives: bool) -> Solution:
     """Up to the horizon. The survival is found only if it is asked for."""
-    horizon, (cells, pieces, steps, _) = (
-        lax.stop_gradient(horizon),
-        grid_size(system, substeps, survives),
-    )
+    cells, pieces, steps, _ = grid_size(system, substeps, survives)
+    horizon = lax.stop_gradient(horizon)
     ends = Ends(system, x0, horizon)
     times, start = times_for(system, ends, x0, horizon), start_in(system, ends, x0)
-    elapsed = times.elapsed(
-        np.arange(pieces)[:, None], np.linspace(0, 1, steps + 1, dtype=x0.dtype)[None]
-    )
+    shares = np.linspace(0, 1, steps + 1, dtype=x0.dtype)
+    elapsed = times.elapsed(np.arange(pieces)[:, None], shares[None])
     ts, gaps = (times.edges[:-1, None] + elapsed[:, 1:]).ravel(), jnp.diff(elapsed)
     before = jnp.pad(gaps[:, :-1], ((0, 0), (1, 0)))
     growth, gaps = (gaps / jnp.where(before > 0, before, jnp.inf)).ravel(), gaps.ravel()
@@ -164,16 +115,18 @@ def solve(system: System, x0: Scalar, horizon: Scalar, substeps: int, survives: 
     ws = lax.scan(_advance, (initial, 0 * initial), _Step(terms, growth, dtaus))[1]
 
     # The flux is ½ p_z − m p, and p is proportional to the distance from an end.
-    log_ratios = jax.vmap(at_the_ends)(ws) + _log(0.5 - poles) - 2 * jnp.log(frames.length)[:, None]
+    log_ratios = (
+        jax.vmap(at_the_ends)(ws) + floored_log(0.5 - poles) - 2 * jnp.log(frames.length)[:, None]
+    )
     log_survival = jnp.zeros_like(taus)
     if survives:
-        log_survival = jax.vmap(partial(_log_mass, start, ends.reflects))(ws, taus)
+        log_survival = jax.vmap(partial(log_mass, start, ends.reflects))(frames, ws, taus)
     if survives and ends.has_two_walls is not True:
         # What leaves by the far end has touched no wall.
         one, is_open = jnp.ones((1,), ts.dtype), ~(ends.has_two_walls | ends.reflects)
-        flux = jnp.exp(_log_fluxes(taus, one, start[None], False) + log_ratios[:, 1])
+        flux = jnp.exp(log_fluxes(taus, one, start[None], False) + log_ratios[:, 1])
         gone = jnp.cumsum(gaps * (flux + jnp.append(0, flux[:-1])) / 2)
-        log_survival = jnp.logaddexp(log_survival, _log(jnp.where(is_open, gone, 0)))
+        log_survival = jnp.logaddexp(log_survival, floored_log(jnp.where(is_open, gone, 0)))
     return Solution(
         log_speed=jnp.log(taus / ts[read]).reshape(pieces, steps),
         log_ratios=log_ratios.reshape(pieces, steps, 2),
@@ -183,7 +136,7 @@ def solve(system: System, x0: Scalar, horizon: Scalar, substeps: int, survives: 
         reflects=jnp.asarray(ends.reflects),
         columns=jnp.where(jnp.array([True, ends.has_two_walls]), ends.owners, -1),
         refusals=lax.reduce(frames.refusals, jnp.int32(0), lax.bitwise_or, (0,)) | ends.refusals,
-        is_abrupt=_is_abrupt(frames, gaps, ends.first_width),
+        is_abrupt=_is_abrupt(frames, gaps, dtaus, ends.first_width),
     )
 
 
@@ -207,7 +160,7 @@ def _terms(start: Scalar, reflects: Any, frame: Frame, tau: Scalar) -> tuple[_Te
     m, cells = frame.drift, len(frame.drift)
     z = centres(cells, m.dtype)
     has_pole = frame.is_singular & jnp.array([True, ~jnp.asarray(reflects)])
-    poles = jnp.where(has_pole, at_the_ends(z * (1 - z) * m) * np.array([1, -1], m.dtype), 0)
+    poles = jnp.where(has_pole, residues(m), 0)
     angle, wave = np.pi * z / 2, np.pi / 2
     singular = wave * (poles[0] / np.tan(angle) - poles[1] * np.tan(angle))
     singular_slope = -(wave**2) * (poles[0] / np.sin(angle) ** 2 + poles[1] / np.cos(angle) ** 2)
@@ -215,13 +168,21 @@ def _terms(start: Scalar, reflects: Any, frame: Frame, tau: Scalar) -> tuple[_Te
 
     # With no drift at an end that reflects, the mirror condition on u lets nothing through.
     gaps, (first, last) = spacings(cells, m.dtype), at_the_ends(m)
-    inner = (m[1:] + m[:-1]) / 2
+    # A pole there is integrated exactly, so that the density has the right power.
+    pole = jnp.where(reflects, residues(m)[1], 0)
+    rest = m - pole / (z - 1)
+    inner = (rest[1:] + rest[:-1]) / 2 + pole * (np.diff(np.log1p(-z)) / gaps[1:-1])
     faces = jnp.concatenate([first[None], inner, jnp.where(reflects, 0, last)[None]])
-    m, slope = _centred(faces)
+    pointwise, (m, slope) = m, _centred(faces)
     brownian = killed_density(tau[None], jnp.asarray(z), start[None], reflects)
     score = brownian.slope / brownian.value
     source = -(slope + m**2) / 2 - singular * (m + score) - singular_slope
-    return _Terms(jnp.cumsum(jnp.append(0, inner * gaps[1:-1])), score - singular, source), poles
+    # Beside a pole that reflects, the faces misjudge the drift, and so the mass that gathers there.
+    # This term restores it, and vanishes at equilibrium, where u_z + score = m.
+    lost = jnp.where(reflects, pointwise - m, 0)
+    source += lost * (score - m)
+    integral = jnp.cumsum(jnp.append(0, inner * gaps[1:-1]))
+    return _Terms(integral, score - singular + lost, source), poles
 
 
 def _initial(integral: Vector, poles: Vector, start: Scalar) -> Vector:
@@ -262,23 +223,14 @@ def _advance(state: tuple[Vector, Vector], step: _Step) -> tuple[tuple[Vector, V
     return (w + change, change), w + change
 
 
-def _log_mass(start: Scalar, reflects: Any, w: Vector, tau: Scalar) -> Scalar:
-    """Of ∫ p dz, on nodes that crowd about the start while p is narrower than a cell."""
-    count = min(3 * len(w), 24 + len(w))
-    nodes, weights = (each.astype(w.dtype) for each in np.polynomial.legendre.leggauss(count))
-    spread = 3 * jnp.sqrt(jnp.minimum(tau, 1))
-    low, high = jnp.arcsinh(-start / spread), jnp.arcsinh((1 - start) / spread)
-    angles = low + (high - low) * (nodes + 1) / 2
-    zs = start + spread * jnp.sinh(angles)
-    exponent, value, _ = killed_density(tau[None], zs, start[None], reflects)
-    widths = weights * (high - low) / 2 * spread * jnp.cosh(angles)
-    return jax.nn.logsumexp(
-        exponent + jax.vmap(partial(interpolated, w))(zs) + _log(value * widths)
-    )
+def _is_abrupt(frames: Frame, gaps: Vector, dtaus: Vector, width: Scalar) -> Array:
+    """Whether the model has a feature on which finer grids could agree, and all be wrong.
 
-
-def _is_abrupt(frames: Frame, gaps: Vector, width: Scalar) -> Array:
-    xs, speeds = lax.stop_gradient((frames.xs, abs(frames.velocities)))
-    explained = 2 * gaps[1:, None] * (speeds[1:] + speeds[:-1]) + 1e-3 * width
-    is_open = jnp.cumsum(frames.is_closed)[1:] == 0
-    return ((abs(jnp.diff(xs, axis=0)) > explained).any(axis=1) & is_open).any()
+    Those are a jump of the mesh in time, one of the noise in space, and a drift that is infinite at
+    first, as it is beside a wall that moves like √t.
+    """
+    is_open, first = jnp.cumsum(frames.is_closed) == 0, jnp.argmax(gaps > 0)
+    jumps = is_unexplained(frames.xs, frames.velocities, gaps[1:, None], width).any(axis=1)
+    change = abs(frames.drift[first + 1] - frames.drift[first]).mean()
+    is_infinite = change**2 * dtaus[first] > 1e-3
+    return ((jnp.append(is_infinite, jumps) | frames.has_step) & is_open).any()

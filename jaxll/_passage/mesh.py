@@ -69,6 +69,8 @@ class Frame(NamedTuple):
     xs: Array
     velocities: Array
     is_closed: Array
+    has_step: Array
+    """Whether the noise changes between two cells by far more than its slope explains."""
     refusals: Array
 
 
@@ -117,8 +119,17 @@ def frame_at(system: System, ends: Ends, t: Scalar, cells: int) -> Frame:
     refusals |= Refusal.NOISE.where(~(is_finite & (found.noise > 0).all()))
     refusals |= Refusal.DRIFT.where(~jnp.isfinite(drift).all())
     is_singular = ~(at_ends > _VANISHING * found.noise[np.array([0, -1])])
+    has_step = is_unexplained(found.noise, found.noise_slope, abs(jnp.diff(xs)), found.noise[1:])
     drift = ends.direction * length * drift
-    return Frame(drift, length, widening, is_singular, xs, velocities, is_closed, refusals)
+    return Frame(
+        drift, length, widening, is_singular, xs, velocities, is_closed, has_step.any(), refusals
+    )
+
+
+def is_unexplained(values: Array, slopes: Array, gaps: Array, size: Array) -> Array:
+    """For each gap on the first axis, whether the values jump by a notable share of `size`."""
+    explained = 2 * gaps * (abs(slopes[1:]) + abs(slopes[:-1]))
+    return abs(jnp.diff(values, axis=0)) > explained + 1e-3 * size
 
 
 def start_in(system: System, ends: Ends, x0: Scalar) -> Scalar:
@@ -185,3 +196,9 @@ def _weights(knots: Any, at: Any) -> Any:
     xp, is_own = numpy_for((knots, at)), np.eye(len(knots), dtype=bool)
     gaps = xp.where(is_own, 1, knots[:, None] - knots[None])
     return xp.where(is_own, 1, (at - knots)[None] / gaps).prod(axis=1)
+
+
+def residues(drift: Array) -> Array:
+    """Of the drift's pole at each end, which are 0 where it has none."""
+    z = centres(len(drift), drift.dtype)
+    return at_the_ends(z * (1 - z) * drift) * np.array([1, -1], drift.dtype)

@@ -44,9 +44,9 @@ class Accuracy(NamedTuple):
             return None
         if np.isinf(error):
             return (
-                "The times of passage may be far off: a wall or the shape of the noise jumps in "
-                "time, or the grid cannot follow the model. Smooth any jump, as with "
-                f"`jax.nn.sigmoid`.{remedy}"
+                "The times of passage may be far off: a wall jumps or starts at infinite speed, "
+                "the noise has a step in the state, or the grid cannot follow the model. Smooth "
+                f"any such place, as with `jax.nn.sigmoid`.{remedy}"
             )
         return (
             f"{self.complaint.format(float(error))} Smooth any step in the drift or the noise, "

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from cases.passage import NONLINEAR, inverse_gaussian, on_a_grid, wiener
@@ -146,6 +147,20 @@ def test_nonlinear_models(name):
 
 
 @pytest.mark.slow
+def test_a_root_that_gathers_on_its_floor():
+    # Far from Feller's condition, most of the mass is in the last cell. The transform is Kummer's.
+    walls, ts = Absorb(lambda t, x, a: 1 - x), [0.3, 1.0, 3.0]
+    sde = SDE(lambda t, x, a: a - x, lambda t, x, a: jnp.sqrt(x), walls=walls)
+    for a in (0.02, 0.1, 0.4):
+
+        def transform(s, a=a):
+            return mpmath.hyp1f1(s, 2 * a, 0.8) / mpmath.hyp1f1(s, 2 * a, 2)
+
+        truth = [float(mpmath.invertlaplace(transform, t)) for t in ts]
+        assert_allclose(passage_density(sde, 0.4, ts, args=a)[:, 0], truth, rtol=0.002)
+
+
+@pytest.mark.slow
 def test_the_order_is_two():
     case = NONLINEAR["leaky"]
     coarse, middle, fine = (
@@ -238,14 +253,16 @@ def test_float32_inside_and_outside_a_trace():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_for("cycles")
+@pytest.mark.exhaustive_for("cycles", "root", "noise")
 @pytest.mark.parametrize(
     ("sde", "message"),
     [
         (steady(0.0, walls=Absorb(lambda t, x, a: [x + 1, 1 + (t > 0.5) - x])), "jumps"),
         (SDE(lambda t, x, a: 20 * jnp.sin(400 * t) - x, 1.0, walls=BOTH), "finest grid"),
+        (steady(0.0, walls=Absorb(lambda t, x, a: [x + 1, 1 + t**0.5 - x])), "infinite speed"),
+        (steady(0.0, lambda t, x, a: 1 + 0.5 * (x > 0.3)), "noise has a step"),
     ],
-    ids=["a wall that jumps", "many cycles"],
+    ids=["a wall that jumps", "many cycles", "a wall like a root", "a step in the noise"],
 )
 def test_a_grid_that_falls_short_warns(sde, message):
     with pytest.warns(RuntimeWarning, match=message):

@@ -4,6 +4,7 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,6 +87,28 @@ def test_survival_beside_one_wall_includes_the_paths_that_never_return():
         found = log_likelihood(sde, [t] * 100, [np.nan] * 100, args=args, observation=passage)
         truth = 100 * np.log(above - np.exp(-2 * drift * start) * mirrored)
         assert found == pytest.approx(truth, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_survival_includes_the_mass_on_a_floor_that_moves_with_a_parameter():
+    def drift(t, x, a):
+        return a["floor"] + 0.02 - x
+
+    walls = Absorb(lambda t, x, a: 1 + a["floor"] - x)
+    sde = SDE(drift, lambda t, x, a: jnp.sqrt(x - a["floor"]), walls=walls)
+    ended = mpmath.invertlaplace(
+        lambda s: mpmath.hyp1f1(s, 0.04, 0.8) / mpmath.hyp1f1(s, 0.04, 2) / s, 3
+    )
+
+    def ours(floor):
+        data = {"observation": Passage(lambda a: a["floor"] + 0.4), "args": {"floor": floor}}
+        return log_likelihood(sde, [3.0] * 10, [np.nan] * 10, **data)
+
+    assert ours(0.0) == pytest.approx(10 * np.log(1 - float(ended)), abs=0.05)
+    # The whole model moves with its floor.
+    value, slope = jax.value_and_grad(ours)(-0.1)
+    assert value == pytest.approx(float(ours(0.0)), abs=0.05) and abs(slope) < 0.05
 
 
 @pytest.mark.slow

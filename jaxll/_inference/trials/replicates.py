@@ -23,9 +23,9 @@ from jaxll._inference.predictive.design import as_given, blank_like, unit_of
 from jaxll._inference.trials.problem import TrialProblem
 from jaxll._inference.trials.scores import Trials
 from jaxll._model.passage import Settings
-from jaxll._passage.forward import Solution, log_density_at, log_survival_at
 from jaxll._passage.refusals import Refusal, reason_for
 from jaxll._passage.resolution import CHECKING_SUBSTEPS, Accuracy, Found, resolved
+from jaxll._passage.solution import Solution, log_density_at, log_survival_at
 from jaxll._random.bits import as_key, seed_of
 
 # The edges of the bins of a passage's time, as shares of the horizon. Each spans about 1% of it.

@@ -15,8 +15,9 @@ from jaxll._inference.statespace import Scores
 from jaxll._linalg.basics import Scalar
 from jaxll._model.passage import Passage, Settings, settings_of
 from jaxll._model.system import System
-from jaxll._passage.forward import Solution, grid_size, log_density_at, log_survival_at, solve
+from jaxll._passage.forward import grid_size, solve
 from jaxll._passage.refusals import Refusal, count_walls
+from jaxll._passage.solution import Solution, log_density_at, log_survival_at
 
 # Reverse mode keeps about a hundred numbers for each cell of a step.
 _MOST_CELLS_AT_ONCE = 2**17

@@ -10,6 +10,7 @@ from jaxll._base.validation import check_args
 from jaxll._base.warnings import warn
 from jaxll._data.columns import Rows, groups_of, is_grouped
 from jaxll._data.covariates import Covariates, check_room_in, read_covariates
+from jaxll._data.dates import zone_of
 from jaxll._data.reading import in_form_of, read_values
 from jaxll._data.signals import changed, given_times, inputs_in, over_inputs, warn_outside
 from jaxll._data.times import Clock, as_times, check_times, is_missing, rows_in_use, time_first
@@ -71,11 +72,14 @@ class Data:
         own = self._read_covariates(covariates, rows, places, times, count)
         check_room_in(args, own[0])
         self.clock = Clock(times, time_unit, time_origin)
+        is_dated = self.clock.origin is not None
+        self._zone = zone_of(_by_row(ts)[0] if is_listed else ts) if is_dated else None
         self._on_clock: dict[int, Any] = {}
         self.args = self._with_numbers(args)
         self.series = [
             part._replace(
-                ts=self.clock.numbers(part.given_times), covariates=self._with_numbers(each)
+                ts=self.clock.numbers(part.given_times),
+                covariates=self._with_numbers(each, isinstance(covariates, list | tuple)),
             )
             for part, each in zip(parts, own, strict=True)
         ]
@@ -138,18 +142,31 @@ class Data:
             for label, places in _rows_by_label(series, rows, used, len(times)).items()
         ]
 
-    def _with_numbers(self, tree: PyTree) -> PyTree:
-        """Convert the dates of each `Input` in the tree to numbers on the model's clock."""
+    def _with_numbers(self, tree: PyTree, is_given: bool = True) -> PyTree:
+        """Convert the dates of each `Input` in the tree to numbers on the model's clock.
+
+        One that was made from a column is not given, and has the data's own times.
+        """
 
         def converted(signal: Any) -> Any:
             if signal._kind is None:
                 return signal
             if id(signal) not in self._on_clock:
                 ts = self.clock.numbers(given_times(signal))
-                self._on_clock[id(signal)] = changed(signal, ts=ts, _kind=None)
+                self._on_clock[id(signal)] = changed(signal, ts=ts, _kind=None, _zone=None)
+                if is_given:
+                    self.check_zone("an `Input`", signal._zone)
             return self._on_clock[id(signal)]
 
         return over_inputs(converted, tree) if inputs_in(tree) else tree
+
+    def check_zone(self, name: str, zone: bool | None) -> None:
+        if {zone, self._zone} == {True, None}:
+            warn(
+                f"Only one of `ts` and {name} has a time zone. Dates with a zone are moved to UTC, "
+                "and those without are not, so they may be hours apart. Give both a zone, as with "
+                "`tz_localize`, or neither."
+            )
 
     @property
     def labels(self) -> tuple[Any, ...]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,18 @@ def _without_zone(text: str) -> tuple[str, np.timedelta64]:
         return text, np.timedelta64(0, "m")
     minutes = 60 * int(found["hours"] or 0) + int(found["minutes"] or 0)
     return found["local"], np.timedelta64(-minutes if found["sign"] == "-" else minutes, "m")
+
+
+def zone_of(times: Any) -> bool | None:
+    """Whether dates are in a zone other than UTC; or None if they have no zone."""
+    if zone := getattr(getattr(times, "dtype", None), "time_zone", None):
+        return zone != "UTC"
+    for item in np.ravel(times):
+        if getattr(item, "tzinfo", None) is not None:
+            return bool(item.utcoffset())
+        if isinstance(item, str) and _ZONED.fullmatch(item.strip()):
+            return bool(_without_zone(item.strip())[1])
+    return None
 
 
 def day_comes_first(name: str, texts: Iterable[str]) -> bool:

@@ -17,6 +17,7 @@ from jaxll._base.warnings import warn
 from jaxll._compiler.analysis.deferred import deferred
 from jaxll._compiler.analysis.pending import pending
 from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._data.dates import zone_of
 from jaxll._data.numbers import as_floats
 from jaxll._data.times import as_times, check_times, rows_in_use, time_first
 
@@ -72,6 +73,8 @@ class Input(eqx.Module):
     """For impulses, any rate that is held beside them, from each time to the next."""
     _crowd: int = eqx.field(default=1, static=True, repr=False)
     """The most impulses that may share a time."""
+    _zone: bool | None = eqx.field(default=None, static=True, repr=False)
+    """For dates, their `zone_of`."""
 
     def __init__(self, ts: Any, values: Any, hold: str = "linear") -> None:
         if hold not in ("linear", "step", "impulse"):
@@ -80,7 +83,8 @@ class Input(eqx.Module):
         if is_empty and np.shape(values)[:1] == (0,):
             # One amount of 0 stands in, at a time that no run reaches.
             ts, values = [0.0], np.zeros((1, *np.shape(values)[1:]))
-        ts, values = as_times("Input.ts", ts), time_first(values, ts)
+        given, ts, values = ts, as_times("Input.ts", ts), time_first(values, ts)
+        self._zone = zone_of(given) if ts.dtype.kind == "M" else None
         values = (
             jnp.asarray(values, float) if is_traced(values) else as_floats("Input.values", values)
         )

@@ -14,6 +14,7 @@ from jaxll._compiler.cache.compiled import compiled
 from jaxll._compiler.cache.programs import is_outside_any_trace
 from jaxll._compiler.surroundings import entry_point
 from jaxll._data.data import Data
+from jaxll._data.dates import zone_of
 from jaxll._data.table import Table
 from jaxll._data.times import read_times
 from jaxll._inference.forecast import Law, Particles, forecasts
@@ -163,6 +164,8 @@ def _survives_rounding(states: States, dtype: np.dtype) -> bool:
 def _read_future(data: Data, forecast_at: Any) -> Any:
     given = read_times("forecast_at", forecast_at if np.ndim(forecast_at) else [forecast_at])
     future = data.clock.numbers(given)
+    if given.dtype.kind == "M":
+        data.check_zone("`forecast_at`", zone_of(forecast_at))
     for each in data.series:
         if not is_traced((each.ts, future)) and future[0] < each.ts[-1]:
             raise ValueError(

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxll import SDE, Input, Observation, log_likelihood
+from jaxll._data.data import Data
 from jaxll._data.times import read_times
 from tests.inference.models import ARGS, OU, TS, YS, ou_likelihood, ou_series
 
@@ -263,3 +264,18 @@ def test_an_xarray_may_have_its_time_last(rows):
     wide = xr.DataArray([ts, ts], dims=["rate", "time"])
     assert log_likelihood(OU, wide, plain.T, args=ARGS) == exact
     np.testing.assert_array_equal(Input(ts, named).values, frame)
+
+
+def test_dates_with_a_zone_beside_dates_without_one_warn():
+    hours = pd.date_range("2026-01-04", periods=48, freq="h")
+    zoned, layout = hours.tz_localize("America/Denver"), {"series": None, "covariates": None}
+
+    def read(ts, signal_times):
+        args = {"outside": Input(signal_times, np.arange(48.0))}
+        return Data(ts, np.zeros(48), args, time_unit="h", time_origin=None, **layout)
+
+    for pair in ((zoned, hours), (hours, pd.Series(zoned)), (zoned.astype(str), hours.astype(str))):
+        with pytest.warns(RuntimeWarning, match="time zone"):
+            read(*pair)
+    for pair in ((zoned, zoned.tz_convert("Asia/Tokyo")), (hours.tz_localize("UTC"), hours)):
+        assert read(*pair).args["outside"].ts[0] == 0

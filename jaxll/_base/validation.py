@@ -112,4 +112,5 @@ def check_instance(name: str, value: Any, kind: type | tuple[type, ...], example
             f"`{name}` was given the class {value.__name__}. Call it: {value.__name__}(...)."
         )
     if not isinstance(value, kind):
-        raise TypeError(f"`{name}` must be an object such as {example}, got {value!r}.")
+        shown = f"a `{type(value).__name__}`" if "\n" in repr(value) else repr(value)
+        raise TypeError(f"`{name}` must be an object such as {example}, got {shown}.")

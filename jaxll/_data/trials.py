@@ -29,7 +29,7 @@ class TrialData(Data):
             )
         if (
             not is_traced(times)
-            and not (is_sound := np.isfinite(times) & (times >= 0 * times)).all()
+            and not (is_sound := np.isfinite(times) & (times >= np.zeros_like(times))).all()
         ):
             i = int(np.argmin(is_sound))
             raise ValueError(
@@ -52,10 +52,11 @@ class TrialData(Data):
             if is_traced(walls := series.ys[:, 0]):
                 continue
             if not (is_known := np.isnan(walls) | np.isin(walls, range(count))).all():
-                row, known = int(np.argmin(is_known)), "0 or 1" if count == 2 else "0"
+                row = int(np.argmin(is_known))
+                known = "0 or 1, in the order of the distances" if count == 2 else "0 for a touch"
                 raise ValueError(
                     f"{series.place(row)} is {walls[row]:g}, which is no wall of `sde`. Give "
-                    f"{known}, in the order of the distances; or NaN for a trial that did not end."
+                    f"{known}; or NaN for a trial that did not end."
                 )
         self.form = Form(jax.tree.structure(0), ((),), None)
 

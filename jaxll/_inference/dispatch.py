@@ -8,7 +8,7 @@ from jaxll._data.table import Table
 from jaxll._data.trials import TrialData
 from jaxll._inference.gaussian.filter import gaussian_scores
 from jaxll._inference.model import Model
-from jaxll._inference.problem import FittingProblem
+from jaxll._inference.problem import FittingProblem, refuse_events
 from jaxll._inference.statespace import Scores, StateSpace
 from jaxll._inference.trials.problem import TrialProblem
 from jaxll._inference.trials.scores import Trials
@@ -31,6 +31,7 @@ def read_problem(
 ) -> FittingProblem:
     """`layout` holds the keywords of `Data`."""
     if not isinstance(observation, Passage):
+        refuse_events(sde)
         data = Data(ts, ys, args, **layout)
         return FittingProblem(sde, data, observation, scheme, substeps, is_simulated=is_simulated)
     if is_simulated:

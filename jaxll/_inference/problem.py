@@ -284,19 +284,23 @@ def refuse_trials(observation: Any) -> None:
         )
 
 
-def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
-    check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
-    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
-    if observation is not None:
-        example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
-        check_instance("observation", observation, (Observation, Emission), example)
-    if sde.walls or sde.has_state_rates:
+def refuse_events(sde: Any) -> None:
+    if isinstance(sde, SDE) and (sde.walls or sde.has_state_rates):
         cause = "walls" if sde.walls else "a jump rate that takes the state"
         raise ValueError(
             f"`sde` has {cause}, and no likelihood here allows for that. Match statistics of the "
             "data to those of `expectation`, or fit a model without it to data that it does not "
             "affect. For the times at which walls were touched, give `observation=Passage(start)`."
         )
+
+
+def _check_model(sde: SDE, observation: Any, scheme: Scheme, is_simulated: bool) -> None:
+    check_instance("sde", sde, SDE, "jaxll.SDE(drift, diffusion)")
+    check_instance("scheme", scheme, Scheme, "jaxll.MomentLL()")
+    if observation is not None:
+        example = "Observation(measure, noise, prior) or Emission(log_density, prior)"
+        check_instance("observation", observation, (Observation, Emission), example)
+    refuse_events(sde)
     if not is_simulated and (sde.jumps or isinstance(observation, Emission)):
         cause = "`sde` has jumps" if sde.jumps else "`observation` is an `Emission`"
         raise ValueError(

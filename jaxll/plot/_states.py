@@ -12,6 +12,10 @@ from jaxll.plot._axes import component_of, new_axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_STATES = (
+    "the result of `filter_states` for one series (for a `Fit`, see `predictive` and `passage`)"
+)
+
 
 def fit(
     states: States, ax: "Axes | None" = None, *, component: int | str = 0, hidden: bool = False
@@ -23,7 +27,7 @@ def fit(
     With `hidden`, the smoothed state and its forecast instead. After `particles` it is always the
     state, as filtered.
     """
-    check_instance("states", states, States, "the result of `filter_states` for one series")
+    check_instance("states", states, States, _STATES)
     axes = ax or new_axes()
 
     def band(ts: Any, moments: Moments, label: str, first: int = 0) -> None:

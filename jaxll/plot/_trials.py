@@ -56,7 +56,11 @@ def passage(result: Fit, axes: Any = None, *, bins: int = 30) -> Any:
             own = sign * weights * (walls[is_shown] == wall)
             ax.hist(ts[is_shown], edges, weights=own, color=colour, alpha=0.35)
             ax.plot(grid, sign * curve, color=colour, linewidth=1.2, label=f"wall {wall}")
-        ax.set_title(title, fontsize="medium")
+        unfinished = np.isnan(walls[is_shown]).mean()
+        ax.set_title(
+            f"{title}\n{unfinished:.0%} unfinished" if unfinished else title, fontsize="medium"
+        )
+        ax.tick_params(labelbottom=True)
     np.ravel(axes)[0].legend(fontsize="x-small")
     return axes
 

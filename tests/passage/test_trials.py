@@ -184,7 +184,7 @@ class TestAFit:
 
         (table, result), axes = fitted, Figure().subplots(3)
         jaxll.plot.passage(result, axes)
-        assert [ax.get_title() for ax in axes] == ["level = 0.0", "level = 0.5", "level = 1.0"]
+        assert [ax.get_title()[:11] for ax in axes] == ["level = 0.0", "level = 0.5", "level = 1.0"]
         ts, heights = axes[2].lines[1].get_data()
         bound, delay, gain = map(float, jax.tree.leaves(result.args))
         truth = wiener((ts - delay).clip(1e-9), gain, -bound, bound)[:, 1]
@@ -281,6 +281,8 @@ def test_what_a_passage_cannot_do_is_refused():
     with pytest.raises(ValueError, match="no state to filter"):
         jaxll.filter_states(CHOICE, **data)
     with pytest.raises(ValueError, match="Passage"):
-        log_likelihood(CHOICE, [0.0, 1.0], [0.0, 0.1], args=TRUE)
+        log_likelihood(CHOICE, [1.0, 0.5], [0.0, 0.1], args=TRUE)
+    with pytest.raises(KeyError, match="covariates"):
+        log_likelihood(CHOICE, **{**data, "covariates": None})
     with pytest.raises(TypeError, match="pair"):
         Passage(0.0, outliers=0.02)

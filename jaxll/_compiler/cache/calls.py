@@ -64,7 +64,7 @@ class Functions:
             signature = Signature(frame, tuple(map(shape_of, avals)))
             self.signatures[signature] = True
             # The function may itself call the library.
-            with using(None):
+            with using(None), _listing_keys(arguments[-1]):
                 self._traces[key] = Trace(frame.mapped(self.revealed), avals)
             self.signatures[signature] = False
         return self._traces[key](arrays)
@@ -98,6 +98,18 @@ class Functions:
 
 _IN_USE: ContextVar[Functions | None] = ContextVar("functions", default=None)
 _FINGERPRINTS: ContextVar[dict[Hashable, tuple[Hashable, Any]]] = ContextVar("fingerprints")
+
+
+@contextmanager
+def _listing_keys(args: Any) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        if isinstance(args, dict) and not any(key in args for key in map(str, error.args)):
+            error.add_note(
+                f"`args` has the keys {list(args)}. Add this one, or in a fit give `covariates`."
+            )
+        raise
 
 
 @contextmanager

@@ -180,7 +180,7 @@ def _redesigned(fitted: Any, ts: Any, ys: Any, series: Any, covariates: Any) -> 
 
 @entry_point
 def laws_as_fitted(objective: Objective, values: np.ndarray) -> Laws:
-    """Up to the longest trial, with each series at its own values."""
+    """Beyond the longest trial, with each series at its own values."""
     with objective.problem.precision():
         problem: Any = objective.problem_at(values)
-        return fitted_laws(problem, float(problem.table.ts.max()))[0]
+        return fitted_laws(problem, 1.02 * float(problem.table.ts.max()))[0]

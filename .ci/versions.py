@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
-TOOLS = ["pandas", "pytest", "pytest-xdist"]
+TOOLS = ["mpmath", "pandas", "pytest", "pytest-xdist"]
 _MINOR = "import sys; print(sys.version_info.minor if sys.version_info.major == 3 else 0)"
 _VERSIONS = "import sys, jax; print('Python', sys.version.split()[0], 'JAX', jax.__version__)"
 

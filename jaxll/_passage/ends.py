@@ -51,12 +51,12 @@ class Ends:
 
     def __init__(self, system: System, x0: Scalar, horizon: Scalar) -> None:
         self._x0, walls, zero = x0, system.as_written.walls, jnp.zeros_like(x0)
-        self._are_flat, count = walls.are_flat, len(walls.owners())
+        self.are_flat, count = walls.are_flat, len(walls.owners())
         distances, normals = walls.with_normals(zero, x0[None])
         is_inside = (distances > 0).all() & (_room(system, x0, -1) >= 0)
         self.refusals = Refusal.START.where(~(is_inside & (_room(system, x0, 1) >= 0)))
         self.has_two_walls: Any
-        if self._are_flat:
+        if self.are_flat:
             self.owners, self._guesses = jnp.array([0, count - 1]), jnp.stack([x0, x0])
             self.direction, self.has_two_walls = jnp.sign(normals[0, 0]), count == 2
             is_placed = normals[0, 0] != 0 if count == 1 else normals[0, 0] * normals[1, 0] < 0
@@ -112,7 +112,7 @@ class Ends:
                 value, slope = jax.jvp(distance, (x,), (jnp.ones_like(x),))
                 return x - value / slope
 
-            if self._are_flat:
+            if self.are_flat:
                 return improved(guess), jnp.zeros_like(guess)
             x = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: lax.stop_gradient(improved(x)), guess)
             slack = jnp.finfo(x.dtype).eps ** 0.5 * abs(guess - self._x0)
@@ -155,9 +155,8 @@ class Ends:
             firm = jnp.maximum(-jnp.minimum(outward, inward), 0)
             carried = jnp.maximum(state.carried, horizon * jnp.minimum(outward, inward))
             free = jnp.sqrt(horizon) / 8 + carried / 32
-            dy = 1 / (
-                1 / free + firm + 4 * steepness + 2 * noise / _room(system, state.x, direction)
-            )
+            room = _room(system, state.x, direction)
+            dy = 1 / (1 / free + firm + 4 * steepness + 2 * noise / room)
             y, action = state.y + dy, state.action + 2 * firm * dy
             cost = action + 2 * jnp.maximum(y - carried, 0) ** 2 / horizon
             # Ending within the move keeps the end continuous in the parameters.
@@ -172,17 +171,14 @@ class Ends:
             has_room = (state.dy > eps**0.6 * state.y) & (state.dx > 8 * eps * abs(state.x))
             return (state.cost < _ROUND_TRIP) & has_room & (state.moves < _MOST_MOVES)
 
-        zero, count = (
-            jnp.zeros_like(start),
-            jnp.int32(jnp.where(self.has_two_walls, _MOST_MOVES, 0)),
-        )
-        first = _March(
-            start, zero + jnp.inf, zero, zero + 1, zero, zero, zero, jnp.array(False), count
-        )
+        # With two walls there is no move to make.
+        zero, moves = jnp.zeros_like(start), jnp.int32(self.has_two_walls) * _MOST_MOVES
+        endless = zero + jnp.inf
+        first = _March(start, endless, zero, endless, zero, zero, zero, jnp.array(False), moves)
         last = lax.while_loop(goes_on, move, without_derivatives(first))
         is_edge = last.dy < 0.01 * last.y
         self.reflects = is_edge & last.pulls_back
-        self.refusals |= Refusal.REACH.where((count == 0) & (last.moves == _MOST_MOVES))
+        self.refusals |= Refusal.REACH.where((moves == 0) & (last.moves == _MOST_MOVES))
         # Where the noise ends the state's range, that place moves with the parameters.
         _, noise, slope = local(system, horizon, last.x)
         is_held = is_edge & (noise < 0.01 * abs(slope * (last.x - start)))

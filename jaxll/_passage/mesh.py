@@ -115,6 +115,10 @@ def frame_at(system: System, ends: Ends, t: Scalar, cells: int) -> Frame:
     found = jax.vmap(lambda x: local(system, t, x))(xs)
     drift = found._replace(drift=found.drift - velocities).lamperti_drift
     at_ends = jax.vmap(lambda x: noise_at(system, t, x))(lax.stop_gradient(both))
+    if not ends.are_flat:
+        # A curved distance may gain a zero between the ends as time passes.
+        distances = jax.vmap(lambda x: system.as_written.walls.distances(t, x[None]))(xs)
+        is_lost |= ~is_closed & (distances < 0).any()
     refusals = Refusal.LOST.where(is_lost | ~jnp.isfinite(both).all())
     refusals |= Refusal.NOISE.where(~(is_finite & (found.noise > 0).all()))
     refusals |= Refusal.DRIFT.where(~jnp.isfinite(drift).all())

@@ -48,8 +48,8 @@ _REASONS = {
         "one wall on each side, with a `distance` that falls to 0 there"
     ),
     Refusal.LOST: (
-        "the place of a wall was lost as it moved. Write its `distance` as a difference, such as "
-        "level(t) - x, which is finite at all times"
+        "a wall was lost as it moved, or a new one arose. Write its `distance` as a difference, "
+        "such as level(t) - x, which is finite at all times"
     ),
     Refusal.NOISE: (
         "the noise is 0 or not finite between the walls, or fades so fast towards one that no "

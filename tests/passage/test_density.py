@@ -324,6 +324,13 @@ def test_a_wall_that_no_path_can_reach_is_refused():
         passage_density(sde, 1.0, TS)
 
 
+@pytest.mark.slow
+def test_a_wall_that_arises_later_is_refused():
+    sde = steady(0.0, walls=Absorb(lambda t, x, a: 1 - x - t * x**2))
+    with pytest.raises(ValueError, match="a new one arose"):
+        passage_density(sde, 0.0, TS)
+
+
 def test_the_tridiagonal_solve_and_its_transpose():
     below, diagonal, above, right = np.random.default_rng(0).uniform(size=(4, 6))
     below[0], diagonal, above[-1] = 0, diagonal + 2, 0

@@ -51,12 +51,15 @@ def test_parameters_that_are_sharded_or_inside_a_shard_map(scheme):
     mesh, spec = jax.make_mesh((3,), ("x",), (AxisType.Explicit,)), PartitionSpec("x")
     both = jax.vmap(jax.value_and_grad(partial(mean, scheme=scheme)))
     rates, expected = jax.device_put(RATES, NamedSharding(mesh, spec)), both(RATES)
-    np.testing.assert_allclose(jax.jit(both)(rates), expected)
-    np.testing.assert_allclose(jax.vmap(partial(mean, scheme=scheme))(rates), expected[0])
+    # Draws are made in float32, and each program rounds them in its own way. One mean is near 0,
+    # so that rounding is measured against its standard error of 0.07.
+    assert_same = partial(np.testing.assert_allclose, atol=0.07 * np.finfo(np.float32).eps)
+    assert_same(jax.jit(both)(rates), expected)
+    assert_same(jax.vmap(partial(mean, scheme=scheme))(rates), expected[0])
     with jax.set_mesh(mesh):
-        np.testing.assert_allclose(jax.jit(both)(rates), expected)
+        assert_same(jax.jit(both)(rates), expected)
         mapped = jax.shard_map(both, in_specs=spec, out_specs=spec, check_vma=True)
-        np.testing.assert_allclose(jax.jit(mapped)(rates), expected)
+        assert_same(jax.jit(mapped)(rates), expected)
 
 
 @pytest.mark.portable

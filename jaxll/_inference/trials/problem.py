@@ -71,7 +71,7 @@ class TrialProblem(FittingProblem):
         by_series: bool,
     ) -> None:
         check_sde(sde)
-        if scheme is not DEFAULT_SCHEME and not (scheme == DEFAULT_SCHEME):  # noqa: SIM201
+        if scheme != DEFAULT_SCHEME:
             raise ValueError(
                 "With `Passage` the forward equation is solved on a grid, and no `scheme` is used. "
                 "Leave it out."
@@ -85,8 +85,8 @@ class TrialProblem(FittingProblem):
         self.table, self.has_limits, self.by_series = self.tabulation.table, False, by_series
         self.args, self.model = in_dtype((data.args, model), dtype)
         with self.precision():
-            self.walls, called = _surveyed.static_result(self.args, self.model, self.table)
-        data.check_walls(self.walls)
+            walls, called = _surveyed.static_result(self.args, self.model, self.table)
+        data.check_walls(walls)
         stops = in_dtype(stops_for(inputs_in(sde), called), dtype)
         self.model = replace(self.model, sde=self.model.sde.with_stops(stops))
         if not by_series and self.solves <= _FEW_CONDITIONS:

@@ -58,12 +58,20 @@ class Subspace(NamedTuple):
     length: Scalar
     basis: Inexact[Array, "k+1 d"]
     hessenberg: Inexact[Array, "k+1 k+1"]
-    is_zero: Array
+    is_generic: Array
+    """Which vectors of the basis come after a breakdown, and so serve only derivatives."""
+
+    @property
+    def is_zero(self) -> Array:
+        return self.is_generic[0]
 
     def expand(self, coordinates: Array) -> Array:
         """The vector, or the columns, with these coordinates relative to v's length."""
-        vectors = self.length * (self.basis.T @ coordinates.at[-1].set(0))
-        return vectors - jnp.where(self.is_zero, lax.stop_gradient(vectors), 0)
+        scaled = self.length * coordinates.at[-1].set(0)
+        is_generic = self.is_generic.reshape(-1, *(1,) * (scaled.ndim - 1))
+        own, generic = (self.basis.T @ jnp.where(m, scaled, 0) for m in (~is_generic, is_generic))
+        # Their rounding would move a component that must stay at 0, such as an extinct species.
+        return own + (generic - lax.stop_gradient(generic))
 
 
 def vanishing_size(dtype: Any) -> float:
@@ -97,7 +105,7 @@ def arnoldi(operator: Operator, v: Vector, iterations: int) -> Subspace:
     v = v + jnp.where(is_zero, vanishing_size(v.dtype) * generic_direction(v, jnp.int32(k)), 0)
     length = norm(v)
 
-    def extend(carry: tuple[Array, Vector, Scalar], j: Array) -> tuple[Any, Array]:
+    def extend(carry: tuple[Array, Vector, Scalar], j: Array) -> tuple[Any, Any]:
         basis, newest, scale = carry
         image = operator(newest)
         column = basis.conj() @ image
@@ -112,14 +120,15 @@ def arnoldi(operator: Operator, v: Vector, iterations: int) -> Subspace:
         newest = residual * (1 / jnp.where(size > 0, size, 1))
         # Writing after the last read lets XLA update the basis in place.
         basis = lax.dynamic_update_index_in_dim(basis, newest, j + 1, 0)
-        return (basis, newest, scale), jnp.where(
-            jnp.arange(k + 1) == j + 1, size, column + correction
-        )
+        column = jnp.where(jnp.arange(k + 1) == j + 1, size, column + correction)
+        return (basis, newest, scale), (column, has_broken_down)
 
     first = v / length
     start = (jnp.pad(first[None], ((0, k), (0, 0))), first, jnp.zeros_like(length))
-    (basis, _, _), columns = lax.scan(extend, start, jnp.arange(k))
-    return Subspace(length, basis, jnp.pad(columns.T, ((0, 0), (0, 1))), is_zero)
+    (basis, _, _), (columns, breakdowns) = lax.scan(extend, start, jnp.arange(k))
+    breakdowns = jnp.append(is_zero, breakdowns)
+    is_generic = breakdowns.any() & (jnp.arange(k + 1) >= breakdowns.argmax())
+    return Subspace(length, basis, jnp.pad(columns.T, ((0, 0), (0, 1))), is_generic)
 
 
 def exponential_action(operator: Operator, v: Vector, krylov: Krylov) -> tuple[Vector, Scalar]:

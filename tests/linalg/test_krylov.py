@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, sparse
 
 from jaxll import Krylov, expm_multiply
+from jaxll._linalg.krylov_flow import forced_response
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -69,3 +70,16 @@ def test_too_few_iterations_are_reported():
         expm_multiply(lambda u: LAPLACIAN @ u, V, Krylov(8))
     value, estimate = expm_multiply(lambda u: LAPLACIAN @ u, V, Krylov(8), return_error=True)
     assert 1 < estimate / np.linalg.norm(value - linalg.expm(LAPLACIAN) @ V) < 10
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_component_that_nothing_reaches_stays_at_exactly_zero(dtype):
+    """An epidemic with nobody infected, where rounding would start an outbreak."""
+    A = np.array([[0, -9, 0.3], [0, 8, 0], [0, 1, -0.3]], dtype)
+    v = np.array([1, 0, 2], dtype)
+    found = expm_multiply(lambda u: A @ u, v)
+    conditioning = np.exp(A[1, 1]) * np.finfo(dtype).eps
+    np.testing.assert_allclose(found, linalg.expm(A.astype(float)) @ v, rtol=conditioning)
+    assert found[1] == 0
+    for forcing in (v, 0 * v):
+        assert forced_response(lambda u: A @ u, forcing, 0 * v, Krylov())[0][1] == 0

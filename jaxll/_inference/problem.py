@@ -1,11 +1,7 @@
-"""What the fitting calls share: a model with its data, checked once, and one rule for precision.
-
-Arithmetic is in float64 whatever JAX's setting. Only inside the user's own trace, with float64 off,
-does it stay in float32.
-"""
+"""What the fitting calls share: a model with its data, checked once."""
 
 import copy
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,10 +16,9 @@ from jaxll._base.arithmetic import in_dtype, working_dtype
 from jaxll._base.faults import Fault, explain
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.validation import as_count, check_instance
-from jaxll._base.versions import enable_x64, is_x64_on
 from jaxll._base.warnings import report_nan, warn
 from jaxll._compiler.cache.compiled import compiled
-from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._compiler.precision import widest_precision
 from jaxll._data.covariates import OWN_PARAMETERS, count_series
 from jaxll._data.data import Data, repeated_time
 from jaxll._data.instants import with_order_kept
@@ -90,18 +85,17 @@ class FittingProblem:
 
     def _choose_precision(self, data: Data) -> tuple[np.dtype, bool]:
         """The dtype of the programs, and whether it is wider than the user's setting allows."""
-        self.data, self._is_outermost = data, is_outside_any_trace()
+        self.data, self._precision = data, widest_precision()
         parameters = jax.tree.leaves(over_inputs(lambda _: None, data.args))
         given = {
             each.dtype
             for each in (*(s.ys for s in data.series), *filter(eqx.is_inexact_array, parameters))
         }
         self.result_dtype = working_dtype(*(np.zeros(0, each) for each in given))
-        dtype = np.dtype("float64" if self._is_outermost or is_x64_on() else "float32")
-        return dtype, self._is_outermost and not is_x64_on()
+        return self._precision.dtype, self._precision.is_x64_off
 
     def _tabulate(self, model: Model, dtype: np.dtype) -> None:
-        name = jax.tree.structure(model) if self._is_outermost else None
+        name = jax.tree.structure(model) if self._precision.is_outermost else None
         is_exact, held = model.observation is None, as_inputs(model.sde.stops)
         self.tabulation = Tabulation(self.data, dtype, is_exact, name, held)
         self.table = self.tabulation.table
@@ -145,7 +139,7 @@ class FittingProblem:
         return total.value
 
     def precision(self) -> AbstractContextManager[Any]:
-        return enable_x64(True) if self._is_outermost else nullcontext()
+        return self._precision.applied()
 
     def as_result(self, value: Any) -> Array:
         """Outside `precision()`."""

@@ -1,6 +1,5 @@
 """What the data say about the state: filtered, smoothed and forecast."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +12,8 @@ from jaxll._base.faults import nan_if
 from jaxll._base.memory import check_fits
 from jaxll._base.tracers import PyTree, is_traced
 from jaxll._base.validation import as_count
-from jaxll._base.versions import enable_x64
 from jaxll._base.warnings import warn
-from jaxll._compiler.cache.programs import is_outside_any_trace
+from jaxll._compiler.precision import widest_precision
 from jaxll._compiler.surroundings import entry_point
 from jaxll._inference.forecast import SCORES, Law
 from jaxll._inference.gaussian.kalman import GaussianState
@@ -141,7 +139,7 @@ class States(eqx.Module):
         `particles` cannot be sampled.
         """
         key, count = as_key(key), as_count("count", count)
-        with enable_x64(True) if is_outside_any_trace() else nullcontext():
+        with widest_precision().applied():
             chain, outward = self._joint_law()
             check_fits(
                 f"`count` = {count:,} paths of {len(chain.mean):,} times",

@@ -1,6 +1,5 @@
 """`passage_density`."""
 
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,11 +12,11 @@ from jaxll._base.arithmetic import in_dtype, working_dtype
 from jaxll._base.faults import nan_if
 from jaxll._base.tracers import PyTree, is_traced, numpy_for
 from jaxll._base.validation import as_count, as_state, check_args, lists_as_arrays
-from jaxll._base.versions import enable_x64, is_x64_on
 from jaxll._base.warnings import warn
 from jaxll._compiler.cache.compiled import compiled
-from jaxll._compiler.cache.programs import Effort, is_outside_any_trace
+from jaxll._compiler.cache.programs import Effort
 from jaxll._compiler.cache.widening import widened
+from jaxll._compiler.precision import widest_precision
 from jaxll._compiler.surroundings import entry_point
 from jaxll._data.numbers import as_floats
 from jaxll._data.signals import inputs_in, over_inputs, warn_outside
@@ -76,13 +75,12 @@ def passage_density(
     check_sde(sde)
     check_args(args)
     x0, ts = as_start(lists_as_arrays(x0), "x0"), _read_times(ts)
-    substeps, is_outermost = as_count("substeps", substeps), is_outside_any_trace()
+    substeps, precision = as_count("substeps", substeps), widest_precision()
     numbers = jax.tree.leaves((x0, ts, over_inputs(lambda _: None, args)))
     result_dtype = working_dtype(*(np.zeros(0, x.dtype) for x in numbers if hasattr(x, "dtype")))
-    dtype = np.dtype("float64" if is_outermost or is_x64_on() else "float32")
-    args, sde, x0, flat = in_dtype((args, sde, x0, ts.ravel()), dtype)
-    is_x64_off = is_outermost and not is_x64_on()
-    with enable_x64(True) if is_outermost else nullcontext():
+    args, sde, x0, flat = in_dtype((args, sde, x0, ts.ravel()), precision.dtype)
+    is_x64_off = precision.is_x64_off
+    with precision.applied():
         called = _times_closed_over.static_result(args, sde, x0, flat, is_x64_off)
         sde = sde.with_stops(stops_for(inputs_in(sde), called))
         size = GridSize(*_grid_size.static_result(args, sde, x0, flat, is_x64_off))
@@ -91,7 +89,7 @@ def passage_density(
         def at(substeps: int) -> Found:
             return _densities(args, sde, x0, flat, is_x64_off, substeps)
 
-        if not is_outermost:
+        if not precision.is_outermost:
             values = traced(at, substeps, size, _ACCURACY).values
             return values.reshape(*ts.shape, -1).astype(result_dtype)
         _, found, note = resolved(at, substeps, size, 1, _ACCURACY)

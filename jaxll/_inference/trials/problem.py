@@ -80,7 +80,7 @@ class TrialProblem(FittingProblem):
         dtype, is_x64_off = self._choose_precision(data)
         substeps = 1 if substeps is None else as_count("substeps", substeps)
         model = Model(sde, passage, DEFAULT_SCHEME, substeps, is_x64_off)
-        name = jax.tree.structure(model) if self._is_outermost else None
+        name = jax.tree.structure(model) if self._precision.is_outermost else None
         self.tabulation = TrialTabulation(data, dtype, name, by_series)
         self.table, self.has_limits, self.by_series = self.tabulation.table, False, by_series
         self.args, self.model = in_dtype((data.args, model), dtype)
@@ -111,7 +111,7 @@ class TrialProblem(FittingProblem):
         return resolved(self._found, problem.model.substeps, size, self.solves, accuracy)
 
     def log_likelihood(self) -> Any:
-        if not self._is_outermost:
+        if not self._precision.is_outermost:
             found = traced(self._found, self.model.substeps, self.grid_size(), _OF_A_VALUE)
             return found.values.sum()
         _, found, note = self._resolution(_OF_A_VALUE)

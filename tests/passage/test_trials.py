@@ -230,6 +230,65 @@ def test_a_posterior_against_quadrature():
     assert fit(CHOICE, **settings).args["gain"] == pytest.approx(gains[weights.argmax()], abs=0.02)
 
 
+BENES = SDE(
+    lambda t, x, a: a["gain"] * jnp.tanh(a["gain"] * x + 0.5),
+    1.0,
+    walls=Absorb(lambda t, x, a: [x + 0.8, 0.8 - x]),
+)
+
+
+def benes(ts, gain):
+    """The drift is the slope of log cosh, so Doob's transform of a Brownian motion is exact."""
+    weights = np.cosh(gain * np.array([-0.8, 0.8]) + 0.5) / np.cosh(0.5)
+    return wiener(ts, 0.0, -0.8, 0.8) * weights * np.exp(-(gain**2) * ts / 2)[:, None]
+
+
+def benes_trials(count, gain, rng):
+    masses = benes(GRID, gain).clip(0) * np.gradient(GRID)[:, None]
+    picks = rng.choice(masses.size, count, p=masses.ravel() / masses.sum())
+    return GRID[picks // 2], picks % 2
+
+
+def benes_logs(ts, ys, gains):
+    return np.array([np.log(benes(ts, each)[np.arange(len(ts)), ys]).sum() for each in gains])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.slow
+@pytest.mark.full_compile
+def test_subjects_with_a_nonlinear_drift_against_quadrature():
+    rng, zs = np.random.default_rng(0), np.linspace(-6, 6, 241)
+    parts = [benes_trials(50, gain, rng) for gain in rng.normal(2.0, 0.5, 8)]
+    ts, ys = map(np.concatenate, zip(*parts, strict=True))
+    data = {"observation": Passage(0.0), "series": np.repeat(np.arange(8), 50)}
+    result = fit(BENES, ts, ys, args={"gain": 1.0}, random=["gain"], **data)
+
+    def marginal(typical, spread):
+        logs = [benes_logs(*part, typical + spread * zs) for part in parts]
+        return special.logsumexp(logs + stats.norm.logpdf(zs), b=0.05, axis=1).sum()
+
+    best = optimize.minimize(lambda x: -marginal(*x), [2.0, 0.5])
+    assert result.converged
+    assert_allclose([result.args["gain"], result._rows[-1].estimate], best.x, atol=0.02)
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=0.1)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.slow
+@pytest.mark.full_compile
+def test_a_posterior_with_a_nonlinear_drift_against_quadrature():
+    pytest.importorskip("blackjax")
+    ts, ys = benes_trials(60, 2.0, np.random.default_rng(0))
+    gains, prior = np.linspace(0, 4, 401), {"gain": lambda gain: -(gain**2) / 2}
+    weights = special.softmax(benes_logs(ts, ys, gains) - gains**2 / 2)
+    settings = {"args": {"gain": 1.0}, "priors": prior, "observation": Passage(0.0), "draws": 400}
+    result = jaxll.posterior(BENES, ts, ys, **settings, key=KEY, progress=False)
+    draws, mean = np.asarray(result.draws["gain"]), weights @ gains
+    spread, error = np.sqrt(weights @ (gains - mean) ** 2), result.ess["gain"] ** -0.5
+    assert abs(draws.mean() - mean) < 4 * error * spread
+    assert abs(draws.std() / spread - 1) < 4 * error
+
+
 @pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_leaky_fit_recovers_paths_that_were_simulated():

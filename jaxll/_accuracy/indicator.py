@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy.special import ndtri
 
+from jaxll._accuracy.averaging import amplification
 from jaxll._accuracy.gain import Gain, gain
 from jaxll._accuracy.noise_error import NoiseError, noise_error, noise_squares
 from jaxll._accuracy.time_error import TimeSurvey, scattered, survey_grid
@@ -107,10 +108,16 @@ class Indicator:
         return Fault.UNRESOLVED.where(self.is_far_too_long) | Fault.TIME_MISSED.where(misses_time)
 
     def doubts_beyond(self, largest: float) -> Faults:
-        """Those that show that the `error` is over this."""
+        """Those that show that the `error`, or the bias of a slow component, is over this."""
         is_in_time = self._time.share_missed > largest
         is_elsewhere = (self.error > largest) & ~is_in_time
-        return Fault.UNRESOLVED.where(is_elsewhere) | Fault.TIME_MISSED.where(is_in_time)
+        doubts = Fault.UNRESOLVED.where(is_elsewhere) | Fault.TIME_MISSED.where(is_in_time)
+        if self._system.d == 1:
+            return doubts
+        # This is no part of `error`, or the choice would fall to `MomentLL`, whose long steps get
+        # such a component's variance wrong. A spread errs by half as much as its variance.
+        is_amplified = self._amplification * self._drift_error / 2 > largest
+        return doubts | Fault.AVERAGED.where(is_amplified & (doubts == 0))
 
     def unresolved(self, largest_gain: float, largest_bend: float) -> Scalar:
         """The mean gain, with 0 for each step that is resolved, and at most 1 for any.
@@ -208,7 +215,7 @@ class Indicator:
         # A probe that leaves the drift's domain shows a step as long as the way to its edge.
         return jnp.minimum(jnp.nan_to_num(self._local.gain.size, nan=1), 1e6)
 
-    @property
+    @cached_property
     def _drift_error(self) -> Scalar:
         # A run is at an instant for only one step, so that may not outweigh all the rest.
         is_brief = np.arange(len(self._x)) < self._instants * self._seen.x.shape[1]
@@ -232,6 +239,20 @@ class Indicator:
         variances += self._mean((self._x - self._x[:1]) ** 2) / 400
         rounding = jnp.finfo(x.dtype).eps * self._mean(self._x**2)
         return jnp.where(variances > rounding, jnp.sqrt(variances), jnp.inf)
+
+    @property
+    def _amplification(self) -> Scalar:
+        x, rows = self._seen.x, np.arange(len(self._seen.x))[:, None]
+
+        def at_probes(own: System, t: Scalar, _: Vector, __: Scalar, probes: Array) -> Array:
+            return jax.vmap(partial(own.drift, t))(probes)
+
+        def drifts(states: Array) -> Array:
+            probes = states.reshape(-1, *self._x.shape).swapaxes(0, 1)
+            return self._at_each_state(at_probes, probes).swapaxes(0, 1).reshape(states.shape)
+
+        is_used = self._is_used.reshape(x.shape[:2]) & (rows >= self._instants)
+        return amplification(drifts, x, is_used, self._spreads, self._grid.span)
 
     @property
     def _excess_variance(self) -> Vector:

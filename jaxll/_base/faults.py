@@ -44,6 +44,7 @@ class Fault(enum.IntFlag):
     QUIET = enum.auto()
     DIFFERENCES = enum.auto()
     SHIFT = enum.auto()
+    AVERAGED = enum.auto()
 
     def where(self, condition: ArrayLike) -> Array:
         return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
@@ -51,7 +52,7 @@ class Fault(enum.IntFlag):
 
 DOUBTS = Fault.STIFF | Fault.LONG_STEP | Fault.UNRESOLVED | Fault.TIME_MISSED
 DOUBTS |= Fault.OVERSHOOT | Fault.BLOCKED | Fault.CHAOS | Fault.QUIET
-DOUBTS |= Fault.DIFFERENCES | Fault.SHIFT
+DOUBTS |= Fault.DIFFERENCES | Fault.SHIFT | Fault.AVERAGED
 FAILING = ~DOUBTS.value
 """The bits that make a path fail. The others only put it in doubt."""
 
@@ -173,6 +174,11 @@ EXPLANATIONS = {
     Fault.UNRESOLVED: (
         "the step is far too long for the drift or the noise, or for a jump rate, which changes "
         "too much within it. Raise `steps`, or let `estimate` find how many are needed"
+    ),
+    Fault.AVERAGED: (
+        "a slow component averages a nonlinear function of fast ones, so the slight error of the "
+        "chosen step may be large beside its spread. Use `estimate`, or multiply `steps` by three "
+        "times the result's `substeps`"
     ),
     Fault.TIME_MISSED: (
         "the step is far too long for the way that the model varies in time. Raise `steps`, or "

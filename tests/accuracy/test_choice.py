@@ -1,6 +1,7 @@
 """`scheme=None`."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -31,16 +32,33 @@ def identity(x, args):
         ("double-well", 24, 4, "Heun"),
         ("pendulum", 6, 4, "Heun"),
         ("y²", None, 16, "MomentLL"),
-        ("cos 3y", 12, 16, "SharedLL"),
+        ("cos 3y", 12, 16, "Heun"),
     ],
 )
 def test_it_is_about_as_accurate_as_moment_ll(name, d, steps, expected):
     problem, single = copies.at_size(name, d)
-    ours = copies.measured(problem, steps, 2**14)
-    # MomentLL's own bias is the yardstick, and on cos 3y the second run rightly finds it.
+    # On cos 3y no affordable step will do: SharedLL's puts 7% on the slow variance.
+    with pytest.warns(match="slow component") if name == "cos 3y" else nullcontext():
+        ours = copies.measured(problem, steps, 2**14)
     with pytest.warns(match="too long") if name == "cos 3y" else nullcontext():
         theirs = copies.measured(single, steps, 2**16, scheme=MomentLL())
     assert ours.scheme.startswith(expected) and copies.excess(ours, theirs) <= 1
+
+
+@pytest.mark.slow
+def test_a_bias_that_averaging_amplifies_is_warned_of_and_the_remedy_works():
+    def drift(t, x, weights):
+        coupling = weights[0] * x[1] ** 2 + weights[1] * x[1]
+        return jnp.array([coupling - x[0], -1000 * x[1]])
+
+    sde, truth = SDE(drift, np.array([0, 1000**0.5])), 0.5 - np.exp(-1) * 1000 / 1999
+    run = partial(expectation, lambda x, a: x[0], sde, np.zeros(2), t1=1.0, paths=2**12, key=KEY)
+    with pytest.warns(match="slow component averages"):
+        rough = run(steps=2048, args=(1.0, 0.0))
+    assert rough.doubtful and abs(rough.value - truth) > 3 * rough.stderr
+    assert_within_error(run(steps=2048 * 3 * rough.substeps, args=(1.0, 0.0)), truth)
+    # The mean of a linear function does not depend on the spread.
+    assert_within_error(run(steps=2048, args=(0.0, 1.0)), 0.0)
 
 
 @pytest.mark.slow

@@ -31,14 +31,17 @@ def pytest_collection_modifyitems(items):
         cases = item.get_closest_marker(f"{suite}_for")
         if cases and any(each in item.callspec.id for each in cases.args):
             item.add_marker(suite)
-    # Of a slow test with a dozen cases or more, half are exhaustive. Pairs keep both dtypes.
+    # Half of a slow test's cases are exhaustive from 12, and three quarters from 32. Keeping
+    # places 0 and 3 of each period keeps both dtypes.
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("slow") and not item.get_closest_marker("exhaustive"):
             tests[item.path, item.originalname].append(item)
     for cases in (each for each in tests.values() if len(each) >= 12):
-        for item in cases[1::4] + cases[2::4]:
-            item.add_marker("exhaustive")
+        period = 8 if len(cases) >= 32 else 4
+        for place, item in enumerate(cases):
+            if place % period not in (0, 3):
+                item.add_marker("exhaustive")
 
 
 def _compile_with(effort, monkeypatch):

@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(items):
         cases = item.get_closest_marker(f"{suite}_for")
         if cases and any(each in item.callspec.id for each in cases.args):
             item.add_marker(suite)
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker("slow")
     # Half of a slow test's cases are exhaustive from 12, and three quarters from 32. Keeping
     # places 0 and 3 of each period keeps both dtypes.
     tests = defaultdict(list)
